@@ -1,0 +1,1 @@
+"""The command line: each module parses flags, calls itpo_jax and prints."""

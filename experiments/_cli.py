@@ -1,0 +1,99 @@
+"""What the commands share: flag parsing, and errors without tracebacks."""
+
+import logging
+import sys
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from absl import flags
+from tqdm import tqdm
+
+from itpo_jax.errors import ItpoError, ItpoWarning, require, suggestion
+from itpo_jax.settings import walk
+
+_DEFINE: dict[Any, Callable[..., object]] = {
+    int: flags.DEFINE_integer,
+    float: flags.DEFINE_float,
+    bool: flags.DEFINE_bool,
+    str: flags.DEFINE_string,
+    list: flags.DEFINE_list,
+}
+
+
+class Command:
+    """Has its own flags, so that several commands can live in one process."""
+
+    def __init__(self, doc: str | None, *, takes_files: bool = False) -> None:
+        self.flags = flags.FlagValues()
+        self.flags.set_gnu_getopt()
+        self._doc, self._takes_files = doc, takes_files
+        self.files: list[str] = []
+
+    def flag(self, name: str, kind: Any, doc: str, default: object = None) -> None:
+        _DEFINE[kind](name, default, doc, flag_values=self.flags)
+
+    def settings(self, config: object, *, show_defaults: bool = True) -> None:
+        """One flag for each setting in a dataclass."""
+        for name, field, value in walk(config):
+            choices = field.metadata["choices"]
+            doc = field.metadata["doc"] + (f": {', '.join(choices)}" if choices else "")
+            self.flag(name, field.type, doc, value if show_defaults else None)
+
+    def given(self, config: object) -> dict[str, Any]:
+        """The settings of `config` that the command line names."""
+        named = (name for name, _, _ in walk(config) if self.flags[name].present)
+        return {name: self.flags[name].value for name in named}
+
+    def run(self, work: Callable[[flags.FlagValues], None], argv: Sequence[str] | None) -> int:
+        """The exit status."""
+        argv = list(sys.argv[1:] if argv is None else argv)
+        if {"-h", "--help", "--helpfull"} & set(argv):
+            print(self._help())
+            return 0
+        logging.getLogger("absl").setLevel(logging.ERROR)  # Orbax narrates each save
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("always", ItpoWarning)
+                warnings.showwarning = _show_warning
+                self._parse(argv)
+                work(self.flags)
+        except (ItpoError, OSError, MemoryError) as error:
+            print(f"error: {error}{_remedy(error)}", file=sys.stderr)
+            return 2 if isinstance(error, ItpoError) else 1
+        except KeyboardInterrupt as stop:
+            print(f"\n{str(stop) or 'Stopped. The same command resumes.'}", file=sys.stderr)
+            return 128 + int(getattr(stop, "signal_number", 2))
+        return 0
+
+    def _parse(self, argv: list[str]) -> None:
+        self.flags.unparse_flags()
+        try:
+            self.files = self.flags(["", *argv])[1:]
+        except flags.UnrecognizedFlagError as error:
+            near = suggestion(error.flagname, self.flags)
+            raise ItpoError(f"There is no flag --{error.flagname}.{near} See --help.") from error
+        except flags.Error as error:
+            raise ItpoError(f"{error}. See --help.") from error
+        require(
+            self._takes_files or not self.files,
+            f"Unexpected {' '.join(self.files)!r}. Write flags as --name=value; see --help.",
+        )
+
+    def _help(self) -> str:
+        lines = [str(self._doc)]
+        for name in self.flags:
+            flag = self.flags[name]
+            default = "" if flag.default is None else f" (default: {flag.default_unparsed})"
+            lines.append(f"  {'--' + name:<30}  {flag.help}{default}")
+        return "\n".join(lines)
+
+
+def _remedy(error: Exception) -> str:
+    if isinstance(error, OSError):
+        return ". Check the path, its permissions and the disk's space."
+    return " Out of memory: use smaller settings." if isinstance(error, MemoryError) else ""
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    tqdm.write(f"warning: {message}", file=sys.stderr)

@@ -1,0 +1,56 @@
+"""Trains SAC online on a task with continuous actions, and saves what it saw as a Minari dataset.
+
+python -m experiments.collect --env=Pendulum-v1 --steps=20000
+python -m experiments.train --env=itpo/Pendulum-v1/replay-seed0-v0
+"""
+
+import re
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+from absl.flags import FlagValues
+
+from experiments._cli import Command
+from itpo_jax.data import minari_io
+from itpo_jax.data.load import find_task
+from itpo_jax.errors import require
+from itpo_jax.runs import folder
+from itpo_jax.runs.collect import CollectConfig, collect, minari_episodes
+from itpo_jax.settings import override
+
+COMMAND = Command(__doc__)
+COMMAND.flag("env", str, "a Gymnasium id, or a D4RL name for its environment")
+COMMAND.flag("dataset_id", str, "the Minari id to write (default: itpo/<env>/replay-seed<seed>-v0)")
+COMMAND.flag("run_dir", str, "for checkpoints and snapshots.npz (default: under runs/)")
+COMMAND.settings(CollectConfig())
+
+
+def _collect(args: FlagValues) -> None:
+    require(bool(args.env), "Name the task, as in --env=Pendulum-v1. See --help.")
+    config = override(CollectConfig(), COMMAND.given(CollectConfig()))
+    task = find_task(args.env)
+    name = re.sub(r"[^\w-]+", "-", task.name.removeprefix("itpo/"))
+    dataset_id = args.dataset_id or f"itpo/{name}/replay-seed{config.seed}-v0"
+    minari_io.require_new_id(dataset_id)
+    path = Path(args.run_dir or folder.ROOT / f"collect-{name}-seed{config.seed}")
+    with folder.locked(path), task.make() as env:
+        replay, spaces = collect(task, config, path)
+        episodes = list(minari_episodes(replay, spaces, env.observation_space))
+        written = minari_io.write_dataset(
+            dataset_id, task, episodes, f"A SAC run's buffer: {config}"
+        )
+    recent = [episode["rewards"].sum() for episode in episodes[-10:]]
+    print(
+        f"{len(episodes):,} episodes; the last {len(recent)} average {sum(recent) / len(recent):,.1f}."
+    )
+    print(f"Snapshots: {path / 'snapshots.npz'}\nDataset: {written}")
+    print(f"Next: python -m experiments.train --env={dataset_id}")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    return COMMAND.run(_collect, argv)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

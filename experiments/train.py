@@ -1,0 +1,71 @@
+"""Trains a base agent and a world model on logged data. The same command resumes a run.
+
+python -m experiments.train --env=walker2d-medium-replay
+python -m experiments.train --env=hopper-medium --dataset=generated --meanflow.tilt=0
+"""
+
+import math
+import sys
+from collections.abc import Sequence
+
+from absl.flags import FlagValues
+
+from experiments._cli import Command
+from itpo_jax.data.load import load_dataset
+from itpo_jax.errors import ItpoError, require
+from itpo_jax.runs import folder, presets, training
+from itpo_jax.runs.summary import describe_run
+
+COMMAND = Command(__doc__)
+COMMAND.flag("env", str, "a D4RL name, a Minari id, or a Gymnasium id (with --dataset)")
+COMMAND.flag("dataset", str, "an HDF5 or npz file, or `generated` (default: what --env names)")
+COMMAND.flag("preset", str, "paper, small or smoke (default: small on a CPU, else paper)")
+COMMAND.flag("agent", str, f"the base agent: {', '.join(folder.AGENTS)}", "rebrac")
+COMMAND.flag("sampler", list, "the transition models to train", ",".join(folder.SAMPLERS))
+COMMAND.flag("steps", int, "updates for every stage, in place of the preset's")
+COMMAND.flag("seed", int, "the training seed", 0)
+COMMAND.flag("run_dir", str, "the run folder (default: under runs/, named for task and seed)")
+COMMAND.flag("action_low", list, "lower action bounds, in place of the task's or the log's")
+COMMAND.flag("action_high", list, "upper action bounds: one number, or one per action")
+COMMAND.settings(presets.Settings(), show_defaults=False)
+
+
+def _bound(words: list[str] | None, default: float) -> float | list[float]:
+    try:
+        numbers = [float(word) for word in words or [str(default)]]
+    except ValueError as error:
+        raise ItpoError(f"Action bounds are numbers with commas between; got {words}.") from error
+    return numbers[0] if len(numbers) == 1 else numbers
+
+
+def _train(args: FlagValues) -> None:
+    require(
+        bool(args.env or args.dataset),
+        "Name the data: --env=hopper-medium, or --dataset=FILE, or both. See --help.",
+    )
+    options = {
+        "preset": args.preset or presets.default_preset(),
+        "agent": args.agent,
+        "samplers": args.sampler,
+        "steps": args.steps,
+        "seed": args.seed,
+        "settings": COMMAND.given(presets.Settings()),
+    }
+    training.check_options(**options)  # before a download, not after it
+    print(f"Preset: {options['preset']}", flush=True)
+    bounds = None
+    if args.action_low or args.action_high:
+        bounds = _bound(args.action_low, -math.inf), _bound(args.action_high, math.inf)
+    data = load_dataset(
+        args.dataset or args.env, env=args.env if args.dataset else None, action_bounds=bounds
+    )
+    print(data.summary(), flush=True)
+    print(describe_run(training.train(data, args.run_dir, **options)))
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    return COMMAND.run(_train, argv)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,31 @@
+"""Inference-time policy optimization for offline RL: DiffMPC and FlowMPC.
+
+The names below are the public interface. Everything in the submodules may change.
+"""
+
+from itpo_jax.data.dataset import Dataset
+from itpo_jax.data.load import load_dataset, make_env
+from itpo_jax.errors import ItpoError, ItpoWarning
+from itpo_jax.planning.guard import Guard, steady_steps
+from itpo_jax.planning.itpo import itpo
+from itpo_jax.planning.planner import Info, Planner
+from itpo_jax.planning.rollout import Model
+from itpo_jax.runs.controller import Controller, load_controller
+from itpo_jax.runs.training import train
+
+__all__ = [
+    "Controller",
+    "Dataset",
+    "Guard",
+    "Info",
+    "ItpoError",
+    "ItpoWarning",
+    "Model",
+    "Planner",
+    "itpo",
+    "load_controller",
+    "load_dataset",
+    "make_env",
+    "steady_steps",
+    "train",
+]

@@ -1,0 +1,1 @@
+"""Base policies and their critics."""

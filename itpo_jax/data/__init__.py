@@ -1,0 +1,1 @@
+"""One Dataset type, and the readers that produce it."""

@@ -1,0 +1,45 @@
+"""Behaviour snapshots: the collector's stochastic actor at stages of its training."""
+
+import dataclasses
+from pathlib import Path
+
+import numpy as np
+
+FORMAT = 1
+Layers = tuple[tuple[np.ndarray, np.ndarray], ...]
+
+
+@dataclasses.dataclass(frozen=True)
+class Snapshot:
+    """A ReLU network whose output is a tanh-Gaussian's mean, then its log-std."""
+
+    layers: Layers  # (kernel [in, out], bias [out])
+
+    def sample(self, observation: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """An action in [-1, 1]. In NumPy: for one row, a JAX call costs more than the network."""
+        x = observation.astype(np.float32)
+        for kernel, bias in self.layers[:-1]:
+            x = np.maximum(x @ kernel + bias, 0)
+        kernel, bias = self.layers[-1]
+        mean, log_std = (x @ kernel + bias).reshape(2, -1)
+        noise = rng.standard_normal(mean.shape, np.float32)
+        return np.tanh(mean + np.exp(log_std.clip(-5, 2)) * noise)
+
+
+def save_snapshots(path: Path, snapshots: list[Snapshot]) -> None:
+    arrays = {"format": np.array(FORMAT)}
+    for index, layer in enumerate(zip(*(s.layers for s in snapshots), strict=True)):
+        arrays[f"kernel_{index}"] = np.array([kernel for kernel, _ in layer], np.float16)
+        arrays[f"bias_{index}"] = np.array([bias for _, bias in layer], np.float16)
+    np.savez_compressed(path, allow_pickle=False, **arrays)
+
+
+def load_snapshots(path: Path) -> list[Snapshot]:
+    with np.load(path) as file:
+        assert file["format"] == FORMAT, "the shipped snapshots do not match this code"
+        arrays = {name: file[name].astype(np.float32) for name in file}
+    depth = sum(name.startswith("kernel_") for name in arrays)
+    return [
+        Snapshot(tuple((arrays[f"kernel_{i}"][n], arrays[f"bias_{i}"][n]) for i in range(depth)))
+        for n in range(len(arrays["bias_0"]))
+    ]

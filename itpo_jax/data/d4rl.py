@@ -1,0 +1,71 @@
+"""Finds a D4RL file in the user's cache, or downloads it."""
+
+import csv
+import dataclasses
+import os
+from importlib import resources
+from pathlib import Path
+
+from itpo_jax.data.dataset import Origin
+from itpo_jax.data.download import download, sha256_of
+from itpo_jax.data.generated import can_generate
+from itpo_jax.errors import ItpoError, warn
+
+_HOME = "http://rail.eecs.berkeley.edu/datasets/offline_rl"
+_MIRROR = "https://huggingface.co/datasets/imone/D4RL/resolve/main"
+
+
+@dataclasses.dataclass(frozen=True)
+class D4rlFile:
+    name: str
+    file: str
+    size: int
+    sha256: str
+
+    @property
+    def path(self) -> Path:
+        folder = os.environ.get("D4RL_DATASET_DIR") or "~/.d4rl/datasets"
+        return Path(folder).expanduser() / self.file
+
+    @property
+    def urls(self) -> list[str]:
+        if host := os.environ.get("ITPO_D4RL_URL"):
+            return [f"{host.rstrip('/')}/{self.file}"]
+        family = "ant_maze_v2" if self.name.startswith("antmaze") else "gym_mujoco_v2"
+        return [f"{_HOME}/{family}/{self.file}", f"{_MIRROR}/{self.file}"]
+
+
+def _table() -> dict[str, D4rlFile]:
+    """Sizes and checksums are those that TensorFlow Datasets records for D4RL."""
+    text = resources.files("itpo_jax.data").joinpath("d4rl_files.csv").read_text()
+    return {
+        row["name"]: D4rlFile(row["name"], row["file"], int(row["bytes"]), row["sha256"])
+        for row in csv.DictReader(text.splitlines())
+    }
+
+
+FILES = _table()
+
+
+def fetch(entry: D4rlFile) -> Origin:
+    """Makes sure that `entry.path` exists, and says whether it is the published file."""
+    if not entry.path.exists():
+        try:
+            download(entry.urls, entry.path, entry.sha256)
+        except ItpoError as error:
+            generated = "" if can_generate(entry.name) else "for some locomotion tasks "
+            raise ItpoError(
+                f"{entry.name} is not in the cache, and could not be downloaded: {error}\n"
+                f"Put a copy of {entry.urls[0]} at {entry.path}, or name your file with --dataset. "
+                f"With no download, {generated}--dataset=generated makes similar data (not D4RL's)."
+            ) from error
+    digest = sha256_of(entry.path)
+    verified = digest == entry.sha256
+    if not verified:
+        warn(
+            f"{entry.path} has another checksum than the published file "
+            f"({entry.path.stat().st_size:,} bytes against {entry.size:,}). It is used as it is, "
+            "and results record the mismatch. Delete it to download the published one."
+        )
+    checksum = "verified" if verified else "mismatch"
+    return Origin(source="d4rl", name=entry.name, checksum=checksum, sha256=digest)

@@ -1,0 +1,70 @@
+"""The one Dataset type."""
+
+import dataclasses
+import hashlib
+
+import numpy as np
+
+from itpo_jax.envs.spaces import Spaces
+from itpo_jax.envs.tasks import Task
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Origin:
+    source: str  # d4rl, minari, generated or file
+    name: str
+    checksum: str | None = None  # "verified" or "mismatch", where one is published
+    sha256: str | None = None  # of the file, where it was checked
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Transitions:
+    """The usable rows of a log, in their order and in the environment's units."""
+
+    observations: np.ndarray  # [N, S] float32
+    actions: np.ndarray  # [N, A] float32
+    rewards: np.ndarray  # [N] float32
+    next_observations: np.ndarray  # [N, S] the observation itself where has_next is False
+    terminals: np.ndarray  # [N] bool; a time-out is not terminal
+    has_next: np.ndarray  # [N] False where the true successor is unknown
+    next_actions: np.ndarray  # [N, A] the row's own action at the end of an episode
+    episode_returns: np.ndarray  # [episodes] over every row read, usable or not
+    rows_read: int
+    notes: tuple[str, ...]  # rows set aside and why, and what was inferred
+
+    def __len__(self) -> int:
+        return len(self.rewards)
+
+    def fingerprint(self) -> str:
+        digest = hashlib.sha256()
+        for column in (
+            self.observations,
+            self.actions,
+            self.rewards,
+            self.next_observations,
+            self.terminals,
+            self.has_next,
+        ):
+            digest.update(np.ascontiguousarray(column).data)
+        return digest.hexdigest()[:16]
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Dataset(Transitions):
+    """Transitions, with where they came from and the task that they belong to."""
+
+    origin: Origin
+    task: Task
+    spaces: Spaces
+
+    def summary(self) -> str:
+        returns = self.episode_returns
+        lines = [
+            f"Data: {self.origin.name} ({self.origin.source})",
+            f"{self.rows_read:,} rows read, {len(self):,} usable; "
+            f"{self.spaces.observation_size} observations, {self.spaces.action_size} actions",
+            f"{len(returns):,} episodes or pieces of one; return: mean {returns.mean():,.1f}, "
+            f"lowest {returns.min():,.1f}, highest {returns.max():,.1f}",
+            *self.notes,
+        ]
+        return "\n  ".join(lines)

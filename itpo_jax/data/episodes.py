@@ -1,0 +1,204 @@
+"""Finds where a log's episodes end, and which rows have a true successor."""
+
+import numpy as np
+
+from itpo_jax.data.columns import Columns
+from itpo_jax.data.dataset import Transitions
+from itpo_jax.errors import require, warn
+
+_MAZE_STRIDE = 2.0  # the ant covers well under this in one step; a cell is 4 wide
+_JUMP_FACTOR = 20.0
+_SAMPLE = 256
+_BLOCK = 1 << 16  # rows compared at a time, to keep temporaries small
+
+
+def to_transitions(columns: Columns, *, body: str | None, step_limit: int | None) -> Transitions:
+    """Consumes `columns`. `body` and `step_limit` are the task's, where they are known."""
+    arrays, notes = columns.arrays, list[str]()
+    observations = arrays.pop("observations")
+    rows = len(observations)
+    stored = "next_observations" in arrays
+    successors = arrays.pop("next_observations") if stored else np.roll(observations, -1, 0)
+    joined = _leads_to_next_row(observations, successors)
+    terminals, timeouts = _flags(arrays, stored, step_limit, notes)
+
+    jumps = np.zeros(rows, bool)
+    passes_through = False
+    if not columns.exact:
+        jumps = _jumps(observations, successors, ~(terminals | timeouts) & joined, body)
+        passes_through = body == "antmaze" or (
+            body is None and _come_in_runs(terminals, joined & ~jumps)
+        )
+    resets = terminals & (not passes_through)
+    if passes_through and terminals.any():
+        notes.append(
+            f"{terminals.sum():,} terminal rows lie inside trajectories, as in AntMaze: "
+            "they stop the critic's bootstrap but do not end an episode"
+        )
+
+    marked = resets | timeouts
+    unknown = np.zeros(rows, bool)
+    if not stored:
+        unknown = marked | ~joined
+    elif not columns.exact:
+        # Some writers store the next episode's first state as the successor of an episode's last
+        # row. That is a habit of the writer, so the majority decides for all such rows.
+        starts = observations[np.append(True, (marked | ~joined)[:-1])][:_SAMPLE]
+        for kind, trusts_join in ((resets, True), (timeouts, False)):
+            last = np.flatnonzero(kind)[:_SAMPLE]
+            reset_like = _land_on_starts(observations, successors, last, ~marked, starts)
+            if 2 * (reset_like | (trusts_join & joined[last])).sum() >= len(last):
+                unknown |= kind
+    jumps &= ~unknown & (joined | ~marked)
+    unknown |= jumps
+    ends = marked | jumps | ~joined
+
+    keep = ~unknown | terminals
+    require(
+        bool(keep.any()),
+        "No row has a known successor or a terminal flag. Add 'next_observations' to the data.",
+    )
+    for count, what in (
+        ((~keep & ~jumps).sum(), "rows set aside: an episode is cut there with no successor"),
+        ((~keep & jumps).sum(), "rows set aside: the state jumps with no flag, as at a reset"),
+        ((keep & unknown).sum(), "terminal rows have no true successor: not for the world model"),
+    ):
+        if count:
+            notes.append(f"{count:,} {what}")
+
+    actions, rewards = arrays.pop("actions"), arrays.pop("rewards")
+    returns = np.bincount(np.cumsum(ends) - ends, weights=rewards)
+    kept = np.flatnonzero(keep)
+    next_actions = actions[kept + ~ends[kept]]
+    if unknown.any():
+        # One at a time, so that each original is freed before the next copy is made.
+        successors = successors[kept]
+        observations = observations[kept]
+        successors[unknown[kept]] = observations[unknown[kept]]
+    return Transitions(
+        observations=observations,
+        actions=actions[kept],
+        rewards=rewards[kept],
+        next_observations=successors,
+        terminals=terminals[kept],
+        has_next=~unknown[kept],
+        next_actions=next_actions,
+        episode_returns=returns,
+        rows_read=rows,
+        notes=tuple(notes),
+    )
+
+
+def _flags(
+    arrays: dict[str, np.ndarray], stored: bool, step_limit: int | None, notes: list[str]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Terminals and time-outs, from whichever flags the log has."""
+    none = np.zeros(len(arrays["rewards"]), bool)
+    terminals, timeouts, dones = (arrays.get(key) for key in ("terminals", "timeouts", "dones"))
+    if terminals is None and dones is not None:
+        if timeouts is None:
+            timeouts = _dones_that_time_out(dones, step_limit, notes)
+        terminals = dones & ~timeouts
+    if terminals is None:
+        terminals = none
+        warn(
+            "The data has no 'terminals' or 'dones', so no row counts as terminal. "
+            "If episodes can fail or finish, add that flag."
+        )
+    if dones is not None:
+        timeouts = (none if timeouts is None else timeouts) | (dones & ~terminals)
+    if "episode_starts" in arrays:
+        last = np.append(arrays["episode_starts"][1:], False)
+        timeouts = (none if timeouts is None else timeouts) | (last & ~terminals)
+    if timeouts is None and not stored:
+        if step_limit is None:
+            warn(
+                "The data has neither 'timeouts' nor 'next_observations', so a reset after a time "
+                "limit is seen only where the state jumps far. If there are such resets, add either."
+            )
+        else:
+            timeouts = (_steps_so_far(terminals) % step_limit == 0) & ~terminals
+            notes.append(f"no 'timeouts': episodes are cut at the task's {step_limit} steps")
+    return terminals, none if timeouts is None else timeouts
+
+
+def _dones_that_time_out(dones: np.ndarray, step_limit: int | None, notes: list[str]) -> np.ndarray:
+    steps = _steps_so_far(dones)
+    timeouts = dones & (steps == step_limit)
+    if timeouts.any():
+        notes.append(f"{timeouts.sum():,} 'dones' at the task's step limit are read as time-outs")
+    lengths = steps[dones & ~timeouts]
+    if len(lengths) > 1 and (lengths == lengths.max()).sum() > max(1, len(lengths) // 4):
+        warn(
+            f"'dones' is read as terminal, yet many episodes end at exactly {lengths.max()} steps, "
+            "which looks like a time limit. If it is one, mark those rows in 'timeouts'."
+        )
+    return timeouts
+
+
+def _steps_so_far(ends: np.ndarray) -> np.ndarray:
+    """Each row's place in its episode, from 1."""
+    index = np.arange(len(ends))
+    starts = np.maximum.accumulate(np.where(np.append(True, ends[:-1]), index, 0))
+    return index - starts + 1
+
+
+def _leads_to_next_row(observations: np.ndarray, successors: np.ndarray) -> np.ndarray:
+    joined = np.zeros(len(observations), bool)
+    for start in range(0, len(observations) - 1, _BLOCK):
+        following = observations[start + 1 : start + 1 + _BLOCK]
+        block = slice(start, start + len(following))
+        joined[block] = (successors[block] == following).all(1)
+    return joined
+
+
+def _come_in_runs(terminals: np.ndarray, smooth: np.ndarray) -> bool:
+    """Whether most terminal rows sit in runs along which the state moves on as usual."""
+    linked = terminals[:-1] & terminals[1:] & smooth[:-1]
+    in_run = np.append(linked, False) | np.append(False, linked)
+    return bool(2 * in_run.sum() > terminals.sum()) and not terminals.all()
+
+
+def _some(rows: np.ndarray) -> np.ndarray:
+    """Indices of an evenly spread sample of the marked rows."""
+    return np.flatnonzero(rows)[:: 1 + len(rows) // _BLOCK]
+
+
+def _land_on_starts(
+    observations: np.ndarray,
+    successors: np.ndarray,
+    rows: np.ndarray,
+    ordinary: np.ndarray,
+    starts: np.ndarray,
+) -> np.ndarray:
+    """Which of `rows` take an unusually long step that ends nearer to an episode's start."""
+    sample = _some(ordinary)
+    if not len(sample):
+        return np.zeros(len(rows), bool)
+    usual = successors[sample] - observations[sample]
+    unit = np.abs(usual).mean(0) + 1e-6
+    step = np.linalg.norm((successors[rows] - observations[rows]) / unit, axis=1)
+    to_start = np.linalg.norm((successors[rows, None] - starts) / unit, axis=2).min(1)
+    return np.asarray(
+        (step > 2 * np.median(np.linalg.norm(usual / unit, axis=1))) & (to_start < step)
+    )
+
+
+def _jumps(
+    observations: np.ndarray, successors: np.ndarray, ordinary: np.ndarray, body: str | None
+) -> np.ndarray:
+    """Rows whose step is far beyond the `ordinary` rows' steps."""
+    limit = np.full(observations.shape[1], np.inf)
+    sample = _some(ordinary)
+    if body == "antmaze":
+        limit[:2] = _MAZE_STRIDE
+    elif len(sample):
+        steps = np.abs(successors[sample] - observations[sample])
+        median, large = np.quantile(steps, [0.5, 0.95], axis=0, method="lower")
+        # A value that mostly stands still, such as a switch, says nothing by changing.
+        moving = median > 0
+        limit[moving] = np.maximum(_JUMP_FACTOR * large, observations[sample].std(0))[moving]
+    blocks = (slice(start, start + _BLOCK) for start in range(0, len(observations), _BLOCK))
+    return np.concatenate(
+        [(np.abs(successors[block] - observations[block]) > limit).any(1) for block in blocks]
+    )

@@ -1,0 +1,26 @@
+"""Tasks and their simulators. Importing this registers ours with Gymnasium."""
+
+import gymnasium
+
+from itpo_jax.envs.bodies import BODIES
+from itpo_jax.envs.mazes import MAZES
+
+
+def _register() -> None:
+    for name, body in BODIES.items():
+        gymnasium.register(
+            body.env_id,
+            "itpo_jax.envs.locomotion:Locomotion",
+            max_episode_steps=1000,
+            kwargs={"body": name},
+        )
+    for name, maze in MAZES.items():
+        gymnasium.register(
+            maze.env_id,
+            "itpo_jax.envs.antmaze:AntMaze",
+            max_episode_steps=maze.step_limit,
+            kwargs={"maze": name},
+        )
+
+
+_register()

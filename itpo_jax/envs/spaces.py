@@ -1,0 +1,116 @@
+"""Between an environment's observations and actions and the flat vectors that networks read."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import gymnasium
+import numpy as np
+
+from itpo_jax.errors import ItpoError, require
+
+# Each entry: a path of keys joined by "/", and how many numbers it holds. A plain vector's is "".
+Layout = tuple[tuple[str, int], ...]
+
+
+def leaves(tree: Any, path: str = "") -> dict[str, Any]:
+    """The arrays or spaces in nested dicts and tuples, by path, in sorted order."""
+    if isinstance(tree, Mapping):
+        children = sorted(tree.items(), key=lambda item: item[0])
+    elif isinstance(tree, gymnasium.spaces.Tuple) or (
+        isinstance(tree, tuple) and not all(map(np.isscalar, tree))
+    ):
+        children = list(enumerate(tree))
+    else:
+        return {path: tree}
+    return {
+        name: leaf
+        for key, child in children
+        for name, leaf in leaves(child, f"{path}/{key}" if path else str(key)).items()
+    }
+
+
+def layout_of(space: gymnasium.Space) -> Layout:
+    layout = []
+    for path, leaf in leaves(space).items():
+        what = f"The observation key {path!r}" if path else "The observation"
+        numeric = gymnasium.spaces.Box | gymnasium.spaces.Discrete | gymnasium.spaces.MultiBinary
+        require(
+            isinstance(leaf, numeric),
+            f"{what} is {leaf}, not numbers. Remove it, or encode it as a vector.",
+        )
+        require(
+            len(leaf.shape) < 3 and not (len(leaf.shape) == 2 and leaf.dtype == np.uint8),
+            f"{what} is an image of shape {leaf.shape}, and only state vectors are supported. "
+            "Remove it, or encode it as a vector.",
+        )
+        layout.append((path, int(np.prod(leaf.shape))))
+    return tuple(layout)
+
+
+def bounds_of(space: gymnasium.Space) -> tuple[np.ndarray, np.ndarray]:
+    if not (
+        isinstance(space, gymnasium.spaces.Box)
+        and np.issubdtype(space.dtype, np.floating)
+        and len(space.shape) == 1
+    ):
+        raise ItpoError(
+            f"The action space is {space}. Gradients need continuous actions: "
+            "choose a task whose actions are a one-dimensional Box of floats."
+        )
+    return space.low, space.high
+
+
+@dataclasses.dataclass(frozen=True)
+class Spaces:
+    """Stored with a run, so that it reads observations in the order it was trained on."""
+
+    layout: Layout
+    action_low: tuple[float, ...]
+    action_high: tuple[float, ...]
+
+    @property
+    def observation_size(self) -> int:
+        return sum(size for _, size in self.layout)
+
+    @property
+    def action_size(self) -> int:
+        return len(self.action_low)
+
+    def flatten(self, observation: Any) -> np.ndarray:
+        """One observation as a float32 vector. An already flat one passes through."""
+        parts = leaves(observation)
+        layout = (("", self.observation_size),) if "" in parts else self.layout
+        for path, size in layout:
+            if path not in parts or np.size(parts[path]) != size:
+                got = tuple((name, int(np.size(part))) for name, part in parts.items())
+                raise ItpoError(
+                    f"Expected an observation of {describe(self.layout)}, as in the training "
+                    f"data; got {describe(got)}."
+                )
+        return np.concatenate([np.ravel(parts[path]) for path, _ in layout], dtype=np.float32)
+
+    def unflatten(self, rows: np.ndarray, space: gymnasium.Space, path: str = "") -> Any:
+        """Flat observations, one per row, back in the structure of `space`."""
+        prefix = f"{path}/" if path else ""
+        if isinstance(space, gymnasium.spaces.Dict):
+            return {key: self.unflatten(rows, part, prefix + key) for key, part in space.items()}
+        if isinstance(space, gymnasium.spaces.Tuple):
+            return tuple(self.unflatten(rows, part, f"{prefix}{i}") for i, part in enumerate(space))
+        paths, sizes = zip(*self.layout, strict=True)
+        block = np.split(rows, np.cumsum(sizes), 1)[paths.index(path)]
+        return block.reshape(len(rows), *(space.shape or ())).astype(space.dtype)
+
+    def to_unit(self, actions: np.ndarray) -> np.ndarray:
+        """From the environment's units to [-1, 1]."""
+        low, high = np.array(self.action_low, np.float32), np.array(self.action_high, np.float32)
+        half = np.where(high > low, (high - low) / 2, 1)
+        return ((actions - (high + low) / 2) / half).clip(-1, 1).astype(np.float32)
+
+    def from_unit(self, actions: np.ndarray) -> np.ndarray:
+        low, high = np.array(self.action_low), np.array(self.action_high)
+        return ((high + low) / 2 + actions * (high - low) / 2).clip(low, high).astype(np.float32)
+
+
+def describe(layout: Layout) -> str:
+    return ", ".join(f"{path} ({size})" if path else f"{size} numbers" for path, size in layout)

@@ -1,0 +1,106 @@
+"""The task table: from a name to an environment and its reference scores."""
+
+import contextlib
+import dataclasses
+import importlib.util
+import io
+import json
+from typing import Any
+
+import gymnasium
+import numpy as np
+from gymnasium.envs.registration import EnvSpec
+
+from itpo_jax.envs.bodies import BODIES
+from itpo_jax.envs.mazes import MAZES
+from itpo_jax.errors import ItpoError
+
+KINDS = ("random", "medium", "expert", "medium-expert", "medium-replay", "full-replay")
+_MAZE_KINDS = (
+    "umaze",
+    "umaze-diverse",
+    "medium-play",
+    "medium-diverse",
+    "large-play",
+    "large-diverse",
+)
+ROBOTICS_HINT = "For Gymnasium-Robotics' tasks, install itpo-jax with its `robotics` extra."
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Task:
+    """Where a policy is evaluated. Plain values, so that a run folder can store it."""
+
+    name: str
+    env_id: str | None = None
+    env_spec: str | None = None  # Gymnasium's JSON, from a Minari dataset; it wins over the id
+    reference_returns: tuple[float, float] | None = None  # normalised scores 0 and 100
+    body: str | None = None  # a key of BODIES, or "antmaze"; only in D4RL's physics
+
+    def scores(self, returns: list[float]) -> list[float] | None:
+        if self.reference_returns is None:
+            return None
+        low, high = self.reference_returns
+        return [100 * (value - low) / (high - low) for value in returns]
+
+    def healthy_range(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """The known rule for a fall, if there is one."""
+        return BODIES[self.body].healthy_range() if self.body in BODIES else None
+
+    def make(self, **kwargs: Any) -> gymnasium.Env:
+        if self.env_id is None:
+            raise ItpoError(
+                f"{self.name} names no environment. To evaluate, train with --env set to a "
+                "Gymnasium id; to act in your own loop, use itpo_jax.load_controller."
+            )
+        try:
+            if self.env_spec is not None:
+                if "gymnasium_robotics" in json.loads(self.env_spec)["entry_point"]:
+                    _import_robotics()
+                return gymnasium.make(EnvSpec.from_json(self.env_spec), **kwargs)
+            if self.env_id not in gymnasium.registry:
+                _import_robotics()
+            return gymnasium.make(self.env_id, **kwargs)
+        except (ImportError, gymnasium.error.Error) as error:
+            raise ItpoError(
+                f"Cannot build the environment {self.env_id}: {error}. Install or import the "
+                f"package that provides it. {ROBOTICS_HINT}"
+            ) from error
+
+
+def _own_tasks() -> dict[str, Task]:
+    tasks = {}
+    for name, body in BODIES.items():
+        for alias in (body.env_id, *(f"{name}-{kind}-v2" for kind in KINDS)):
+            tasks[alias] = Task(
+                name=alias, env_id=body.env_id, reference_returns=body.reference_returns, body=name
+            )
+    for name, maze in MAZES.items():
+        kinds = (kind for kind in _MAZE_KINDS if kind.startswith(name))
+        for alias in (maze.env_id, *(f"antmaze-{kind}-v2" for kind in kinds)):
+            tasks[alias] = Task(
+                name=alias, env_id=maze.env_id, reference_returns=(0.0, 1.0), body="antmaze"
+            )
+    return tasks
+
+
+OWN_TASKS = _own_tasks()
+
+
+def known_task(name: str) -> Task | None:
+    """A D4RL name, with or without `-v2`, or a Gymnasium id; None for anything else."""
+    if own := OWN_TASKS.get(name) or OWN_TASKS.get(f"{name}-v2"):
+        return own
+    if name not in gymnasium.registry and "/" not in name:
+        _import_robotics()
+    # Gymnasium reads "module:Name-v0" as: import the module, which registers the name.
+    if name in gymnasium.registry or ":" in name:
+        return Task(name=name, env_id=name)
+    return None
+
+
+def _import_robotics() -> None:
+    """Registers Gymnasium-Robotics' tasks, where it is installed."""
+    if importlib.util.find_spec("gymnasium_robotics"):
+        with contextlib.redirect_stderr(io.StringIO()):  # it prints release notes on import
+            importlib.import_module("gymnasium_robotics")

@@ -1,0 +1,64 @@
+"""What keeps the policy update from running off with the models' errors."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from itpo_jax.planning.rollout import Model
+from itpo_jax.types import Array, Params
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Guard:
+    leash: float | Array = jnp.inf  # bound on the RMS distance from the trained policy's action
+    anchor: float | Array = 0.0  # imagined cost per step of the squared distance from that action
+    blend: bool = True  # read the critic at every imagined step; see `mean_return`
+
+
+def steady_steps(length: float | Array) -> optax.GradientTransformation:
+    """Steps of one length in weight space, whatever the gradient's scale.
+
+    Each weight is scaled by its own recent RMS gradient, as in RMSProp. The gradient is normalised
+    before that too, since rare huge ones would otherwise fill those averages.
+    """
+    unit = optax.stateless(lambda tree, _: _unit(tree))
+    per_weight = optax.scale_by_rms(0.99, eps=1e-4, eps_in_sqrt=False, bias_correction=True)
+    return optax.chain(unit, per_weight, unit, optax.sgd(length))  # type: ignore[arg-type]
+
+
+def _unit(tree: Any) -> Any:
+    return optax.tree.scale(1 / (optax.tree.norm(tree) + 1e-20), tree)
+
+
+def anchored(model: Model, trained: Params, guard: Guard) -> Model:
+    """The model with a behaviour-cloning cost toward the trained policy in its reward."""
+
+    def reward(s: Array, a: Array) -> Array:
+        home = jax.lax.stop_gradient(model.policy(trained, s))
+        return model.reward(s, a) - guard.anchor * jnp.square(a - home).sum()
+
+    return dataclasses.replace(model, reward=reward)
+
+
+def distance(a: Array, b: Array) -> Array:
+    return jnp.sqrt(jnp.square(a - b).mean())
+
+
+def pull_in(
+    model: Model, trained: Params, params: Params, observation: Array, leash: float | Array
+) -> tuple[Params, Array, Array]:
+    """Scales the change of the weights back to the leash: the weights, action and share kept."""
+    home = model.policy(trained, observation)
+
+    def share(action: Array) -> Array:
+        shift = distance(action, home)
+        return jnp.where(shift > leash, leash / shift, 1)
+
+    kept = share(model.policy(params, observation))
+    params = optax.incremental_update(params, trained, kept)
+    action = model.policy(params, observation)
+    # The policy is not linear in its weights, so the action can still be too far out.
+    return params, home + share(action) * (action - home), kept

@@ -1,0 +1,95 @@
+"""Inference-time policy optimization: Algorithm 1 of Deb, Wright and Banerjee."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+from flax import struct
+
+from itpo_jax.errors import require
+from itpo_jax.planning.guard import Guard, anchored, distance, pull_in
+from itpo_jax.planning.planner import Info, Planner
+from itpo_jax.planning.rollout import Model, draw_noise, mean_return
+from itpo_jax.types import Array, Key, Params
+
+
+class ItpoState(struct.PyTreeNode):
+    params: Params  # the adapted policy's
+    opt_state: optax.OptState
+    key: Key
+
+
+def itpo(
+    model: Model,
+    params: Params,
+    optimizer: optax.GradientTransformation,
+    *,
+    H: int = 5,
+    E: int = 1,
+    M: int = 8,
+    guard: Guard | None = None,
+) -> Planner:
+    """Before each action, takes E steps up the return of M imagined rollouts of H steps.
+
+    The adapted weights last until the next `init`. An update that is not finite is skipped.
+
+    Args:
+      model: the policy and the frozen models.
+      params: the trained policy's weights.
+      optimizer: it is given the gradient of -Ĵ, so `optax.sgd(eta)` is the paper's plain ascent.
+      guard: None for Algorithm 1 to the letter.
+    """
+    require(H >= 0 and E >= 1 and M >= 1, f"Need H >= 0, E >= 1 and M >= 1; got {H}, {E} and {M}.")
+    trained = params
+    imagined = anchored(model, trained, guard) if guard else model
+
+    def init(key: Key) -> ItpoState:
+        return ItpoState(trained, optimizer.init(trained), key)
+
+    def step(state: ItpoState, observation: Array) -> tuple[ItpoState, Array, Info]:
+        key, noise_key = jax.random.split(state.key)
+        # With no rollout all particles are the same, so one serves.
+        noise = draw_noise(model, noise_key, observation, H=H, M=M if H else 1)
+
+        def cost(params: Params) -> Array:
+            return -mean_return(
+                imagined, params, observation, noise, blend=bool(guard and guard.blend)
+            )
+
+        def ascend(old: Any, _: None) -> tuple[Any, tuple[Array, Array, Array]]:
+            params, opt_state = old
+            value, grads = jax.value_and_grad(cost)(params)
+            updates, opt_state = optimizer.update(grads, opt_state, params)
+            norm = optax.tree.norm(grads)
+            finite = jnp.isfinite(value + norm + optax.tree.norm(updates))
+            new = optax.apply_updates(params, updates), opt_state
+            return optax.tree.where(finite, new, old), (-value, norm, ~finite)
+
+        (params, opt_state), (values, norms, skipped) = jax.lax.scan(
+            ascend, (state.params, state.opt_state), length=E
+        )
+        if guard:
+            params, action, kept = pull_in(model, trained, params, observation, guard.leash)
+        else:
+            action, kept = model.policy(params, observation), jnp.ones(())
+        info = Info(
+            imagined_return=values[-1],
+            gradient_norm=norms[-1],
+            action_shift=distance(action, model.policy(trained, observation)),
+            held_back=1 - kept,
+            skipped=skipped.sum(),
+        )
+        return ItpoState(params, opt_state, key), action, info
+
+    return Planner(init, step)
+
+
+def unadapted(model: Model, params: Params) -> Planner:
+    """The trained policy as it is. Its imagined return is the critic's, with no rollout."""
+
+    def step(key: Key, observation: Array) -> tuple[Key, Array, Info]:
+        action, zero = model.policy(params, observation), jnp.zeros(())
+        return key, action, Info(model.value(observation, action), zero, zero, zero + 1, zero)
+
+    return Planner(lambda key: key, step)

@@ -1,0 +1,30 @@
+"""Plays whole episodes inside the world model, with no critic to judge them."""
+
+import jax
+import jax.numpy as jnp
+from flax import struct
+
+from itpo_jax.planning.planner import Planner
+from itpo_jax.planning.rollout import Model, draw_noise, transition
+from itpo_jax.types import Array, Key
+
+
+class Rehearsed(struct.PyTreeNode):
+    total_reward: Array  # [] undiscounted
+    states: Array  # [steps, S]
+    alive: Array  # [steps] the probability of reaching each
+
+
+def rehearse(model: Model, planner: Planner, start: Array, key: Key, *, steps: int) -> Rehearsed:
+    """One episode. Planners given the same key meet the same noise."""
+    planner_key, world_key = jax.random.split(key)
+
+    def step(carry: tuple, noise: Array) -> tuple[tuple, tuple[Array, Array, Array]]:
+        state, s, alive = carry
+        state, a, _ = planner.step(state, s)
+        return (state, *transition(model, s, a, noise, alive)), (model.reward(s, a), s, alive)
+
+    noise = draw_noise(model, world_key, start, H=steps, M=1)[0]
+    first = planner.init(planner_key), start, jnp.ones((), start.dtype)
+    _, (rewards, states, alive) = jax.lax.scan(step, first, noise)
+    return Rehearsed(rewards @ alive, states, alive)

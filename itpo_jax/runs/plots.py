@@ -1,0 +1,89 @@
+"""Figures: base against adapted, and one episode's diagnostics."""
+
+import dataclasses
+from pathlib import Path
+from typing import Any
+
+import matplotlib
+import numpy as np
+from matplotlib.figure import Figure
+
+from itpo_jax.errors import require
+from itpo_jax.planning.planner import Info
+from itpo_jax.runs.evaluation import controller_name
+
+FORMAT = 1  # of a diagnostics file
+_GREY, _BLUE = "#8a8f98", "#1f6fd0"
+_STYLE: Any = {
+    "text.parse_math": False,  # a user's names are text
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+}
+
+
+def diagnostics_record(task: str, seed: int, info: Info) -> dict[str, Any]:
+    """An episode's diagnostics as JSON: one list per field, null where not finite."""
+    steps = {
+        field.name: [float(x) if np.isfinite(x) else None for x in getattr(info, field.name)]
+        for field in dataclasses.fields(info)
+    }
+    return {"format": FORMAT, "task": task, "episode_seed": seed, "diagnostics": steps}
+
+
+def require_image_name(path: Path) -> None:
+    require(path.suffix in (".png", ".svg", ".pdf"), f"Give {path} the suffix .png, .svg or .pdf.")
+
+
+def _save(figure: Figure, path: Path) -> None:
+    require_image_name(path)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    figure.savefig(path, dpi=130)
+
+
+@matplotlib.rc_context(_STYLE)
+def plot_results(results: list[dict[str, Any]], path: Path) -> None:
+    """One panel per result; a line joins the two episodes of each seed."""
+    figure = Figure(figsize=(3.9 * len(results), 3.6), layout="constrained")
+    alike = len({(result["task"], result["gain"]["of"]) for result in results}) == 1
+    panels = figure.subplots(1, len(results), sharey=alike, squeeze=False)[0]
+    for axes, result in zip(panels, results, strict=True):
+        gain = result["gain"]
+        pairs = np.array([result[side][gain["of"]] for side in ("base", "adapted")])
+        axes.plot([0, 1], pairs, color=_GREY, alpha=0.4, linewidth=1)
+        for x, colour in enumerate((_GREY, _BLUE)):
+            axes.plot(np.full(pairs.shape[1], x), pairs[x], "o", color=colour, alpha=0.7)
+            mean = pairs[x].mean()
+            axes.text(
+                1.36 * x - 0.18,
+                mean,
+                f"{mean:.1f}",
+                color=colour,
+                ha="center",
+                va="center",
+                weight="bold",
+            )
+        interval = (
+            "" if gain["low"] is None else f" (95%: {gain['low']:+.1f} to {gain['high']:+.1f})"
+        )
+        axes.set_title(
+            f"{result['task'].removesuffix('-v2')}, {result['source']} data\n"
+            f"gain {gain['mean']:+.1f}{interval}",
+            fontsize=10,
+        )
+        axes.set_xticks([0, 1], ["base policy", controller_name(result)])
+        axes.set_xlim(-0.4, 1.4)
+        axes.set_ylabel("normalised score" if gain["of"] == "scores" else "return")
+    _save(figure, path)
+
+
+@matplotlib.rc_context(_STYLE)
+def plot_diagnostics(record: dict[str, Any], path: Path) -> None:
+    series = record["diagnostics"]
+    figure = Figure(figsize=(7.5, 1.25 * len(series) + 0.5), layout="constrained")
+    panels = figure.subplots(len(series), sharex=True)
+    for axes, (name, values) in zip(panels, series.items(), strict=True):
+        axes.plot(np.array(values, float), color=_BLUE, linewidth=0.8)
+        axes.set_title(name.replace("_", " "), loc="left", fontsize=9)
+    panels[-1].set_xlabel("step")
+    figure.suptitle(f"{record['task']}, episode seed {record['episode_seed']}", fontsize=10)
+    _save(figure, path)

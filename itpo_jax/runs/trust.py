@@ -1,0 +1,134 @@
+"""How far a trained world model can be trusted, judged from the data alone.
+
+The verdict is the guarded update's leash. docs/guard.md has the evidence for each check.
+"""
+
+import dataclasses
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy import spatial, stats
+
+from itpo_jax.data.dataset import Dataset
+from itpo_jax.planning.rehearsal import Rehearsed, rehearse
+from itpo_jax.planning.rollout import Model
+from itpo_jax.runs.control import (
+    NO_LEASH,
+    ControlSettings,
+    Trained,
+    load_trained,
+    model_of,
+    planner_of,
+)
+from itpo_jax.runs.folder import Run
+from itpo_jax.types import Array, Key
+
+MOST_ERROR = 0.5
+MOST_OVERFIT = 1.1
+MOST_STRAYING = 2.5
+SHORT_LEASH = 0.05
+FEWEST_HELD_OUT = 20
+_EPISODES, _STEPS = 12, 500
+_REHEARSAL_K = 2  # a cheap stand-in for the diffusion sampler's usual K
+_REFERENCE_ROWS, _QUERIES = 10_000, 1_000
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Trust:
+    """A measure is None where an earlier one had already decided."""
+
+    leash: float = 0.0
+    reason: str = ""
+    error: float | None = None  # typical held-out error, over the spread of the state's change
+    overfit: float | None = None  # that error, over the one on training rows beside them
+    gain: float | None = None  # of adapting, in episodes rehearsed in the model
+    gain_error: float | None = None  # its standard error
+    straying: float | None = None  # their distance from the data, over that of held-out states
+
+
+def assess(run: Run, sampler: str, data: Dataset, held: np.ndarray) -> Trust:
+    """`held` marks the rows that the world model has not seen."""
+    unseen = np.flatnonzero(held & data.has_next)
+    if len(unseen) < FEWEST_HELD_OUT:
+        return Trust(reason=f"fewer than {FEWEST_HELD_OUT} held-out rows are too few to judge by")
+    control = ControlSettings(sampler=sampler, K=min(_REHEARSAL_K, run.settings.diffusion.T))
+    trained = load_trained(run, sampler)
+    model = model_of(run, control, trained)
+    error, seen_error = (
+        _typical_error(model, data, rows) for rows in (unseen, _beside(held, data))
+    )
+    trust = Trust(error=error, overfit=error / seen_error)
+    if not error <= MOST_ERROR:
+        return dataclasses.replace(trust, reason="the model predicts held-out rows too poorly")
+    overfits = error > MOST_OVERFIT * seen_error
+    if overfits and model.survival is not None:
+        reason = "the model overfits the data, and in this task one wrong action can end an episode"
+        return dataclasses.replace(trust, reason=reason)
+
+    leash = SHORT_LEASH if overfits else NO_LEASH
+    rng = np.random.default_rng(run.seed)
+    follows = (data.next_observations[:-1] == data.observations[1:]).all(1)
+    starts = data.observations[rng.choice(np.flatnonzero(np.append(True, ~follows)), _EPISODES)]
+    keys = jax.random.split(jax.random.key(run.seed), _EPISODES)
+
+    def play(leash: float) -> Rehearsed:
+        def episode(trained: Trained, start: Array, key: Key) -> Rehearsed:
+            planner = planner_of(run, dataclasses.replace(control, leash=leash), trained)
+            return rehearse(model_of(run, control, trained), planner, start, key, steps=_STEPS)
+
+        return jax.device_get(jax.jit(jax.vmap(episode, (None, 0, 0)))(trained, starts, keys))
+
+    base, adapted = play(0.0), play(leash)
+    gains = np.asarray(adapted.total_reward - base.total_reward) / run.settings.reward_scale
+    if not np.isfinite(gains).all():
+        return dataclasses.replace(trust, reason="episodes rehearsed in the model blow up")
+    gain, gain_error = float(gains.mean()), float(stats.sem(gains))
+    straying = _straying(np.asarray(adapted.states[adapted.alive > 0.5]), data, held, rng)
+    if gain <= gain_error:
+        leash, reason = 0.0, "adapting brings no clear gain in episodes rehearsed in the model"
+    elif straying > MOST_STRAYING:
+        leash, reason = 0.0, "adapting leads far from the logged states, where no model is reliable"
+    elif overfits:
+        reason = "adapting gains in rehearsal, but the model overfits the data"
+    else:
+        reason = (
+            "the model generalises, and adapting gains in rehearsal while staying near the data"
+        )
+    return dataclasses.replace(
+        trust, leash=leash, reason=reason, gain=gain, gain_error=gain_error, straying=straying
+    )
+
+
+def _beside(held: np.ndarray, data: Dataset) -> np.ndarray:
+    """Training rows from the same stretches of the log as the held-out ones, so as hard as they."""
+    near = np.convolve(held, np.ones(min(101, len(held))), "same") > 0
+    return np.flatnonzero(near & ~held & data.has_next)
+
+
+def _typical_error(model: Model, data: Dataset, rows: np.ndarray) -> float:
+    """The geometric mean over rows, which a few hard contacts cannot dominate."""
+    some = slice(None, None, 1 + len(data) // 100_000)
+    spread = (data.next_observations[some] - data.observations[some])[data.has_next[some]].std(0)
+    assert model.noise_shape is not None
+    predict = jax.jit(jax.vmap(model.dynamics, (0, 0, None)))
+    s, a = data.observations[rows], data.spaces.to_unit(data.actions[rows])
+    miss = np.asarray(predict(s, a, jnp.zeros(model.noise_shape))) - data.next_observations[rows]
+    per_row = np.sqrt(np.square(miss / np.where(spread > 0, spread, math.inf)).mean(1))
+    return float(stats.gmean(np.nan_to_num(per_row, nan=1e6, posinf=1e6) + 1e-9))
+
+
+def _straying(
+    visited: np.ndarray, data: Dataset, held: np.ndarray, rng: np.random.Generator
+) -> float:
+    """The median distance to the nearest training state: of `visited`, over that of held-out rows."""
+    seen = np.flatnonzero(~held)
+    reference = data.observations[seen[:: 1 + len(seen) // _REFERENCE_ROWS]]
+    unit = reference.std(0) + 1e-6
+    tree = spatial.KDTree(reference / unit)
+    far, usual = (
+        np.median(tree.query(rng.choice(states, _QUERIES) / unit)[0])
+        for states in (visited, data.observations[held])
+    )
+    return float(far / (usual + 1e-9))

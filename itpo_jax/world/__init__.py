@@ -1,0 +1,1 @@
+"""Learned models of transitions, rewards and episode ends."""

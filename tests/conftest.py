@@ -1,0 +1,38 @@
+import os
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _sealed(tmp_path_factory):
+    """No test downloads anything or touches the user's caches."""
+    home = tmp_path_factory.mktemp("caches")
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("ITPO_OFFLINE", "1")
+        patch.delenv("ITPO_D4RL_URL", raising=False)
+        for name in ("ITPO_CACHE_DIR", "D4RL_DATASET_DIR", "MINARI_DATASETS_PATH"):
+            patch.setenv(name, str(home / name))
+        yield
+
+
+@pytest.fixture(scope="session")
+def real_data():
+    folder = Path(os.environ.get("ITPO_TEST_DATA", ROOT.parent / "shared" / "data"))
+    if not folder.is_dir():
+        pytest.skip("needs real third-party data: set ITPO_TEST_DATA (see docs/development.md)")
+    return folder.resolve()
+
+
+@pytest.fixture(scope="session")
+def sample(real_data):
+    """The path of a sample of a real D4RL dataset."""
+    return lambda name: real_data / "d4rl" / f"{name}-sample.npz"
+
+
+@pytest.fixture
+def minari_root(tmp_path, monkeypatch):
+    monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path / "minari"))
+    return tmp_path / "minari"
