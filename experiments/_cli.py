@@ -6,11 +6,13 @@ import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
 from absl import flags
 from tqdm import tqdm
 
 from itpo_jax.errors import ItpoError, ItpoWarning, require, suggestion
 from itpo_jax.settings import walk
+from itpo_jax.storage import cache_dir
 
 _DEFINE: dict[Any, Callable[..., object]] = {
     int: flags.DEFINE_integer,
@@ -52,6 +54,8 @@ class Command:
             print(self._help())
             return 0
         logging.getLogger("absl").setLevel(logging.ERROR)  # Orbax narrates each save
+        if jax.config.jax_compilation_cache_dir is None:  # type: ignore[attr-defined]
+            jax.config.update("jax_compilation_cache_dir", str(cache_dir() / "compiled"))
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("always", ItpoWarning)

@@ -41,9 +41,8 @@ def _collect(args: FlagValues) -> None:
             dataset_id, task, episodes, f"A SAC run's buffer: {config}"
         )
     recent = [episode["rewards"].sum() for episode in episodes[-10:]]
-    print(
-        f"{len(episodes):,} episodes; the last {len(recent)} average {sum(recent) / len(recent):,.1f}."
-    )
+    mean = sum(recent) / len(recent)
+    print(f"{len(episodes):,} episodes; the last {len(recent)} have a mean return of {mean:,.1f}.")
     print(f"Snapshots: {path / 'snapshots.npz'}\nDataset: {written}")
     print(f"Next: python -m experiments.train --env={dataset_id}")
 

@@ -37,7 +37,7 @@ COMMAND.flag("diagnostics", str, "a folder for each adapted episode's diagnostic
 def _evaluate(args: FlagValues) -> None:
     run = folder.open_run(Path(args.run_dir) if args.run_dir else folder.newest_finished())
     control = control_settings(run, COMMAND.given(ControlSettings()))
-    options = {name: args[name].value for name in ("episodes", "seed", "max_episode_steps")}
+    options = {name: getattr(args, name) for name in ("episodes", "seed", "max_episode_steps")}
     # Named for all that was asked, so that one evaluation does not overwrite another.
     tag = hashlib.sha256(json.dumps([dataclasses.asdict(control), options]).encode()).hexdigest()
     out = Path(
@@ -65,9 +65,7 @@ def _evaluate(args: FlagValues) -> None:
     print(evaluation.describe_result(result))
     print(f"Result: {out}")
     if args.diagnostics:
-        print(
-            f"Plot an episode: python -m experiments.plot {args.diagnostics}/episode-{args.seed}.json"
-        )
+        print(f"To plot: python -m experiments.plot {args.diagnostics}/episode-{args.seed}.json")
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -112,7 +112,12 @@ def test_evaluation_uses_the_datasets_own_spec_and_borrows_no_scores(minari_root
     with pytest.warns(ItpoWarning, match="they differ in maze"):
         data = load_dataset(name)
     run = itpo_jax.train(data, tmp_path / "run", preset="smoke", steps=4, samplers=["meanflow"])
-    assert itpo_eval.main([f"--run_dir={run}", "--episodes=2", f"--out={tmp_path}/out.json"]) == 0
+    assert (
+        itpo_eval.main(
+            [f"--run_dir={run}", "--episodes=2", "--leash=1", "--H=1", f"--out={tmp_path}/out.json"]
+        )
+        == 0
+    )
     result = json.loads((tmp_path / "out.json").read_text())
     assert result["source"] == "minari"
     assert result["environment"]["kwargs"] == {"maze": "right"}

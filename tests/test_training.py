@@ -154,14 +154,14 @@ def test_a_used_folder_refuses_another_run_and_names_the_difference(data, straig
 
 ACT = """
 import sys, itpo_jax
-controller = itpo_jax.load_controller(sys.argv[1])
+controller = itpo_jax.load_controller(sys.argv[1], H=2, leash=1)
 controller.reset(seed=3)
 print([float(controller.act([0.1, 0.2, x])[0]) for x in (0.3, 0.4)])
 """
 
 
 def test_a_moved_run_acts_the_same_in_a_new_process_on_other_devices(straight, tmp_path):
-    controller = itpo_jax.load_controller(straight)
+    controller = itpo_jax.load_controller(straight, H=2, leash=1)
     controller.reset(seed=3)
     here = [float(controller.act([0.1, 0.2, x])[0]) for x in (0.3, 0.4)]
     moved = shutil.copytree(straight, tmp_path / "elsewhere")

@@ -45,7 +45,7 @@ class TwinCritic(nn.Module):
         return jnp.stack([twin(x)[..., 0] for twin in twins])
 
 
-def td_loss(values: Array, target: Array) -> tuple[Array, Learner, Metrics, Params, State]:
+def td_loss(values: Array, target: Array) -> tuple[Array, Metrics]:
     """The batch mean of the squared error, summed over the twins."""
     loss = jnp.square(values - target).mean(-1).sum()
     return loss, {"critic_loss": loss, "q": values.mean()}

@@ -96,7 +96,7 @@ def agent(config: RebracConfig, action_size: int, discount: float) -> Agent[Rebr
             (state.actor.params, state.critic.params),
             (state.target_actor, state.target_critic),
             config.polyak,
-        )  # type: ignore[misc]
+        )
         return RebracState(
             new_actor, state.critic, target_actor, target_critic, state.states
         ), metrics

@@ -44,7 +44,7 @@ def require_fields(keys: Iterable[str]) -> None:
         require(
             field in found,
             f"The data has no {field!r} (nor {', '.join(ALIASES[field])}). Its keys are: "
-            f"{', '.join(map(str, keys[:12])) or 'none'}. Save one array per field, a row per step.",
+            f"{', '.join(map(str, keys[:12])) or 'none'}. Save one array for each field.",
         )
 
 

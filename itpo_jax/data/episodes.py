@@ -114,7 +114,7 @@ def _flags(
         if step_limit is None:
             warn(
                 "The data has neither 'timeouts' nor 'next_observations', so a reset after a time "
-                "limit is seen only where the state jumps far. If there are such resets, add either."
+                "limit is seen only where the state jumps far. If there are any, add either."
             )
         else:
             timeouts = (_steps_so_far(terminals) % step_limit == 0) & ~terminals

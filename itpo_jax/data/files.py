@@ -57,8 +57,8 @@ class _NpzArray:
             self.shape, _, self.dtype = header(stream)
         require(
             not self.dtype.hasobject,
-            f"{member.removesuffix('.npy')!r} holds pickled Python objects, which are never opened. "
-            "Save plain arrays with the episodes end to end; name a dict's parts 'observations/key'.",
+            f"{member.removesuffix('.npy')!r} holds pickled objects, which are never opened. "
+            "Save plain arrays, episodes end to end, and a dict's parts as 'observations/key'.",
         )
 
     def __array__(self, dtype: object = None, copy: object = None) -> np.ndarray:

@@ -38,14 +38,15 @@ def find_task(name: str) -> Task:
     hint = suggestion(name, [*(own.removesuffix("-v2") for own in OWN_TASKS), *gymnasium.registry])
     if current := minari_io.current_id(name):
         hint += f" As a Minari id it is old-style: today's is {current}."
+    extra = "" if hint else f" {ROBOTICS_HINT}"
     raise ItpoError(
         f"Unknown task {name!r}.{hint} Give a D4RL v2 name (hopper-medium), a Minari id "
-        f"(mujoco/hopper/medium-v0) or a Gymnasium id (Pendulum-v1).{'' if hint else ' ' + ROBOTICS_HINT}"
+        f"(mujoco/hopper/medium-v0) or a Gymnasium id (Pendulum-v1).{extra}"
     )
 
 
 def make_env(name: str, **kwargs: Any) -> gymnasium.Env:
-    """The environment of a D4RL name, Minari id or Gymnasium id. Keywords go to `gymnasium.make`."""
+    """The environment of a D4RL name, Minari id or Gymnasium id. Keywords go to Gymnasium."""
     return find_task(name).make(**kwargs)
 
 
@@ -100,7 +101,7 @@ def _ask_environment(task: Task) -> _Expected:
         return _Expected()
     with task.make() as env:
         limit = env.spec.max_episode_steps if env.spec else None
-        return _Expected(layout_of(env.observation_space), bounds_of(env.action_space), limit)
+    return _Expected(layout_of(env.observation_space), bounds_of(env.action_space), limit)
 
 
 def _assemble(
@@ -138,7 +139,7 @@ def _assemble(
             "Training clips them; if there are many, check the task and the actions' units."
         )
     return Dataset(
-        **(vars(rows) | {"notes": (*rows.notes, *notes)}),
+        **vars(dataclasses.replace(rows, notes=(*rows.notes, *notes))),
         origin=origin,
         task=task,
         spaces=Spaces(layout, tuple(low.tolist()), tuple(high.tolist())),

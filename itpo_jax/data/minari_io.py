@@ -68,7 +68,7 @@ def open_dataset(name: str) -> minari.MinariDataset:
         require(
             written_by in minari.supported_dataset_versions,
             f"{name} was written by Minari {written_by}, which the installed Minari "
-            f"{minari.__version__} cannot read. Upgrade minari, or get a newer version of the dataset.",
+            f"{minari.__version__} cannot read. Upgrade minari, or get a newer dataset.",
         )
         return minari.MinariDataset(folder)
     except ItpoError:

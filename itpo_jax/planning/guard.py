@@ -18,15 +18,15 @@ class Guard:
     blend: bool = True  # read the critic at every imagined step; see `mean_return`
 
 
-def steady_steps(length: float | Array) -> optax.GradientTransformation:
+def steady_steps(length: float | Array, *, per_weight: bool = True) -> optax.GradientTransformation:
     """Steps of one length in weight space, whatever the gradient's scale.
 
-    Each weight is scaled by its own recent RMS gradient, as in RMSProp. The gradient is normalised
-    before that too, since rare huge ones would otherwise fill those averages.
+    With `per_weight`, each is scaled by its own recent RMS gradient, as in RMSProp. The gradient is
+    normalised before that too, since rare huge ones would otherwise fill those averages.
     """
     unit = optax.stateless(lambda tree, _: _unit(tree))
-    per_weight = optax.scale_by_rms(0.99, eps=1e-4, eps_in_sqrt=False, bias_correction=True)
-    return optax.chain(unit, per_weight, unit, optax.sgd(length))  # type: ignore[arg-type]
+    rms = optax.scale_by_rms(0.99, eps=1e-4, eps_in_sqrt=False, bias_correction=True)
+    return optax.chain(*([unit, rms] if per_weight else []), unit, optax.sgd(length))
 
 
 def _unit(tree: Any) -> Any:

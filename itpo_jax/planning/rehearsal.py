@@ -1,5 +1,7 @@
 """Plays whole episodes inside the world model, with no critic to judge them."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from flax import struct
@@ -19,7 +21,7 @@ def rehearse(model: Model, planner: Planner, start: Array, key: Key, *, steps: i
     """One episode. Planners given the same key meet the same noise."""
     planner_key, world_key = jax.random.split(key)
 
-    def step(carry: tuple, noise: Array) -> tuple[tuple, tuple[Array, Array, Array]]:
+    def step(carry: Any, noise: Array) -> tuple[Any, tuple[Array, Array, Array]]:
         state, s, alive = carry
         state, a, _ = planner.step(state, s)
         return (state, *transition(model, s, a, noise, alive)), (model.reward(s, a), s, alive)

@@ -59,7 +59,7 @@ def collect(task: Task, config: CollectConfig, folder: Path) -> tuple[Replay, Sp
         low, high = bounds_of(env.action_space)
         require(
             bool(np.isfinite([low, high]).all()),
-            f"{task.name} has unbounded actions. Register it with gymnasium's RescaleAction or bounds.",
+            f"{task.name} has unbounded actions. Give its action space finite bounds.",
         )
         spaces = Spaces(layout_of(env.observation_space), tuple(low.tolist()), tuple(high.tolist()))
         collector = _Collector(env, spaces, config, folder / "checkpoints")

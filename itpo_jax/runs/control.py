@@ -26,6 +26,7 @@ from itpo_jax.world.fit import Weights
 from itpo_jax.world.sampler import Sampler
 
 NO_LEASH = 2.0  # actions lie in [-1, 1], so none is farther than this from another
+_NO_GUARD = {"leash": NO_LEASH, "anchor": 0.0, "blend": False, "per_weight": False, "ends": False}
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -50,14 +51,16 @@ class ControlSettings:
     )
     anchor: float = setting(0.05, "cost of leaving the trained action, in reward deviations")
     blend: bool = setting(True, "read the critic at every imagined step")
+    per_weight: bool = setting(True, "scale each weight's step by its recent gradients")
+    ends: bool = setting(True, "earn nothing after an imagined end of the episode")
 
     @property
     def holds(self) -> bool:
-        return self.update == "guarded" and self.leash == 0
+        return self.leash == 0
 
     def describe(self) -> str:
         names = ["H", "E", "eta", "M", *["K"] * (self.sampler == "diffusion")]
-        if self.update == "guarded" and self.leash < NO_LEASH:
+        if self.leash < NO_LEASH:
             names.append("leash")
         values = ", ".join(f"{name}={getattr(self, name):g}" for name in names)
         return f"{self.sampler}, {self.update} update, {values}"
@@ -76,10 +79,10 @@ def control_settings(run: Run, given: Mapping[str, Any]) -> ControlSettings:
     )
     defaults = {"sampler": sampler, "K": min(asked.K, run.settings.diffusion.T)}
     if asked.update == "paper":
-        extras = sorted(given.keys() & {"leash", "anchor", "blend"})
+        extras = sorted(given.keys() & _NO_GUARD.keys())
         require(not extras, f"--update=paper has no guard. Leave out --{', --'.join(extras)}.")
         published = PAPER_SETTINGS.get(run.task.name, UNLISTED_SETTINGS)
-        defaults |= published._asdict() | {"anchor": 0.0, "blend": False}
+        defaults |= published._asdict() | _NO_GUARD
     else:
         defaults["leash"] = verdicts[sampler]["leash"]
     control = override(ControlSettings(), defaults | given)
@@ -130,7 +133,7 @@ def model_of(run: Run, control: ControlSettings, trained: Trained) -> Model:
         value=lambda s, a: agent.values(trained.agent, s, a).min(),
         discount=run.settings.discount,
         noise_shape=sampler.noise_shape,
-        survival=goes_on if can_end and control.update == "guarded" else None,
+        survival=goes_on if can_end and control.ends else None,
     )
 
 
@@ -140,7 +143,7 @@ def planner_of(run: Run, control: ControlSettings, trained: Trained) -> Planner:
         return unadapted(model, params)
     optimizer, guard = optax.sgd(control.eta), None
     if control.update == "guarded":
-        optimizer = steady_steps(control.eta)
+        optimizer = steady_steps(control.eta, per_weight=control.per_weight)
         anchor = control.anchor * trained.reward.targets.std
         guard = Guard(leash=control.leash, anchor=anchor, blend=control.blend)
     return itpo(model, params, optimizer, H=control.H, E=control.E, M=control.M, guard=guard)

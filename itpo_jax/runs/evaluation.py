@@ -25,7 +25,7 @@ FORMAT = 1
 _MOST_PARTICLES_AT_ONCE = 1024  # over all episodes; memory grows with it
 
 
-def paired_gain(base: Sequence[float], adapted: Sequence[float]) -> dict[str, float | None]:
+def paired_gain(base: Sequence[float], adapted: Sequence[float]) -> dict[str, Any]:
     """The mean difference with Student's 95% interval. One pair has no interval."""
     differences = np.subtract(adapted, base)
     mean = float(differences.mean())
@@ -59,8 +59,8 @@ def evaluate(
 
     with make_env() as env:
         assert env.spec is not None
-        limit, kwargs = env.spec.max_episode_steps, env.spec.kwargs
-        require(limit is not None, f"{run.task.env_id} has no step limit. Add --max_episode_steps.")
+        limit, kwargs = env.spec.max_episode_steps or 0, env.spec.kwargs
+        require(limit > 0, f"{run.task.env_id} has no step limit. Add --max_episode_steps.")
     result = {
         "format": FORMAT,
         "task": run.task.name,

@@ -34,8 +34,8 @@ class Replay(struct.PyTreeNode):
         return jax.tree.map(lambda column: column[start:stop], self)
 
     def episodes(self) -> Iterator["Replay"]:
-        stops = np.flatnonzero(self.ends) + 1
-        return map(self.between, np.append(0, stops), stops)
+        stops = (np.flatnonzero(self.ends) + 1).tolist()
+        return map(self.between, [0, *stops], stops)
 
     def lookahead(self, first: np.ndarray, size: int, steps: int, discount: float) -> Batch:
         """Transitions that span up to `steps` rows from each of `first`, within one episode."""
@@ -54,4 +54,4 @@ class Replay(struct.PyTreeNode):
             "next_actions": self.actions[last],  # SAC draws its own
             "continues": weight * ~self.terminals[last],
         }
-        return Batch(**columns)  # type: ignore[arg-type]
+        return Batch(**columns)

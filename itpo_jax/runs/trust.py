@@ -122,7 +122,7 @@ def _typical_error(model: Model, data: Dataset, rows: np.ndarray) -> float:
 def _straying(
     visited: np.ndarray, data: Dataset, held: np.ndarray, rng: np.random.Generator
 ) -> float:
-    """The median distance to the nearest training state: of `visited`, over that of held-out rows."""
+    """The median distance to the nearest training state: of `visited`, over held-out rows'."""
     seen = np.flatnonzero(~held)
     reference = data.observations[seen[:: 1 + len(seen) // _REFERENCE_ROWS]]
     unit = reference.std(0) + 1e-6

@@ -1,0 +1,90 @@
+import chex
+import gymnasium
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from scipy import stats
+
+from itpo_jax import Controller, ItpoError, Model, itpo
+from itpo_jax.envs.spaces import Spaces
+from itpo_jax.runs.episodes import Player, play
+from itpo_jax.runs.evaluation import paired_gain
+
+SPACES = Spaces((("", 1),), (0.0,), (200.0,))
+
+
+class Uneven(gymnasium.Env):
+    """Episode `seed` lasts 7 - seed steps, and each step pays the action plus the random start."""
+
+    observation_space = gymnasium.spaces.Box(0, 1, (1,))
+    action_space = gymnasium.spaces.Box(0, 200, (1,))
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.left, self.start = 7 - seed, self.np_random.random(1)
+        return self.start, {}
+
+    def step(self, action):
+        self.left -= 1
+        return self.start, action[0] + self.start[0], self.left == 0, False, {}
+
+
+def planner(weight):
+    """Each step adds 0.01 to the weight, so 1 to the action: 101, 102, ..."""
+    model = Model(
+        policy=lambda w, s: w[None],
+        dynamics=lambda s, a, z: s,
+        reward=lambda s, a: a[0],
+        value=lambda s, a: a[0],
+    )
+    return itpo(model, weight, optax.sgd(0.01), H=0)
+
+
+@pytest.mark.parametrize("parallel", [1, 4])
+def test_exactly_the_asked_episodes_run_each_from_its_seed_with_fresh_weights(parallel):
+    chex.clear_trace_counter()
+
+    def traced_once(weight):
+        made = planner(weight)
+        return made._replace(step=chex.assert_max_traces(made.step, n=1))
+
+    played = list(play(Player(jnp.zeros(()), traced_once), Uneven, SPACES, range(5), parallel))
+    assert sorted(episode.seed for episode, _ in played) == list(range(5))
+    for episode, info in played:
+        steps, start = 7 - episode.seed, Uneven().reset(seed=episode.seed)[0][0]
+        assert episode.steps == steps
+        assert episode.total_reward == pytest.approx(
+            steps * (100 + start) + steps * (steps + 1) / 2
+        )
+        np.testing.assert_allclose(info.action_shift, 0.01 * np.arange(1, steps + 1), rtol=1e-5)
+
+
+def test_the_controller_traces_once_and_reset_restores_the_weights():
+    traces = []
+
+    def counted(weight):
+        made = planner(weight)
+        return made._replace(step=lambda *inputs: traces.append(1) or made.step(*inputs))
+
+    controller = Controller(Player(jnp.zeros(()), counted), SPACES)
+    for seed, observation in [(0, [0.5]), (1, np.ones(1)), (2, np.zeros(1, np.int64))]:
+        controller.reset(seed=seed)
+        assert controller.info is None
+        assert [controller.act(observation)[0] for _ in range(3)] == pytest.approx([101, 102, 103])
+        assert controller.info.action_shift == pytest.approx(0.03)
+    assert len(traces) == 1
+    with pytest.raises(ItpoError, match=r"of 1 numbers.*got 2 numbers"):
+        controller.act([1, 2])
+    with pytest.raises(ItpoError, match="finite"):
+        controller.act([np.nan])
+
+
+def test_the_gain_is_paired_and_one_episode_has_no_interval():
+    base, adapted = [10, 50, 90, 30], [12, 51, 95, 32]
+    gain, interval = (
+        paired_gain(base, adapted),
+        stats.ttest_rel(adapted, base).confidence_interval(),
+    )
+    assert (gain["mean"], gain["low"], gain["high"]) == pytest.approx((2.5, *interval))
+    assert paired_gain([1], [3]) == {"mean": 2, "low": None, "high": None}
