@@ -1,9 +1,11 @@
 import os
 from pathlib import Path
 
+import jax
 import pytest
 
 ROOT = Path(__file__).parents[1]
+jax.config.update("jax_num_cpu_devices", 2)
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -16,6 +18,13 @@ def _sealed(tmp_path_factory):
         for name in ("ITPO_CACHE_DIR", "D4RL_DATASET_DIR", "MINARI_DATASETS_PATH"):
             patch.setenv(name, str(home / name))
         yield
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _compile_quickly(request):
+    """Most tests run a program only a few times, so optimising it would be most of their time."""
+    quick = not getattr(request.module, "TRAINS_FOR_LONG", False)
+    jax.config.update("jax_disable_most_optimizations", quick)
 
 
 @pytest.fixture(scope="session")

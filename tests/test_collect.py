@@ -16,6 +16,8 @@ from itpo_jax.runs.collect import CollectConfig, collect
 from itpo_jax.runs.interrupts import Interrupted
 from itpo_jax.runs.replay import Replay
 
+TRAINS_FOR_LONG = True
+
 
 def test_lookahead_sums_rewards_within_an_episode():
     replay = Replay.empty(6, 1, 1)

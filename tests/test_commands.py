@@ -141,6 +141,7 @@ def test_antmaze_trains_and_learns_its_own_ends(sample, tmp_path):
                 "--env=antmaze-umaze",
                 data,
                 "--preset=smoke",
+                "--survival.steps=1500",
                 "--sampler=meanflow",
                 f"--run_dir={run}",
             ]

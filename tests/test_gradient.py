@@ -131,4 +131,4 @@ def test_the_gradient_matches_finite_differences(world):
         (objective(psi + e) - objective(psi - e)) / 2e-5 for e in 1e-5 * np.eye(len(psi))
     ]
     np.testing.assert_allclose(gradient, differences, rtol=1e-4, atol=1e-6)
-    assert info.imagined_return == pytest.approx(objective(psi), rel=1e-5)
+    assert info.imagined_return == pytest.approx(float(objective(psi)), rel=1e-5)

@@ -75,8 +75,8 @@ def test_noise_is_fixed_over_inner_steps_and_fresh_at_each_real_one():
     )
     once, twice = (itpo(model, ONE, optax.sgd(1.0), H=1, E=E, M=1) for E in (1, 2))
     state, first, _ = once.step(once.init(KEY), ZERO)
-    assert twice.step(twice.init(KEY), ZERO)[1] - 1 == pytest.approx(2 * (first - 1))
-    assert once.step(state, ZERO)[1] - first != pytest.approx(first - 1)
+    assert twice.step(twice.init(KEY), ZERO)[1] - 1 == pytest.approx(2 * (first.item() - 1))
+    assert once.step(state, ZERO)[1] - first != pytest.approx(first.item() - 1)
 
 
 def ends_on_step_two(model):
@@ -131,7 +131,7 @@ def test_three_episodes_by_three_step_sizes_trace_once():
 
     chex.clear_trace_counter()
     grid = jax.jit(
-        chex.assert_max_traces(jax.vmap(jax.vmap(one, (None, 0, 0)), (0, None, None)), n=1)
+        jax.vmap(jax.vmap(chex.assert_max_traces(one, n=1), (None, 0, 0)), (0, None, None))
     )
     for scale in (1e-3, 2e-3):
         actions = grid(scale * jnp.array([1.0, 2, 4]), jax.random.split(KEY, 3), jnp.eye(3, 2) + 1)
@@ -141,11 +141,15 @@ def test_three_episodes_by_three_step_sizes_trace_once():
 @pytest.mark.parametrize("guard", [None, Guard(leash=0.1)])
 def test_the_step_runs_under_shard_map(guard):
     planner = itpo(linear_quadratic()[0], jnp.zeros((1, 2)), steady_steps(0.01), H=2, guard=guard)
-    states, observations = jax.vmap(planner.init)(jax.random.split(KEY, 2)), jnp.eye(2)
-    mesh, spec = jax.sharding.Mesh(jax.devices()[:1], "episodes"), jax.P("episodes")
-    sharded = jax.shard_map(jax.vmap(planner.step), mesh=mesh, in_specs=spec, out_specs=spec)
-    expected = jax.jit(jax.vmap(planner.step))(states, observations)[1]
-    np.testing.assert_allclose(jax.jit(sharded)(states, observations)[1], expected, rtol=1e-5)
+    inputs = jax.random.split(KEY, 2), jnp.array([[1.0, 0], [-1, 2]])
+
+    def first_action(keys, observations):
+        return planner.step(planner.init(keys[0]), observations[0])[1][None]
+
+    mesh, spec = jax.sharding.Mesh(jax.devices()[:2], "episodes"), jax.P("episodes")
+    sharded = jax.jit(jax.shard_map(first_action, mesh=mesh, in_specs=spec, out_specs=spec))
+    alone = [jax.jit(first_action)(*(x[i : i + 1] for x in inputs))[0] for i in range(2)]
+    np.testing.assert_allclose(sharded(*inputs), alone, rtol=1e-5)
 
 
 @pytest.mark.parametrize("scale", [1e-8, 1.0, 1e8])
@@ -163,9 +167,9 @@ def test_the_leash_bounds_the_action_and_says_how_much_it_held(policy):
     planner = itpo(model, ONE, steady_steps(0.4), H=1, guard=Guard(leash=0.1))
     state, action, info = planner.step(planner.init(KEY), ZERO)
     assert action - policy(ONE, ZERO) == pytest.approx(0.1, abs=1e-6)
-    proposed = (policy(ONE + 0.4, ZERO) - policy(ONE, ZERO))[0]
+    proposed = (policy(ONE + 0.4, ZERO) - policy(ONE, ZERO)).item()
     assert info.held_back == pytest.approx(1 - 0.1 / proposed, abs=1e-5)
-    assert state.params == pytest.approx(1 + 0.4 * (1 - info.held_back))
+    assert state.params == pytest.approx(1 + 0.4 * (1 - info.held_back.item()))
 
 
 def test_the_anchor_balances_the_reward():
@@ -176,7 +180,7 @@ def test_the_anchor_balances_the_reward():
 
 def test_a_rehearsal_sums_rewards_until_the_end():
     model = ends_on_step_two(COUNTER)
-    assert rehearse(model, unadapted(model, ONE), ZERO, KEY, steps=6).total_reward == 2
+    assert rehearse(model, unadapted(model, ONE), ZERO, KEY, steps=6).rewards.sum() == 2
     played = rehearse(model, itpo(model, ONE, optax.sgd(0.5), H=1), ZERO, KEY, steps=6)
-    assert played.total_reward == pytest.approx(1.5 + 2)
+    assert played.rewards.sum() == pytest.approx(1.5 + 2)
     assert played.alive.tolist() == [1, 1, 0, 0, 0, 0]

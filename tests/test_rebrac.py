@@ -118,7 +118,7 @@ def test_the_actor_follows_the_lower_updated_critic_scaled_by_its_size():
     action = agent.policy(agent.weights(state), jnp.ones(1))
     expected = -jax.grad(q)(action)[0] / abs(q(action)) * (1 - action[0] ** 2)
     first_moment = output_bias(new.actor.opt_state[0].mu)
-    assert first_moment / 0.1 == pytest.approx(expected, rel=1e-3)
+    assert first_moment / 0.1 == pytest.approx(float(expected), rel=1e-3)
 
 
 def test_networks_start_as_the_authors_do():

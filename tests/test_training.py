@@ -90,7 +90,8 @@ def test_resume_is_exact_after_ctrl_c_and_sigterm(data, straight, tmp_path, monk
 
 KILLED_IN_A_SAVE = """
 import json, os, signal, sys
-import itpo_jax
+import jax, itpo_jax
+jax.config.update("jax_disable_most_optimizations", True)  # as in the test's own process
 from itpo_jax.runs import stage
 stage.SAVE_EVERY_SECONDS = 0
 
@@ -103,7 +104,7 @@ itpo_jax.train(itpo_jax.load_dataset(sys.argv[1]), sys.argv[2], **json.loads(sys
 """
 
 
-def test_a_kill_during_a_save_falls_back_on_the_last_whole_checkpoint(data, straight, tmp_path):
+def test_a_kill_during_a_save_falls_back_on_the_last_whole_checkpoint(straight, tmp_path):
     np.savez(tmp_path / "log.npz", **arrays())
     run = tmp_path / "run"
     command = [
@@ -117,6 +118,7 @@ def test_a_kill_during_a_save_falls_back_on_the_last_whole_checkpoint(data, stra
     assert subprocess.run(command, check=False).returncode == -signal.SIGKILL
     assert checkpoints.latest_step(run / "rebrac" / "checkpoints") == 2
     assert stage.read_log(run / "rebrac")[-1]["step"] == 3
+    data = itpo_jax.load_dataset(tmp_path / "log.npz")
     assert_same_run(itpo_jax.train(data, run, **OPTIONS), straight)
 
 
@@ -165,7 +167,7 @@ def test_a_moved_run_acts_the_same_in_a_new_process_on_other_devices(straight, t
     controller.reset(seed=3)
     here = [float(controller.act([0.1, 0.2, x])[0]) for x in (0.3, 0.4)]
     moved = shutil.copytree(straight, tmp_path / "elsewhere")
-    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "2"}
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "3"}
     there = subprocess.check_output(
         [sys.executable, "-c", ACT, moved], env=environment, cwd=tmp_path
     )
@@ -176,7 +178,7 @@ def test_unknown_formats_and_damage_are_named(straight, tmp_path):
     run = shutil.copytree(straight, tmp_path / "run")
     shutil.rmtree(run / "reward" / "checkpoints" / "20" / "default")
     with pytest.raises(ItpoError, match=r"checkpoint .*reward.* is damaged"):
-        itpo_jax.load_controller(run)
+        itpo_jax.load_controller(run, leash=1)
     (run / "run.json").write_text(
         json.dumps(json.loads((run / "run.json").read_text()) | {"format": 99})
     )

@@ -49,6 +49,7 @@ def itpo(
 
     def step(state: ItpoState, observation: Array) -> tuple[ItpoState, Array, Info]:
         key, noise_key = jax.random.split(state.key)
+        observation, *carried = _per_device(key, (observation, state.params, state.opt_state))
         # With no rollout all particles are the same, so one serves.
         noise = draw_noise(model, noise_key, observation, H=H, M=M if H else 1)
 
@@ -67,7 +68,7 @@ def itpo(
             return optax.tree.where(finite, new, old), (-value, norm, ~finite)
 
         (params, opt_state), (values, norms, skipped) = jax.lax.scan(
-            ascend, (state.params, state.opt_state), length=E
+            ascend, tuple(carried), length=E
         )
         if guard:
             params, action, kept = pull_in(model, trained, params, observation, guard.leash)
@@ -83,6 +84,15 @@ def itpo(
         return ItpoState(params, opt_state, key), action, info
 
     return Planner(init, step)
+
+
+def _per_device(key: Key, tree: Any) -> Any:
+    """The same values, typed under `shard_map` as varying wherever the key or the first leaf does.
+
+    The gradient for weights typed as shared would be summed over the devices' episodes.
+    """
+    either = (jax.random.key_data(key)[0] > 0) | (jax.tree.leaves(tree)[0][0] > 0)
+    return jax.tree.map(lambda x: jnp.where(either, x, x), tree)
 
 
 def unadapted(model: Model, params: Params) -> Planner:

@@ -12,7 +12,7 @@ from itpo_jax.types import Array, Key
 
 
 class Rehearsed(struct.PyTreeNode):
-    total_reward: Array  # [] undiscounted
+    rewards: Array  # [steps] times the probability of being alive to earn each
     states: Array  # [steps, S]
     alive: Array  # [steps] the probability of reaching each
 
@@ -21,12 +21,13 @@ def rehearse(model: Model, planner: Planner, start: Array, key: Key, *, steps: i
     """One episode. Planners given the same key meet the same noise."""
     planner_key, world_key = jax.random.split(key)
 
-    def step(carry: Any, noise: Array) -> tuple[Any, tuple[Array, Array, Array]]:
+    def step(carry: Any, noise: Array) -> tuple[Any, Rehearsed]:
         state, s, alive = carry
         state, a, _ = planner.step(state, s)
-        return (state, *transition(model, s, a, noise, alive)), (model.reward(s, a), s, alive)
+        now = Rehearsed(alive * model.reward(s, a), s, alive)
+        return (state, *transition(model, s, a, noise, alive)), now
 
     noise = draw_noise(model, world_key, start, H=steps, M=1)[0]
     first = planner.init(planner_key), start, jnp.ones((), start.dtype)
-    _, (rewards, states, alive) = jax.lax.scan(step, first, noise)
-    return Rehearsed(rewards @ alive, states, alive)
+    _, played = jax.lax.scan(step, first, noise)
+    return played

@@ -65,7 +65,7 @@ def imagine(model: Model, params: Params, state: Array, noise: Array) -> Particl
         then = Particle(s, model.policy(params, s), model.discount * weight, earned)
         return then, then
 
-    one = jnp.ones((), state.dtype)
+    one = jnp.ones_like(state[0])  # so that it varies over devices as the state does
     start = Particle(state, model.policy(params, state), one, 0 * one)
     _, later = jax.lax.scan(step, start, noise)
     return jax.tree.map(lambda first, rest: jnp.concatenate([first[None], rest]), start, later)

@@ -140,7 +140,7 @@ def _summarise(run: Run, data: Dataset, held: np.ndarray) -> None:
     verdicts = run.summary()["trust"] if path.exists() else {}
     fresh = [name for name in folder.SAMPLERS if run.has(name) and name not in verdicts]
     for sampler in tqdm(fresh, "judging trust", disable=not fresh):
-        verdicts[sampler] = dataclasses.asdict(trust.assess(run, sampler, data, held))
+        verdicts[sampler] = dataclasses.asdict(trust.assess_run(run, sampler, data, held))
     stages = [name for name in (run.agent_name, "reward", "survival", *verdicts) if run.has(name)]
     last_rows = {name: read_log(run.path / name)[-1] for name in stages}
     write_json(path, {"format": folder.FORMAT, "stages": last_rows, "trust": verdicts})

@@ -5,6 +5,8 @@ The verdict is the guarded update's leash. docs/guard.md has the evidence for ea
 
 import dataclasses
 import math
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +14,7 @@ import numpy as np
 from scipy import spatial, stats
 
 from itpo_jax.data.dataset import Dataset
+from itpo_jax.planning.planner import Planner
 from itpo_jax.planning.rehearsal import Rehearsed, rehearse
 from itpo_jax.planning.rollout import Model
 from itpo_jax.runs.control import (
@@ -43,19 +46,35 @@ class Trust:
     reason: str = ""
     error: float | None = None  # typical held-out error, over the spread of the state's change
     overfit: float | None = None  # that error, over the one on training rows beside them
-    gain: float | None = None  # of adapting, in episodes rehearsed in the model
+    gain: float | None = None  # of adapting, rehearsed in the model, in scaled rewards
     gain_error: float | None = None  # its standard error
     straying: float | None = None  # their distance from the data, over that of held-out states
 
 
-def assess(run: Run, sampler: str, data: Dataset, held: np.ndarray) -> Trust:
-    """`held` marks the rows that the world model has not seen."""
+def assess_run(run: Run, sampler: str, data: Dataset, held: np.ndarray) -> Trust:
+    """The verdict on the default controller with one of the run's samplers."""
+    control = ControlSettings(sampler=sampler, K=min(_REHEARSAL_K, run.settings.diffusion.T))
+
+    def build(trained: Trained, leash: float) -> tuple[Model, Planner]:
+        leashed = dataclasses.replace(control, leash=leash)
+        return model_of(run, control, trained), planner_of(run, leashed, trained)
+
+    return assess(build, load_trained(run, sampler), data, held, seed=run.seed)
+
+
+def assess(
+    build: Callable[[Any, float], tuple[Model, Planner]],
+    weights: Any,
+    data: Dataset,
+    held: np.ndarray,
+    *,
+    seed: int,
+) -> Trust:
+    """`build(weights, leash)` makes the model and its planner. `held` marks the unseen rows."""
     unseen = np.flatnonzero(held & data.has_next)
     if len(unseen) < FEWEST_HELD_OUT:
         return Trust(reason=f"fewer than {FEWEST_HELD_OUT} held-out rows are too few to judge by")
-    control = ControlSettings(sampler=sampler, K=min(_REHEARSAL_K, run.settings.diffusion.T))
-    trained = load_trained(run, sampler)
-    model = model_of(run, control, trained)
+    model, _ = build(weights, 0.0)
     error, seen_error = (
         _typical_error(model, data, rows) for rows in (unseen, _beside(held, data))
     )
@@ -68,20 +87,19 @@ def assess(run: Run, sampler: str, data: Dataset, held: np.ndarray) -> Trust:
         return dataclasses.replace(trust, reason=reason)
 
     leash = SHORT_LEASH if overfits else NO_LEASH
-    rng = np.random.default_rng(run.seed)
+    rng = np.random.default_rng(seed)
     follows = (data.next_observations[:-1] == data.observations[1:]).all(1)
     starts = data.observations[rng.choice(np.flatnonzero(np.append(True, ~follows)), _EPISODES)]
-    keys = jax.random.split(jax.random.key(run.seed), _EPISODES)
+    keys = jax.random.split(jax.random.key(seed), _EPISODES)
 
     def play(leash: float) -> Rehearsed:
-        def episode(trained: Trained, start: Array, key: Key) -> Rehearsed:
-            planner = planner_of(run, dataclasses.replace(control, leash=leash), trained)
-            return rehearse(model_of(run, control, trained), planner, start, key, steps=_STEPS)
+        def episode(weights: Any, start: Array, key: Key) -> Rehearsed:
+            return rehearse(*build(weights, leash), start, key, steps=_STEPS)
 
-        return jax.device_get(jax.jit(jax.vmap(episode, (None, 0, 0)))(trained, starts, keys))
+        return jax.device_get(jax.jit(jax.vmap(episode, (None, 0, 0)))(weights, starts, keys))
 
     base, adapted = play(0.0), play(leash)
-    gains = np.asarray(adapted.total_reward - base.total_reward) / run.settings.reward_scale
+    gains = np.asarray(adapted.rewards - base.rewards).sum(1)
     if not np.isfinite(gains).all():
         return dataclasses.replace(trust, reason="episodes rehearsed in the model blow up")
     gain, gain_error = float(gains.mean()), float(stats.sem(gains))
