@@ -44,6 +44,8 @@ ABLATIONS: dict[str, tuple[str, dict[str, Any]]] = {
     "no-blend": ("critic read at step H only", {"blend": False}),
     "no-per-weight": ("no per-weight scaling", {"per_weight": False}),
     "no-anchor": ("no anchor", {"anchor": 0.0}),
+    "full-rewards": ("reward weight 1", {"reward_weight": 1.0}),
+    "plain-noise": ("noise scale 1", {"noise_scale": 1.0}),
     "no-ends": ("no imagined ends", {"ends": False}),
     "no-tilt": ("no tilt", {}),
 }

@@ -122,6 +122,13 @@ def test_a_nan_in_one_episode_of_four_is_skipped_there_alone(guarded):
     chex.assert_tree_all_finite(states.opt_state)
 
 
+def test_an_update_that_breaks_the_policy_is_undone():
+    model = dataclasses.replace(COUNTER, policy=lambda w, s: -jnp.sqrt(2 - w)[None])
+    planner = itpo(model, ONE, optax.sgd(10.0), H=1)
+    state, action, info = planner.step(planner.init(KEY), ZERO)
+    assert (state.params, action[0], info.skipped) == (1, -1, 1)
+
+
 def test_three_episodes_by_three_step_sizes_trace_once():
     model, _ = linear_quadratic()
 
@@ -176,6 +183,16 @@ def test_the_anchor_balances_the_reward():
     planner = itpo(COUNTER, ONE, optax.sgd(0.1), H=1, E=60, guard=Guard(anchor=2.0))
     # a - 2·(a - 1)² is largest at 1.25.
     assert planner.step(planner.init(KEY), ZERO)[1][0] == pytest.approx(1.25)
+
+
+def test_the_guard_weighs_rewards_and_widens_noise():
+    model = dataclasses.replace(COUNTER, dynamics=lambda s, a, z: z, value=lambda s, a: s[0])
+
+    def imagined(**parts):
+        planner = itpo(model, ONE, optax.sgd(0.0), H=1, M=1, guard=Guard(**parts))
+        return planner.step(planner.init(KEY), ZERO)[2].imagined_return.item()
+
+    assert imagined(reward_weight=0.25, noise_scale=3) == pytest.approx(0.25 + 3 * (imagined() - 1))
 
 
 def test_a_rehearsal_sums_rewards_until_the_end():

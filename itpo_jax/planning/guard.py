@@ -15,6 +15,8 @@ from itpo_jax.types import Array, Params
 class Guard:
     leash: float | Array = jnp.inf  # bound on the RMS distance from the trained policy's action
     anchor: float | Array = 0.0  # imagined cost per step of the squared distance from that action
+    reward_weight: float | Array = 1.0  # of the imagined rewards beside the critic
+    noise_scale: float | Array = 1.0  # of the sampler's noise; above 1, it widens its own doubt
     blend: bool = True  # read the critic at every imagined step; see `mean_return`
 
 
@@ -33,14 +35,17 @@ def _unit(tree: Any) -> Any:
     return optax.tree.scale(1 / (optax.tree.norm(tree) + 1e-20), tree)
 
 
-def anchored(model: Model, trained: Params, guard: Guard) -> Model:
-    """The model with a behaviour-cloning cost toward the trained policy in its reward."""
+def cautious(model: Model, trained: Params, guard: Guard) -> Model:
+    """The model as the guard imagines it: noisier, and paying for leaving the trained policy."""
 
     def reward(s: Array, a: Array) -> Array:
         home = jax.lax.stop_gradient(model.policy(trained, s))
-        return model.reward(s, a) - guard.anchor * jnp.square(a - home).sum()
+        return guard.reward_weight * model.reward(s, a) - guard.anchor * jnp.square(a - home).sum()
 
-    return dataclasses.replace(model, reward=reward)
+    def dynamics(s: Array, a: Array, noise: Array) -> Array:
+        return model.dynamics(s, a, guard.noise_scale * noise)
+
+    return dataclasses.replace(model, reward=reward, dynamics=dynamics)
 
 
 def distance(a: Array, b: Array) -> Array:

@@ -8,7 +8,7 @@ import optax
 from flax import struct
 
 from itpo_jax.errors import require
-from itpo_jax.planning.guard import Guard, anchored, distance, pull_in
+from itpo_jax.planning.guard import Guard, cautious, distance, pull_in
 from itpo_jax.planning.planner import Info, Planner
 from itpo_jax.planning.rollout import Model, draw_noise, mean_return
 from itpo_jax.types import Array, Key, Params
@@ -42,7 +42,7 @@ def itpo(
     """
     require(H >= 0 and E >= 1 and M >= 1, f"Need H >= 0, E >= 1 and M >= 1; got {H}, {E} and {M}.")
     trained = params
-    imagined = anchored(model, trained, guard) if guard else model
+    imagined = cautious(model, trained, guard) if guard else model
 
     def init(key: Key) -> ItpoState:
         return ItpoState(trained, optimizer.init(trained), key)
@@ -74,12 +74,15 @@ def itpo(
             params, action, kept = pull_in(model, trained, params, observation, guard.leash)
         else:
             action, kept = model.policy(params, observation), jnp.ones(())
+        # Finite weights can still be large enough for the policy to overflow.
+        home, sound = model.policy(trained, observation), jnp.isfinite(action).all()
+        params, action = optax.tree.where(sound, (params, action), (state.params, home))
         info = Info(
             imagined_return=values[-1],
             gradient_norm=norms[-1],
-            action_shift=distance(action, model.policy(trained, observation)),
+            action_shift=distance(action, home),
             held_back=1 - kept,
-            skipped=skipped.sum(),
+            skipped=jnp.where(sound, skipped.sum(), E),
         )
         return ItpoState(params, opt_state, key), action, info
 

@@ -26,7 +26,15 @@ from itpo_jax.world.fit import Weights
 from itpo_jax.world.sampler import Sampler
 
 NO_LEASH = 2.0  # actions lie in [-1, 1], so none is farther than this from another
-_NO_GUARD = {"leash": NO_LEASH, "anchor": 0.0, "blend": False, "per_weight": False, "ends": False}
+_NO_GUARD = {
+    "leash": NO_LEASH,
+    "anchor": 0.0,
+    "reward_weight": 1.0,
+    "noise_scale": 1.0,
+    "blend": False,
+    "per_weight": False,
+    "ends": False,
+}
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -50,6 +58,8 @@ class ControlSettings:
         high=NO_LEASH,
     )
     anchor: float = setting(0.05, "cost of leaving the trained action, in reward deviations")
+    reward_weight: float = setting(0.5, "weight of the imagined rewards beside the critic")
+    noise_scale: float = setting(2.0, "factor on the sampler's noise in imagination")
     blend: bool = setting(True, "read the critic at every imagined step")
     per_weight: bool = setting(True, "scale each weight's step by its recent gradients")
     ends: bool = setting(True, "earn nothing after an imagined end of the episode")
@@ -85,6 +95,8 @@ def control_settings(run: Run, given: Mapping[str, Any]) -> ControlSettings:
         defaults |= published._asdict() | _NO_GUARD
     else:
         defaults["leash"] = verdicts[sampler]["leash"]
+        if asked.ancestral:  # the factor would compound over the K steps
+            defaults["noise_scale"] = 1.0
     control = override(ControlSettings(), defaults | given)
     sampler_of(run, control)  # checks K
     return control
@@ -145,7 +157,13 @@ def planner_of(run: Run, control: ControlSettings, trained: Trained) -> Planner:
     if control.update == "guarded":
         optimizer = steady_steps(control.eta, per_weight=control.per_weight)
         anchor = control.anchor * trained.reward.targets.std
-        guard = Guard(leash=control.leash, anchor=anchor, blend=control.blend)
+        guard = Guard(
+            leash=control.leash,
+            anchor=anchor,
+            reward_weight=control.reward_weight,
+            noise_scale=control.noise_scale,
+            blend=control.blend,
+        )
     return itpo(model, params, optimizer, H=control.H, E=control.E, M=control.M, guard=guard)
 
 

@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from itpo_jax.envs.spaces import Spaces
+from itpo_jax.errors import ItpoError
 from itpo_jax.planning.planner import Info, Planner
 from itpo_jax.types import Array
 
@@ -90,6 +91,11 @@ def play(
             for lane, (episode, trace) in list(playing.items()):
                 observation, reward, terminal, cut, extra = envs[lane].step(actions[lane])
                 observations[lane] = spaces.flatten(observation)
+                if not np.isfinite(observations[lane].sum() + reward):
+                    raise ItpoError(
+                        f"The environment gave a value that is not finite, at step {episode.steps} "
+                        f"of the episode with seed {episode.seed}. Check its dynamics and reward."
+                    )
                 trace.append(infos[lane])
                 episode.total_reward += float(reward)
                 episode.steps += 1

@@ -73,7 +73,8 @@ def evaluate(
         "versions": versions() | {"device": jax.devices()[0].device_kind},
         "episode_seeds": seeds,
     }
-    result = json.loads(json.dumps(result, default=repr))  # an environment's kwargs can be anything
+    # An environment's kwargs can be anything, infinities included.
+    result = json.loads(json.dumps(result, default=repr), parse_constant=str)
 
     journals = []
     for name, player in players(run, control).items():
