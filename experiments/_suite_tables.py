@@ -30,7 +30,7 @@ class DataSet(NamedTuple):
 
     @property
     def episodes(self) -> int:
-        return 10 if self.task.startswith("halfcheetah") else 20  # falls widen the interval
+        return 20 if self.real else 10  # a real sample has one training seed only
 
 
 SETS = [
@@ -53,6 +53,10 @@ ABLATIONS: dict[str, tuple[str, dict[str, Any]]] = {
 
 def _read(results: Path, data_set: DataSet, label: str, seed: int) -> dict[str, Any]:
     path = results / data_set.name / f"{label}-seed{seed}.json"
+    if label == "no-verdict" and not path.exists():
+        default = _read(results, data_set, "flowmpc", seed)
+        if default["settings"]["leash"] == NO_LEASH:
+            return default
     require(path.exists(), f"{path} is missing. Run the suite without --only.")
     return read_json(path, version=evaluation.FORMAT)
 

@@ -20,7 +20,7 @@ from itpo_jax.data.load import load_dataset
 from itpo_jax.errors import require
 from itpo_jax.runs import evaluation, folder, training
 from itpo_jax.runs.control import NO_LEASH, control_settings
-from itpo_jax.storage import write_json
+from itpo_jax.storage import read_json, write_json
 
 COMMAND = Command(__doc__)
 COMMAND.flag("samples", str, "the folder with the six <dataset>-v2-sample.npz files")
@@ -56,11 +56,14 @@ def _measure(args: FlagValues, data_set: DataSet, label: str, seed: int, **contr
     )
     if label == "algorithm-1":
         control["eta"] = tables.tuned_eta(Path(args.out), data_set)
+    settings = control_settings(run, control)
+    if label == "no-verdict" and settings == control_settings(run, {}):
+        return  # the verdict changed nothing, so this is the default's result
     # Tuning plays episode seeds from 0; each reporting seed has a fresh thousand of its own.
     episodes = data_set.episodes if seed else 5
-    result = evaluation.evaluate(
-        run, control_settings(run, control), episodes=episodes, seed=1000 * seed
-    )
+    earlier = next(path.parent.glob(f"*-seed{seed}.json"), None)
+    base = read_json(earlier, version=evaluation.FORMAT)["base"] if earlier else None
+    result = evaluation.evaluate(run, settings, episodes=episodes, seed=1000 * seed, base=base)
     write_json(path, result)
     print(evaluation.describe_result(result), flush=True)
 

@@ -46,7 +46,8 @@ def main(samples: Path) -> None:
     chosen = np.random.default_rng(0).choice(len(rows["rewards"]), ROWS, replace=False)
     ant = errors(itpo_jax.make_env("antmaze-umaze").unwrapped, rows, chosen)[:, 0]
     print(
-        f"AntMaze: median {np.median(ant):.1e}, mean {ant.mean():.1e}, {(ant < 1e-3).mean():.0%} under 1e-3"
+        f"AntMaze: median {np.median(ant):.1e}, mean {ant.mean():.1e},",
+        f"{(ant < 1e-3).mean():.0%} under 1e-3",
     )
 
 

@@ -44,8 +44,13 @@ def evaluate(
     max_episode_steps: int | None = None,
     parallel: int | None = None,
     on_episode: Callable[[Episode, Info], None] | None = None,
+    base: dict[str, Any] | None = None,
 ) -> dict[str, Any]:
-    """The result JSON. `on_episode` gets each adapted episode's diagnostics."""
+    """The result JSON.
+
+    `on_episode` gets each adapted episode's diagnostics. `base` is that part of an earlier result
+    for the same policy and episodes, which then need not be played again.
+    """
     counts = {"episodes": episodes, "parallel": parallel, "max_episode_steps": max_episode_steps}
     for name, count in counts.items():
         require(count is None or count >= 1, f"{name} must be at least 1; got {count}.")
@@ -78,6 +83,9 @@ def evaluate(
 
     journals = []
     for name, player in players(run, control).items():
+        if base and name == "base":
+            result[name] = base
+            continue
         journals.append(_journal_path(name, result, player))
         done = _read_journal(journals[-1])
         todo = [each for each in seeds if each not in done]
