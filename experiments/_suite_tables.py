@@ -1,12 +1,12 @@
 """The suite's twelve sets, and the tables made from their result files."""
 
 import re
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from itpo_jax.errors import require
 from itpo_jax.runs import evaluation
 from itpo_jax.runs.control import NO_LEASH
 from itpo_jax.storage import read_json
@@ -51,29 +51,45 @@ ABLATIONS: dict[str, tuple[str, dict[str, Any]]] = {
 }
 
 
-def _read(results: Path, data_set: DataSet, label: str, seed: int) -> dict[str, Any]:
-    path = results / data_set.name / f"{label}-seed{seed}.json"
-    if label == "no-verdict" and not path.exists():
-        default = _read(results, data_set, "flowmpc", seed)
-        if default["settings"]["leash"] == NO_LEASH:
-            return default
-    require(path.exists(), f"{path} is missing. Run the suite without --only.")
-    return read_json(path, version=evaluation.FORMAT)
+Result = dict[str, Any]
+MISSING = "not run"
 
 
-def tuned_eta(results: Path, data_set: DataSet) -> float:
-    return max(ETAS, key=lambda eta: _read(results, data_set, f"tuning-{eta:g}", 0)["gain"]["mean"])
+def _read(results: Path, data_set: DataSet, label: str, seeds: Sequence[int]) -> list[Result]:
+    """One result for each seed, or none at all: a cell never shows a part of its seeds."""
+    paths = [results / data_set.name / f"{label}-seed{seed}.json" for seed in seeds]
+    if all(path.exists() for path in paths):
+        return [read_json(path, version=evaluation.FORMAT) for path in paths]
+    if label == "no-verdict":  # not stored where the verdict changed nothing
+        default = _read(results, data_set, "flowmpc", seeds)
+        return default if all(run["settings"]["leash"] == NO_LEASH for run in default) else []
+    return []
 
 
-def _pooled(runs: list[dict[str, Any]], side: str) -> list[float]:
+def tuned_eta(results: Path, data_set: DataSet) -> float | None:
+    trials = {eta: _read(results, data_set, f"tuning-{eta:g}", [0]) for eta in ETAS}
+    return (
+        max(ETAS, key=lambda eta: trials[eta][0]["gain"]["mean"]) if all(trials.values()) else None
+    )
+
+
+def _pooled(runs: list[Result], side: str) -> list[float]:
     return [score for run in runs for score in run[side]["scores"]]
 
 
-def _gain(runs: list[dict[str, Any]]) -> str:
-    if all(run["settings"]["leash"] == 0 for run in runs):
-        return f"{np.mean([run['gain']['mean'] for run in runs]):.1f} (held)"
+def _gain(runs: list[Result]) -> str:
+    if not runs:
+        return MISSING
     gain = evaluation.paired_gain(_pooled(runs, "base"), _pooled(runs, "adapted"))
+    if all(run["settings"]["leash"] == 0 for run in runs):
+        return f"{gain['mean']:.1f} (held)"
     return "{mean:+.1f} ({low:+.1f}, {high:+.1f})".format(**gain)
+
+
+def _mean_gain(sets: Sequence[list[Result]]) -> str:
+    if not all(sets):
+        return MISSING
+    return f"**{np.mean([np.mean([run['gain']['mean'] for run in runs]) for runs in sets]):+.1f}**"
 
 
 def _table(header: list[str], rows: list[list[str]]) -> str:
@@ -81,22 +97,21 @@ def _table(header: list[str], rows: list[list[str]]) -> str:
 
 
 def _main_table(results: Path) -> str:
+    labels = ("algorithm-1", "flowmpc", "diffmpc")
+    found = {each: [_read(results, each, label, each.seeds) for label in labels] for each in SETS}
     rows = []
-    means: dict[bool, list[list[float]]] = {True: [], False: []}
-    for data_set in SETS:
-        columns = [
-            [_read(results, data_set, label, seed) for seed in data_set.seeds]
-            for label in ("algorithm-1", "flowmpc", "diffmpc")
-        ]
-        scores = _pooled(columns[1], "base")
-        base = evaluation.paired_gain([0.0] * len(scores), scores)
-        level = f"{base['mean']:.1f} ± {base['high'] - base['mean']:.1f}"
-        by_seed = ", ".join(f"{run['gain']['mean']:+.1f}" for run in columns[1])
-        eta = f"{tuned_eta(results, data_set):.0e}"
-        rows.append([data_set.name, level, eta, *map(_gain, columns), by_seed])
-        means[data_set.broad].append([np.mean([r["gain"]["mean"] for r in c]) for c in columns])
+    for data_set, columns in found.items():
+        level, eta = MISSING, tuned_eta(results, data_set)
+        if scores := _pooled(columns[1], "base"):
+            base = evaluation.paired_gain([0.0] * len(scores), scores)
+            level = f"{base['mean']:.1f} ± {base['high'] - base['mean']:.1f}"
+        by_seed = ", ".join(_gain([run]).split()[0] for run in columns[1])
+        rows.append(
+            [data_set.name, level, f"{eta:.0e}" if eta else "", *map(_gain, columns), by_seed]
+        )
     for broad, name in {True: "**mean, 3 broad**", False: "**mean, 9 narrow**"}.items():
-        rows.append([name, "", "", *(f"**{x:+.1f}**" for x in np.mean(means[broad], 0)), ""])
+        columns_of_sets = zip(*(found[each] for each in SETS if each.broad == broad), strict=True)
+        rows.append([name, "", "", *map(_mean_gain, columns_of_sets), ""])
     header = ["Set", "Base score", "η", "Algorithm 1", "Guarded FlowMPC", "Guarded DiffMPC"]
     return _table([*header, "FlowMPC by seed"], rows)
 
@@ -105,7 +120,7 @@ def _parts_table(results: Path) -> str:
     broad = [data_set for data_set in SETS if data_set.broad]
     variants = {"no-verdict": "all parts"} | {label: text for label, (text, _) in ABLATIONS.items()}
     rows = [
-        [text, *(_gain([_read(results, data_set, label, 1)]) for data_set in broad)]
+        [text, *(_gain(_read(results, data_set, label, [1])) for data_set in broad)]
         for label, text in variants.items()
     ]
     return _table(["Update", *(data_set.task for data_set in broad)], rows)
@@ -114,27 +129,18 @@ def _parts_table(results: Path) -> str:
 def _verdict_table(results: Path) -> str:
     rows = []
     for data_set in SETS:
-        default = _read(results, data_set, "flowmpc", 1)
-        trust = default["trust"]
-        rehearsed = ["", ""]
-        if trust["gain"] is not None:
-            rehearsed = [
-                f"{trust['gain']:+.0f} ± {trust['gain_error']:.0f}",
-                f"{trust['straying']:.1f}",
-            ]
-        verdict = {0: "hold", NO_LEASH: "free"}.get(trust["leash"], "short leash")
-        gains = _gain([default]), _gain([_read(results, data_set, "no-verdict", 1)])
-        rows.append([data_set.name, f"{trust['overfit']:.2f}", *rehearsed, verdict, *gains])
-    header = [
-        "Set",
-        "Overfit",
-        "Rehearsed gain",
-        "Straying",
-        "Verdict",
-        "Gain",
-        "Gain with no verdict",
-    ]
-    return _table(header, rows)
+        for default in _read(results, data_set, "flowmpc", [1]):
+            trust, rehearsed = default["trust"], ["", ""]
+            if trust["gain"] is not None:
+                rehearsed = [
+                    f"{trust['gain']:+.0f} ± {trust['gain_error']:.0f}",
+                    f"{trust['straying']:.1f}",
+                ]
+            verdict = {0: "hold", NO_LEASH: "free"}.get(trust["leash"], "short leash")
+            gains = _gain([default]), _gain(_read(results, data_set, "no-verdict", [1]))
+            rows.append([data_set.name, f"{trust['overfit']:.2f}", *rehearsed, verdict, *gains])
+    header = ["Set", "Overfit", "Rehearsed gain", "Straying", "Verdict", "Gain"]
+    return _table([*header, "Gain with no verdict"], rows)
 
 
 def rewrite_page(page: Path, results: Path) -> None:

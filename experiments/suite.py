@@ -17,7 +17,7 @@ from experiments import _suite_tables as tables
 from experiments._cli import Command
 from experiments._suite_tables import ABLATIONS, ETAS, SETS, DataSet
 from itpo_jax.data.load import load_dataset
-from itpo_jax.errors import require
+from itpo_jax.errors import ItpoError, require
 from itpo_jax.runs import evaluation, folder, training
 from itpo_jax.runs.control import NO_LEASH, control_settings
 from itpo_jax.storage import read_json, write_json
@@ -36,8 +36,11 @@ _ALGORITHM_1 = {"update": "paper", "H": 5, "E": 1, "M": 8}
 def _measure(args: FlagValues, data_set: DataSet, label: str, seed: int, **control: Any) -> None:
     name = f"{data_set.name}/{label}-seed{seed}"
     path = Path(args.out) / f"{name}.json"
-    if path.exists() or not re.search(args.only, name):
-        return
+    try:
+        if path.exists() or not re.search(args.only, name):
+            return
+    except re.error as error:
+        raise ItpoError(f"--only is not a regular expression ({error}).") from error
     print(f"\n{name}", flush=True)
     source = "generated"
     if data_set.real:
@@ -56,6 +59,7 @@ def _measure(args: FlagValues, data_set: DataSet, label: str, seed: int, **contr
     )
     if label == "algorithm-1":
         control["eta"] = tables.tuned_eta(Path(args.out), data_set)
+        require(control["eta"] is not None, f"{name} needs its set's tuning runs. Widen --only.")
     settings = control_settings(run, control)
     if label == "no-verdict" and settings == control_settings(run, {}):
         return  # the verdict changed nothing, so this is the default's result
@@ -69,6 +73,7 @@ def _measure(args: FlagValues, data_set: DataSet, label: str, seed: int, **contr
 
 
 def _suite(args: FlagValues) -> None:
+    require(Path(args.page).is_file(), f"There is no {args.page}. Run this in the checkout.")
     for data_set in SETS:
         for eta in ETAS:
             _measure(args, data_set, f"tuning-{eta:g}", 0, **_ALGORITHM_1, eta=eta)
@@ -80,9 +85,8 @@ def _suite(args: FlagValues) -> None:
         if data_set.broad:
             for label, (_, control) in ABLATIONS.items():
                 _measure(args, data_set, label, 1, **control, leash=NO_LEASH)
-    if not args.only:
-        tables.rewrite_page(Path(args.page), Path(args.out))
-        print(f"Tables: {args.page}")
+    tables.rewrite_page(Path(args.page), Path(args.out))
+    print(f"Tables: {args.page}")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
