@@ -56,6 +56,7 @@ class Command:
         logging.getLogger("absl").setLevel(logging.ERROR)  # Orbax narrates each save
         if jax.config.jax_compilation_cache_dir is None:  # type: ignore[attr-defined]
             jax.config.update("jax_compilation_cache_dir", str(cache_dir() / "compiled"))
+            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("always", ItpoWarning)

@@ -17,7 +17,7 @@ from absl.flags import FlagValues
 from experiments._cli import Command
 from itpo_jax.errors import require
 from itpo_jax.planning.planner import Info
-from itpo_jax.runs import evaluation, folder, plots
+from itpo_jax.runs import evaluation, folder
 from itpo_jax.runs.control import ControlSettings, control_settings
 from itpo_jax.runs.episodes import Episode
 from itpo_jax.runs.summary import describe_verdict
@@ -55,7 +55,7 @@ def _evaluate(args: FlagValues) -> None:
 
     def save_diagnostics(episode: Episode, info: Info) -> None:
         path = Path(args.diagnostics) / f"episode-{episode.seed}.json"
-        write_json(path, plots.diagnostics_record(run.task.name, episode.seed, info))
+        write_json(path, evaluation.diagnostics_record(run.task.name, episode.seed, info))
 
     on_episode = save_diagnostics if args.diagnostics else None
     result = evaluation.evaluate(

@@ -11,7 +11,8 @@ from absl.flags import FlagValues
 
 from experiments._cli import Command
 from itpo_jax.errors import require
-from itpo_jax.runs import evaluation, plots
+from itpo_jax.reports import plots
+from itpo_jax.runs import evaluation
 from itpo_jax.storage import read_json
 
 COMMAND = Command(__doc__, takes_files=True)

@@ -8,8 +8,9 @@ from scipy import stats
 
 from itpo_jax import Controller, ItpoError, Model, itpo
 from itpo_jax.envs.spaces import Spaces
-from itpo_jax.runs.episodes import Player, play
+from itpo_jax.runs.episodes import play
 from itpo_jax.runs.evaluation import paired_gain
+from itpo_jax.runs.player import Player
 
 SPACES = Spaces((("", 1),), (0.0,), (200.0,))
 
@@ -49,9 +50,9 @@ def test_exactly_the_asked_episodes_run_each_from_its_seed_with_fresh_weights(pa
         made = planner(weight)
         return made._replace(step=chex.assert_max_traces(made.step, n=1))
 
-    played = list(play(Player(jnp.zeros(()), traced_once), Uneven, SPACES, range(5), parallel))
-    assert sorted(episode.seed for episode, _ in played) == list(range(5))
-    for episode, info in played:
+    played = list(play([Player(jnp.zeros(()), traced_once)], Uneven, SPACES, [range(5)], parallel))
+    assert sorted(episode.seed for _, episode, _ in played) == list(range(5))
+    for _, episode, info in played:
         steps, start = 7 - episode.seed, Uneven().reset(seed=episode.seed)[0][0]
         assert episode.steps == steps
         assert episode.total_reward == pytest.approx(

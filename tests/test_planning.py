@@ -9,9 +9,9 @@ import pytest
 from scipy.linalg import solve_discrete_are
 
 from itpo_jax import Guard, Model, itpo, steady_steps
+from itpo_jax.planning.gradient import return_and_gradient
 from itpo_jax.planning.itpo import unadapted
 from itpo_jax.planning.rehearsal import rehearse
-from itpo_jax.planning.rollout import mean_return
 
 KEY = jax.random.key(0)
 # The state counts the steps; the action earns itself.
@@ -77,6 +77,10 @@ def test_noise_is_fixed_over_inner_steps_and_fresh_at_each_real_one():
     state, first, _ = once.step(once.init(KEY), ZERO)
     assert twice.step(twice.init(KEY), ZERO)[1] - 1 == pytest.approx(2 * (first.item() - 1))
     assert once.step(state, ZERO)[1] - first != pytest.approx(first.item() - 1)
+
+
+def mean_return(*inputs, **options):
+    return return_and_gradient(*inputs, **options)[0]
 
 
 def ends_on_step_two(model):

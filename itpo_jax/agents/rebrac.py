@@ -8,7 +8,7 @@ import optax
 from flax import struct
 
 from itpo_jax.agents.parts import Agent, AgentWeights, TwinCritic, td_loss
-from itpo_jax.nets import MLP, Standardizer, Trainable, run
+from itpo_jax.nets import MLP, Standardizer, Trainable, halve_hidden, run
 from itpo_jax.settings import setting
 from itpo_jax.types import Array, Batch, Key, Learner, Metrics, Params
 
@@ -31,6 +31,7 @@ class RebracConfig:
     target_noise_clip: float = setting(0.5, "bound on that noise")
     actor_every: int = setting(2, "critic updates per actor update", low=1)
     standardize: bool = setting(False, "standardise the states")
+    bfloat16: bool = setting(False, "train with bfloat16 products between the hidden layers")
 
 
 class RebracState(struct.PyTreeNode):
@@ -51,8 +52,14 @@ def agent(config: RebracConfig, action_size: int, discount: float) -> Agent[Rebr
     actor_adam = adam(config.actor_learning_rate, config.steps // config.actor_every)
     critic_adam = adam(config.critic_learning_rate, config.steps)
 
+    def rounded(params: Params) -> Params:
+        return halve_hidden(params) if config.bfloat16 else params
+
     def act(params: Params, s: Array) -> Array:
-        return jnp.tanh(run(actor, params, s))
+        return jnp.tanh(run(actor, rounded(params), s))
+
+    def judge(params: Params, s: Array, a: Array) -> Array:
+        return run(critic, rounded(params), s, a)
 
     def init(key: Key, rows: Batch) -> RebracState:
         actor_key, critic_key = jax.random.split(key)
@@ -75,7 +82,7 @@ def agent(config: RebracConfig, action_size: int, discount: float) -> Agent[Rebr
         noise = noise.clip(-config.target_noise_clip, config.target_noise_clip)
         next_a = (act(state.target_actor, next_s) + noise).clip(-1, 1)
         penalty = config.critic_penalty * jnp.square(next_a - batch.next_actions).sum(-1)
-        ahead = run(critic, state.target_critic, next_s, next_a).min(0) - penalty
+        ahead = judge(state.target_critic, next_s, next_a).min(0) - penalty
         return batch.rewards + discount * batch.continues * ahead
 
     def update_actor(state: RebracState, batch: Batch) -> tuple[RebracState, Metrics]:
@@ -84,7 +91,7 @@ def agent(config: RebracConfig, action_size: int, discount: float) -> Agent[Rebr
         def loss(params: Params) -> tuple[Array, Metrics]:
             """β_actor·|π(s) - a|² - q / sg(mean |q|)."""
             actions = act(params, s)
-            q = run(critic, state.critic.params, s, actions).min(0)
+            q = judge(state.critic.params, s, actions).min(0)
             distance = jnp.square(actions - batch.actions).sum(-1).mean()
             scale = jax.lax.stop_gradient(jnp.abs(q).mean())
             value = config.actor_penalty * distance - q.mean() / scale
@@ -109,7 +116,7 @@ def agent(config: RebracConfig, action_size: int, discount: float) -> Agent[Rebr
     ) -> tuple[RebracState, Metrics]:
         s, target = state.states.encode(batch.observations), critic_target(state, batch, key)
         new_critic, metrics = state.critic.descend(
-            lambda params: td_loss(run(critic, params, s, batch.actions), target), critic_adam
+            lambda params: td_loss(judge(params, s, batch.actions), target), critic_adam
         )
         state = dataclasses.replace(state, critic=new_critic)
         due = index % config.actor_every == 0
@@ -119,6 +126,6 @@ def agent(config: RebracConfig, action_size: int, discount: float) -> Agent[Rebr
     return Agent(
         learner=Learner(init, update, config.batch_size),
         weights=lambda state: AgentWeights(state.actor.params, state.critic.params, state.states),
-        policy=lambda w, s: act(w.actor, w.states.encode(s)),
+        policy=lambda w, s: jnp.tanh(run(actor, w.actor, w.states.encode(s))),
         values=lambda w, s, a: run(critic, w.critic, w.states.encode(s), a),
     )

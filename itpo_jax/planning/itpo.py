@@ -8,9 +8,10 @@ import optax
 from flax import struct
 
 from itpo_jax.errors import require
+from itpo_jax.planning.gradient import return_and_gradient
 from itpo_jax.planning.guard import Guard, cautious, distance, pull_in
 from itpo_jax.planning.planner import Info, Planner
-from itpo_jax.planning.rollout import Model, draw_noise, mean_return
+from itpo_jax.planning.rollout import Model, draw_noise
 from itpo_jax.types import Array, Key, Params
 
 
@@ -29,6 +30,7 @@ def itpo(
     E: int = 1,
     M: int = 8,
     guard: Guard | None = None,
+    chunk: int | None = None,
 ) -> Planner:
     """Before each action, takes E steps up the return of M imagined rollouts of H steps.
 
@@ -39,6 +41,7 @@ def itpo(
       params: the trained policy's weights.
       optimizer: it is given the gradient of -Ĵ, so `optax.sgd(eta)` is the paper's plain ascent.
       guard: None for Algorithm 1 to the letter.
+      chunk: particles imagined at a time, which bounds memory. None: all of them at once.
     """
     require(H >= 0 and E >= 1 and M >= 1, f"Need H >= 0, E >= 1 and M >= 1; got {H}, {E} and {M}.")
     trained = params
@@ -49,23 +52,22 @@ def itpo(
 
     def step(state: ItpoState, observation: Array) -> tuple[ItpoState, Array, Info]:
         key, noise_key = jax.random.split(state.key)
-        observation, *carried = _per_device(key, (observation, state.params, state.opt_state))
         # With no rollout all particles are the same, so one serves.
         noise = draw_noise(model, noise_key, observation, H=H, M=M if H else 1)
-
-        def cost(params: Params) -> Array:
-            return -mean_return(
-                imagined, params, observation, noise, blend=bool(guard and guard.blend)
-            )
+        observation, noise, *carried = _per_device(
+            key, (observation, noise, state.params, state.opt_state)
+        )
 
         def ascend(old: Any, _: None) -> tuple[Any, tuple[Array, Array, Array]]:
             params, opt_state = old
-            value, grads = jax.value_and_grad(cost)(params)
-            updates, opt_state = optimizer.update(grads, opt_state, params)
+            value, grads = return_and_gradient(
+                imagined, params, observation, noise, blend=bool(guard and guard.blend), chunk=chunk
+            )
+            updates, opt_state = optimizer.update(optax.tree.scale(-1, grads), opt_state, params)
             norm = optax.tree.norm(grads)
             finite = jnp.isfinite(value + norm + optax.tree.norm(updates))
             new = optax.apply_updates(params, updates), opt_state
-            return optax.tree.where(finite, new, old), (-value, norm, ~finite)
+            return optax.tree.where(finite, new, old), (value, norm, ~finite)
 
         (params, opt_state), (values, norms, skipped) = jax.lax.scan(
             ascend, tuple(carried), length=E

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from typing import Any
 
 import chex
 import jax
@@ -25,13 +26,12 @@ class Model:
     survival: Callable[[Array, Array, Array], Array] | None = None
 
 
-class Particle(struct.PyTreeNode):
-    """One imagined trajectory, at one step."""
+class Trajectory(struct.PyTreeNode):
+    """One imagined particle, at steps 0 to H."""
 
-    state: Array  # [S]
-    action: Array  # [A] the policy's, at that state
-    weight: Array  # [] the discount so far times the probability of being alive
-    earned: Array  # [] the weighted rewards before this step
+    states: Array  # [H + 1, S]
+    actions: Array  # [H + 1, A]
+    weights: Array  # [H + 1] the discount so far times the probability of being alive
 
 
 def draw_noise(model: Model, key: Key, state: Array, *, H: int, M: int) -> Array:
@@ -55,36 +55,46 @@ def transition(
     return jnp.where(weight > 0, next_s, s), weight
 
 
-def imagine(model: Model, params: Params, state: Array, noise: Array) -> Particle:
-    """One particle at steps 0 to H, stacked; `noise` is [H, ...]."""
-    chex.assert_rank(state, 1)
+def imagine(
+    model: Model,
+    params: Params,
+    state: Array,
+    noise: Array,
+    controls: Array,
+    steer: Callable[[Array, Array], Array] = jnp.add,
+    *,
+    unroll: bool = False,
+) -> Trajectory:
+    """One particle. `noise` is [H, ...] and `controls` [H + 1, A].
 
-    def step(now: Particle, noise: Array) -> tuple[Particle, Particle]:
-        earned = now.earned + now.weight * model.reward(now.state, now.action)
-        s, weight = transition(model, now.state, now.action, noise, now.weight)
-        then = Particle(s, model.policy(params, s), model.discount * weight, earned)
-        return then, then
+    Action j < H is `steer(π(s_j), controls[j])`. The last, which only the critic reads, is
+    π(s_H) + controls[H]. With zero controls, this is the policy's own rollout.
+    """
+    chex.assert_rank([state, controls], [1, 2])
+
+    def step(now: tuple[Array, Array], given: tuple[Array, Array]) -> tuple[Any, Trajectory]:
+        (s, weight), (noise, control) = now, given
+        a = steer(model.policy(params, s), control)
+        next_s, next_weight = transition(model, s, a, noise, weight)
+        return (next_s, model.discount * next_weight), Trajectory(s, a, weight)
 
     one = jnp.ones_like(state[0])  # so that it varies over devices as the state does
-    start = Particle(state, model.policy(params, state), one, 0 * one)
-    _, later = jax.lax.scan(step, start, noise)
-    return jax.tree.map(lambda first, rest: jnp.concatenate([first[None], rest]), start, later)
+    (s, weight), path = jax.lax.scan(step, (state, one), (noise, controls[:-1]), unroll=unroll)
+    end = Trajectory(s, model.policy(params, s) + controls[-1], weight)
+    return jax.tree.map(lambda rest, last: jnp.concatenate([rest, last[None]]), path, end)
 
 
-def mean_return(
-    model: Model, params: Params, state: Array, noise: Array, *, blend: bool = False
-) -> Array:
-    """Ĵ(ψ), the particles' mean of L_H = Σ_{j<H} γ^j r(s_j, a_j) + γ^H Q(s_H, π(s_H)).
+def imagined_return(model: Model, path: Trajectory, *, blend: bool = False) -> Array:
+    """L_H = Σ_{j<H} γ^j r(s_j, a_j) + γ^H Q(s_H, a_H).
 
-    `noise` is [M, H, ...]. With `blend`, the mean of L_1 to L_H takes the place of L_H, the last
-    counting twice: no single reading of the critic then decides the gradient.
+    With `blend`, the mean of L_1 to L_H takes its place, the last counting twice: no single
+    reading of the critic then decides the gradient.
     """
-    H = noise.shape[1]
-    counts = jnp.ones(H if blend and H else 1, state.dtype).at[-1].set(2)
-
-    def one_return(noise: Array) -> Array:
-        ends = jax.tree.map(lambda x: x[-len(counts) :], imagine(model, params, state, noise))
-        returns = ends.earned + ends.weight * jax.vmap(model.value)(ends.state, ends.action)
-        return jnp.average(returns, weights=counts)
-
-    return jax.vmap(one_return)(noise).mean()
+    H = len(path.weights) - 1
+    counts = jnp.ones(H if blend and H else 1, path.weights.dtype).at[-1].set(2)
+    # Outside the scan, the reward model and the critic each run once, on all the steps together.
+    rewards = path.weights[:-1] * jax.vmap(model.reward)(path.states[:-1], path.actions[:-1])
+    earned = jnp.pad(rewards.cumsum(), (1, 0))[-len(counts) :]
+    ends = jax.tree.map(lambda x: x[-len(counts) :], path)
+    returns = earned + ends.weights * jax.vmap(model.value)(ends.states, ends.actions)
+    return jnp.average(returns, weights=counts)

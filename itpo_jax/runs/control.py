@@ -12,12 +12,13 @@ from flax import struct
 
 from itpo_jax.agents.parts import AgentWeights
 from itpo_jax.errors import require
+from itpo_jax.nets import halve_hidden
 from itpo_jax.planning.guard import Guard, steady_steps
 from itpo_jax.planning.itpo import itpo, unadapted
 from itpo_jax.planning.planner import Planner
 from itpo_jax.planning.rollout import Model
-from itpo_jax.runs.episodes import Player
 from itpo_jax.runs.folder import SAMPLERS, Run
+from itpo_jax.runs.player import Player
 from itpo_jax.runs.published import PAPER_SETTINGS, UNLISTED_SETTINGS
 from itpo_jax.settings import override, setting
 from itpo_jax.types import Array
@@ -26,6 +27,7 @@ from itpo_jax.world.fit import Weights
 from itpo_jax.world.sampler import Sampler
 
 NO_LEASH = 2.0  # actions lie in [-1, 1], so none is farther than this from another
+_CPU_CHUNK = 256  # large enough for full-rate matmuls, and small enough for the cache
 _NO_GUARD = {
     "leash": NO_LEASH,
     "anchor": 0.0,
@@ -52,6 +54,12 @@ class ControlSettings:
     M: int = setting(4, "particles", low=1)
     K: int = setting(diffusion.DEFAULT_K, "denoising steps of the diffusion sampler", low=1)
     ancestral: bool = setting(False, "sample the diffusion model ancestrally, not by DDIM")
+    precision: str = setting(
+        "default",
+        "of the matmuls: the backend's own, full float32, or bfloat16 inside the world model",
+        choices=("default", "highest", "bfloat16"),
+    )
+    chunk: int = setting(0, "particles imagined at a time; 0 is all (default on a CPU: 256)")
     leash: float = setting(
         NO_LEASH,
         "bound on the RMS change of an action, in place of the run's verdict",
@@ -88,6 +96,8 @@ def control_settings(run: Run, given: Mapping[str, Any]) -> ControlSettings:
         f"or add it by repeating the training command with --sampler={sampler}.",
     )
     defaults = {"sampler": sampler, "K": min(asked.K, run.settings.diffusion.T)}
+    if jax.default_backend() == "cpu":
+        defaults["chunk"] = _CPU_CHUNK
     if asked.update == "paper":
         extras = sorted(given.keys() & _NO_GUARD.keys())
         require(not extras, f"--update=paper has no guard. Leave out --{', --'.join(extras)}.")
@@ -127,6 +137,11 @@ def sampler_of(run: Run, control: ControlSettings) -> Sampler:
 
 def model_of(run: Run, control: ControlSettings, trained: Trained) -> Model:
     agent, sampler, healthy = run.agent, sampler_of(run, control), run.task.healthy_range()
+    transitions, rewards = trained.sampler, trained.reward
+    if control.precision == "bfloat16":
+        transitions, rewards = (
+            dataclasses.replace(w, params=halve_hidden(w.params)) for w in (transitions, rewards)
+        )
 
     def goes_on(s: Array, a: Array, next_s: Array) -> Array:
         if healthy is not None:
@@ -140,8 +155,8 @@ def model_of(run: Run, control: ControlSettings, trained: Trained) -> Model:
     can_end = healthy is not None or trained.survival is not None
     return Model(
         policy=lambda params, s: agent.policy(dataclasses.replace(trained.agent, actor=params), s),
-        dynamics=lambda s, a, noise: sampler.sample(trained.sampler, s, a, noise),
-        reward=lambda s, a: reward.predict(run.settings.reward, trained.reward, s, a),
+        dynamics=lambda s, a, noise: sampler.sample(transitions, s, a, noise),
+        reward=lambda s, a: reward.predict(run.settings.reward, rewards, s, a),
         value=lambda s, a: agent.values(trained.agent, s, a).min(),
         discount=run.settings.discount,
         noise_shape=sampler.noise_shape,
@@ -164,7 +179,8 @@ def planner_of(run: Run, control: ControlSettings, trained: Trained) -> Planner:
             noise_scale=control.noise_scale,
             blend=control.blend,
         )
-    return itpo(model, params, optimizer, H=control.H, E=control.E, M=control.M, guard=guard)
+    sizes = {name: getattr(control, name) for name in ("H", "E", "M", "chunk")}
+    return itpo(model, params, optimizer, **sizes, guard=guard)
 
 
 def players(run: Run, control: ControlSettings) -> dict[str, Player]:
@@ -178,6 +194,8 @@ def players(run: Run, control: ControlSettings) -> dict[str, Player]:
         return unadapted(blind, trained.agent.actor)
 
     return {
-        "base": Player(trained, base),
-        "adapted": Player(trained, lambda trained: planner_of(run, control, trained)),
+        "base": Player(trained, base, control.precision),
+        "adapted": Player(
+            trained, lambda trained: planner_of(run, control, trained), control.precision
+        ),
     }

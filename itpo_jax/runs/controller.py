@@ -12,7 +12,7 @@ from itpo_jax.errors import require, warn
 from itpo_jax.planning.planner import Info
 from itpo_jax.runs import folder
 from itpo_jax.runs.control import control_settings, players
-from itpo_jax.runs.episodes import Player
+from itpo_jax.runs.player import Player
 from itpo_jax.runs.summary import describe_verdict
 from itpo_jax.runs.training import require_seed
 

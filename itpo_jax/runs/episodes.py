@@ -4,36 +4,18 @@ import contextlib
 import dataclasses
 import time
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from concurrent.futures import ThreadPoolExecutor
 
 import gymnasium
-import jax
 import numpy as np
 
 from itpo_jax.envs.spaces import Spaces
-from itpo_jax.errors import ItpoError
-from itpo_jax.planning.planner import Info, Planner
-from itpo_jax.types import Array
+from itpo_jax.errors import require
+from itpo_jax.planning.planner import Info
+from itpo_jax.runs.batching import cores
+from itpo_jax.runs.player import Player, Team
 
-
-@dataclasses.dataclass(frozen=True)
-class Player:
-    """A planner as a function of its trained weights.
-
-    The weights reach a compiled step as an argument, so the program is small and the same for
-    every run of the same shape.
-    """
-
-    weights: Any
-    planner: Callable[[Any], Planner]
-
-    def start(self, weights: Any, seed: Array) -> Any:
-        return self.planner(weights).init(jax.random.key(seed))
-
-    def step(self, weights: Any, state: Any, observation: Array) -> tuple[Any, Array, Array]:
-        """The new state, the action, and the diagnostics packed for one transfer to the host."""
-        state, action, info = self.planner(weights).step(state, observation)
-        return state, action, info.pack()
+_FEWEST_SIMULATORS_PER_THREAD = 4
 
 
 @dataclasses.dataclass
@@ -46,68 +28,87 @@ class Episode:
     skipped_updates: int = 0
 
 
+@dataclasses.dataclass
+class _Lane:
+    place: tuple[int, int]  # the player, and the lane among its own
+    env: gymnasium.Env
+    waiting: list[int]
+    episode: Episode = dataclasses.field(init=False)
+    trace: list[np.ndarray] = dataclasses.field(init=False)
+    ended: bool = True
+
+
 def play(
-    player: Player,
+    players: Sequence[Player],
     make_env: Callable[[], gymnasium.Env],
     spaces: Spaces,
-    seeds: Sequence[int],
+    seeds: Sequence[Sequence[int | None]],
     parallel: int,
     on_step: Callable[[int], object] = lambda steps: None,
-) -> Iterator[tuple[Episode, Info]]:
-    """Plays exactly one episode per seed, and yields each with its diagnostics as it ends."""
-    if not seeds:
+) -> Iterator[tuple[int, Episode, Info]]:
+    """Plays one episode for each of each player's seeds; yields the player's index as each ends.
+
+    The players must share a program. A seed's place in its list fixes its lane, and None keeps a
+    place empty. So a resumed evaluation rounds every number as an unbroken one would.
+    """
+    width = min(parallel, max(map(len, seeds)))
+    queues = {
+        (index, lane): waiting
+        for index, own in enumerate(seeds)
+        for lane in range(width)
+        if (waiting := [seed for seed in own[lane::width] if seed is not None])
+    }
+    if not queues:
         return
-    lanes = min(parallel, len(seeds))
-    weights = jax.device_put(player.weights)
-    step = jax.jit(jax.vmap(player.step, (None, 0, 0)), donate_argnums=1)
-
-    @jax.jit
-    def restart(weights: Any, states: Any, lane: int, seed: Array) -> Any:
-        fresh = player.start(weights, seed)
-        return jax.tree.map(lambda column, value: column.at[lane].set(value), states, fresh)
-
-    states = jax.jit(jax.vmap(player.start, (None, 0)))(weights, np.array(seeds[:lanes]))
-    observations = np.zeros((lanes, spaces.observation_size), np.float32)
-    compiled = step.lower(weights, states, observations).compile()  # not on the episodes' clock
-    waiting = iter(seeds)
-    playing: dict[int, tuple[Episode, list[np.ndarray]]] = {}
-
     with contextlib.ExitStack() as stack:
-        envs = [stack.enter_context(make_env()) for _ in range(lanes)]
+        lanes = [_Lane(at, stack.enter_context(make_env()), todo) for at, todo in queues.items()]
+        # Threads, since a fork after JAX has started can hang. MuJoCo steps without Python's lock.
+        pool = stack.enter_context(ThreadPoolExecutor(threads := cores()))
+        team = Team(players, width, spaces.observation_size, pool)
 
-        def begin(lane: int, seed: int) -> None:
-            observations[lane] = spaces.flatten(envs[lane].reset(seed=seed)[0])
-            playing[lane] = Episode(seed), []
+        def simulate(some: list[_Lane]) -> None:
+            for lane in some:
+                team.observations[lane.place] = _advance(lane, spaces, actions[lane.place])
 
-        for lane in range(lanes):
-            begin(lane, next(waiting))
-        while playing:
+        while lanes := [lane for lane in lanes if lane.waiting or not lane.ended]:
+            for lane in lanes:
+                if lane.ended:
+                    seed = lane.waiting.pop(0)
+                    team.observations[lane.place] = spaces.flatten(lane.env.reset(seed=seed)[0])
+                    team.begin(*lane.place, seed)
+                    lane.episode, lane.trace = Episode(seed), []
+            team.prepare()
             clock = time.perf_counter()
-            states, *outputs = compiled(weights, states, observations)
-            actions, infos = jax.device_get(outputs)
-            share = (time.perf_counter() - clock) / len(playing)
+            actions, infos = team.act()
+            share = (time.perf_counter() - clock) / len(lanes)
             actions = spaces.from_unit(actions)
-            on_step(len(playing))
-            for lane, (episode, trace) in list(playing.items()):
-                observation, reward, terminal, cut, extra = envs[lane].step(actions[lane])
-                observations[lane] = spaces.flatten(observation)
-                if not np.isfinite(observations[lane].sum() + reward):
-                    raise ItpoError(
-                        f"The environment gave a value that is not finite, at step {episode.steps} "
-                        f"of the episode with seed {episode.seed}. Check its dynamics and reward."
-                    )
-                trace.append(infos[lane])
-                episode.total_reward += float(reward)
-                episode.steps += 1
-                episode.seconds += share
-                if (success := extra.get("success", extra.get("is_success"))) is not None:
-                    episode.success = bool(success or episode.success)
-                if not (terminal or cut):
-                    continue
-                info = Info.unpack(np.array(trace))
-                episode.skipped_updates = int(info.skipped.sum())
-                yield episode, info
-                del playing[lane]
-                if (seed := next(waiting, None)) is not None:
-                    states = restart(weights, states, lane, seed)
-                    begin(lane, seed)
+            on_step(len(lanes))
+            parts = min(threads, len(lanes) // _FEWEST_SIMULATORS_PER_THREAD)
+            if parts > 1:
+                list(pool.map(simulate, (lanes[i::parts] for i in range(parts))))
+            else:
+                simulate(lanes)
+            for lane in lanes:
+                lane.trace.append(infos[lane.place].copy())
+                lane.episode.seconds += share
+                if lane.ended:
+                    info = Info.unpack(np.array(lane.trace))
+                    lane.episode.skipped_updates = int(info.skipped.sum())
+                    yield lane.place[0], lane.episode, info
+
+
+def _advance(lane: _Lane, spaces: Spaces, action: np.ndarray) -> np.ndarray:
+    episode = lane.episode
+    observation, reward, terminal, cut, extra = lane.env.step(action)
+    flat = spaces.flatten(observation)
+    require(
+        np.isfinite(flat.sum() + reward),
+        f"The environment gave a value that is not finite, at step {episode.steps} "
+        f"of the episode with seed {episode.seed}. Check its dynamics and reward.",
+    )
+    episode.total_reward += float(reward)
+    episode.steps += 1
+    if (success := extra.get("success", extra.get("is_success"))) is not None:
+        episode.success = bool(success or episode.success)
+    lane.ended = terminal or cut
+    return flat

@@ -10,18 +10,19 @@ from typing import Any
 import gymnasium
 import jax
 import numpy as np
-from scipy import stats
+import scipy
 from tqdm import tqdm
 
 from itpo_jax.errors import require
 from itpo_jax.planning.planner import Info
 from itpo_jax.runs.control import ControlSettings, players
-from itpo_jax.runs.episodes import Episode, Player, play
+from itpo_jax.runs.episodes import Episode, play
 from itpo_jax.runs.folder import Run, versions
+from itpo_jax.runs.player import Player
 from itpo_jax.runs.training import require_seed
 from itpo_jax.storage import cache_dir, read_json, write_json
 
-FORMAT = 1
+FORMAT = 1  # of a result, and of an episode's diagnostics
 _MOST_PARTICLES_AT_ONCE = 1024  # over all episodes; memory grows with it
 
 
@@ -31,7 +32,7 @@ def paired_gain(base: Sequence[float], adapted: Sequence[float]) -> dict[str, An
     mean = float(differences.mean())
     if len(differences) < 2:
         return {"mean": mean, "low": None, "high": None}
-    half = float(stats.t.ppf(0.975, len(differences) - 1) * stats.sem(differences))
+    half = float(scipy.stats.t.ppf(0.975, len(differences) - 1) * scipy.stats.sem(differences))
     return {"mean": mean, "low": mean - half, "high": mean + half}
 
 
@@ -88,9 +89,11 @@ def evaluate(
             continue
         journals.append(_journal_path(name, result, player))
         done = _read_journal(journals[-1])
-        todo = [each for each in seeds if each not in done]
-        with tqdm(desc=name, total=len(todo) * limit, unit="step") as bar:
-            for episode, info in play(player, make_env, run.spaces, todo, parallel, bar.update):
+        todo = [None if each in done else each for each in seeds]
+        with tqdm(desc=name, total=(episodes - len(done)) * limit, unit="step") as bar:
+            for _, episode, info in play(
+                [player], make_env, run.spaces, [todo], parallel, bar.update
+            ):
                 bar.update(limit - episode.steps)
                 if on_episode and name == "adapted":
                     on_episode(episode, info)
@@ -132,6 +135,15 @@ def _describe(run: Run, episodes: list[Episode]) -> dict[str, Any]:
         "ms_per_step": 1000 * sum(episode.seconds for episode in episodes) / sum(lengths),
         "skipped_updates": sum(episode.skipped_updates for episode in episodes),
     }
+
+
+def diagnostics_record(task: str, seed: int, info: Info) -> dict[str, Any]:
+    """An episode's diagnostics as JSON: one list per field, null where not finite."""
+    steps = {
+        field.name: [float(x) if np.isfinite(x) else None for x in getattr(info, field.name)]
+        for field in dataclasses.fields(info)
+    }
+    return {"format": FORMAT, "task": task, "episode_seed": seed, "diagnostics": steps}
 
 
 def controller_name(result: dict[str, Any]) -> str:

@@ -19,7 +19,8 @@ def describe_verdict(verdict: dict[str, Any]) -> str:
 
 
 def describe_run(path: Path) -> str:
-    summary = open_run(path).summary()
+    run = open_run(path)
+    summary, scale = run.summary(), run.settings.reward_scale
     errors = [
         f"{name} {row['held_out_rmse']:.3g}"
         for name, row in summary["stages"].items()
@@ -36,9 +37,9 @@ def describe_run(path: Path) -> str:
             )
         if verdict["gain"] is not None:
             lines.append(
-                f"  rehearsed in the model: a gain in return of {verdict['gain']:+,.1f} ± "
-                f"{verdict['gain_error']:,.1f}, at {verdict['straying']:.1f} times the usual "
-                f"distance from the data (limit {trust.MOST_STRAYING})"
+                f"  rehearsed in the model: a gain in return of {verdict['gain'] / scale:+,.1f} ± "
+                f"{verdict['gain_error'] / scale:,.1f}, at {verdict['straying']:.1f} times the "
+                f"usual distance from the data (limit {trust.MOST_STRAYING})"
             )
         lines.append(f"  {describe_verdict(verdict)}")
     return "\n".join([*lines, f"Run: {path}"])

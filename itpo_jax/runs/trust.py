@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy import spatial, stats
+import scipy
 
 from itpo_jax.data.dataset import Dataset
 from itpo_jax.planning.planner import Planner
@@ -102,7 +102,7 @@ def assess(
     gains = np.asarray(adapted.rewards - base.rewards).sum(1)
     if not np.isfinite(gains).all():
         return dataclasses.replace(trust, reason="episodes rehearsed in the model blow up")
-    gain, gain_error = float(gains.mean()), float(stats.sem(gains))
+    gain, gain_error = float(gains.mean()), float(scipy.stats.sem(gains))
     straying = _straying(np.asarray(adapted.states[adapted.alive > 0.5]), data, held, rng)
     if gain <= gain_error:
         leash, reason = 0.0, "adapting brings no clear gain in episodes rehearsed in the model"
@@ -134,7 +134,7 @@ def _typical_error(model: Model, data: Dataset, rows: np.ndarray) -> float:
     s, a = data.observations[rows], data.spaces.to_unit(data.actions[rows])
     miss = np.asarray(predict(s, a, jnp.zeros(model.noise_shape))) - data.next_observations[rows]
     per_row = np.sqrt(np.square(miss / np.where(spread > 0, spread, math.inf)).mean(1))
-    return float(stats.gmean(np.nan_to_num(per_row, nan=1e6, posinf=1e6) + 1e-9))
+    return float(scipy.stats.gmean(np.nan_to_num(per_row, nan=1e6, posinf=1e6) + 1e-9))
 
 
 def _straying(
@@ -144,7 +144,7 @@ def _straying(
     seen = np.flatnonzero(~held)
     reference = data.observations[seen[:: 1 + len(seen) // _REFERENCE_ROWS]]
     unit = reference.std(0) + 1e-6
-    tree = spatial.KDTree(reference / unit)
+    tree = scipy.spatial.KDTree(reference / unit)
     far, usual = (
         np.median(tree.query(rng.choice(states, _QUERIES) / unit)[0])
         for states in (visited, data.observations[held])

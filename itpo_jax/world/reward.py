@@ -1,15 +1,15 @@
 """The reward model r(s, a)."""
 
-import flax.linen as nn
 import jax.numpy as jnp
 
+from itpo_jax.kernels import silu
 from itpo_jax.nets import MLP, Standardizer, run
 from itpo_jax.types import Array, Batch, Key, Learner, Metrics
 from itpo_jax.world.fit import FitConfig, FitState, Weights, fitter, rmse
 
 
 def _net(config: FitConfig) -> MLP:
-    return MLP(1, config.width, config.depth, nn.silu)
+    return MLP(1, config.width, config.depth, silu)
 
 
 def predict(config: FitConfig, weights: Weights, states: Array, actions: Array) -> Array:

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from itpo_jax.kernels import silu
 from itpo_jax.nets import MLP, Standardizer, fan_in_uniform
 from itpo_jax.settings import setting
 from itpo_jax.types import Array, Batch, Key, Learner, Metrics
@@ -49,7 +50,7 @@ class Denoiser(nn.Module):
         self.noisy = nn.Dense(self.width, kernel_init=fan_in_uniform)
         self.condition = nn.Dense(self.width, use_bias=False, kernel_init=fan_in_uniform)
         self.time = nn.Dense(self.width, use_bias=False, kernel_init=fan_in_uniform)
-        self.rest = MLP(self.outputs, self.width, self.depth - 1, nn.silu)
+        self.rest = MLP(self.outputs, self.width, self.depth - 1, silu)
 
     def __call__(self, noisy: Array, condition: Array, time: Array) -> Array:
         return self.finish(noisy, self.condition(condition) + self.time(time))
@@ -58,7 +59,7 @@ class Denoiser(nn.Module):
         return self.condition(condition), self.time(time)
 
     def finish(self, noisy: Array, projected: Array) -> Array:
-        return self.rest(nn.silu(self.noisy(noisy) + projected))
+        return self.rest(silu(self.noisy(noisy) + projected))
 
 
 def _origin(config: SamplerConfig, states: Array) -> Array:

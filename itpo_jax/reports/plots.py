@@ -1,6 +1,5 @@
 """Figures: base against adapted, and one episode's diagnostics."""
 
-import dataclasses
 from pathlib import Path
 from typing import Any
 
@@ -9,25 +8,14 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from itpo_jax.errors import require
-from itpo_jax.planning.planner import Info
 from itpo_jax.runs.evaluation import controller_name
 
-FORMAT = 1  # of a diagnostics file
 _GREY, _BLUE = "#8a8f98", "#1f6fd0"
 _STYLE: Any = {
     "text.parse_math": False,  # a user's names are text
     "axes.spines.top": False,
     "axes.spines.right": False,
 }
-
-
-def diagnostics_record(task: str, seed: int, info: Info) -> dict[str, Any]:
-    """An episode's diagnostics as JSON: one list per field, null where not finite."""
-    steps = {
-        field.name: [float(x) if np.isfinite(x) else None for x in getattr(info, field.name)]
-        for field in dataclasses.fields(info)
-    }
-    return {"format": FORMAT, "task": task, "episode_seed": seed, "diagnostics": steps}
 
 
 def require_image_name(path: Path) -> None:

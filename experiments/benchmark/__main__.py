@@ -1,0 +1,90 @@
+"""Measures speed and memory, as ratios within one run. Keep the machine otherwise idle.
+
+python -m experiments.benchmark
+python -m experiments.benchmark --parts=latency,episodes --out=mine.json
+
+It first trains the few runs that it times. The same --out resumes after the last finished part.
+"""
+
+import platform
+import sys
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import psutil
+from absl.flags import FlagValues
+
+from experiments._cli import Command
+from experiments.benchmark import defaults, paper_sizes, tables, updates
+from experiments.benchmark.subjects import Bench
+from itpo_jax.errors import require, require_choice
+from itpo_jax.runs.folder import versions
+from itpo_jax.storage import read_json, write_json
+
+FORMAT = 1
+PARTS: dict[str, Callable[[Bench], dict[str, Any]]] = {
+    "step": paper_sizes.step,
+    "memory": paper_sizes.memory,
+    "latency": defaults.latency,
+    "episodes": defaults.episodes,
+    "updates": updates.rebrac_updates,
+    "start": defaults.start,
+    "scaling": paper_sizes.scaling,
+    "samplers": paper_sizes.samplers,
+    "particles": defaults.particles,
+}
+
+COMMAND = Command(__doc__)
+COMMAND.flag("parts", list, "what to measure", ",".join(PARTS))
+COMMAND.flag("rounds", int, "timed rounds of each comparison", 5)
+COMMAND.flag("d3rlpy", str, "the Python of an environment that has d3rlpy, to compare with it")
+COMMAND.flag("run_dir", str, "the folder for the runs that are timed", "runs/benchmark")
+COMMAND.flag("out", str, "the result JSON (default: benchmark.json in that folder)")
+COMMAND.flag("quick", bool, "tiny sizes: checks the benchmark, and measures nothing", False)
+
+
+def _machine() -> dict[str, Any]:
+    info = Path("/proc/cpuinfo")
+    lines = info.read_text().splitlines() if info.exists() else []
+    names = [line.partition(":")[2].strip() for line in lines if line.startswith("model name")]
+    affinity = getattr(psutil.Process(), "cpu_affinity", None)
+    return {
+        "cpu": names[0] if names else platform.processor(),
+        "cores": len(affinity()) if affinity else psutil.cpu_count(),
+        "device": jax.devices()[0].device_kind,
+        **versions(),
+    }
+
+
+def _benchmark(args: FlagValues) -> None:
+    for name in args.parts:
+        require_choice("parts", name, PARTS)
+    require(args.rounds >= 1, f"rounds must be at least 1; got {args.rounds}.")
+    out = Path(args.out or Path(args.run_dir) / "benchmark.json")
+    setup = {"machine": _machine(), "rounds": args.rounds, "quick": args.quick}
+    found = {"format": FORMAT, **setup, "parts": {}}
+    if out.exists():
+        found = read_json(out, version=FORMAT)
+        require(
+            all(found.get(name) == value for name, value in setup.items()),
+            f"{out} is from another machine or other flags. Delete it, or choose another --out.",
+        )
+    bench = Bench(Path(args.run_dir), args.rounds, args.quick, args.d3rlpy)
+    for name in args.parts:
+        if name in found["parts"]:
+            print(f"{name}: kept from {out}; delete that file to measure again", flush=True)
+            continue
+        print(f"{name}: measuring", flush=True)
+        found["parts"][name] = PARTS[name](bench)
+        write_json(out, found)
+    print("\n\n".join(["", *tables.render(found).values(), f"Result: {out}"]))
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    return COMMAND.run(_benchmark, argv)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

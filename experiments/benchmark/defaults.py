@@ -1,0 +1,81 @@
+"""The default controller: its latency, its throughput, and how soon it starts."""
+
+import functools
+import tempfile
+import time
+from typing import Any
+
+import numpy as np
+
+from experiments.benchmark.subjects import Bench, actor
+from experiments.benchmark.timing import interleave, run_eval, spread
+from itpo_jax.envs.bodies import BODIES
+from itpo_jax.runs.control import NO_LEASH, ControlSettings, control_settings, players
+from itpo_jax.runs.controller import load_controller
+from itpo_jax.runs.episodes import play
+
+_CALLS = 100
+
+
+def latency(bench: Bench) -> dict[str, Any]:
+    """Every single `act` of a real control loop, with the simulator between them."""
+    found = {}
+    for body in list(BODIES)[: 1 if bench.quick else None]:
+        run, seconds = bench.small_run(body), []
+        controller = load_controller(run.path, leash=NO_LEASH)
+        with run.task.make() as env:
+            ended = True
+            for index in range(bench.scaled(3000)):
+                if ended:
+                    observation, _ = env.reset(seed=index)
+                    controller.reset(seed=index)
+                clock = time.perf_counter()
+                action = controller.act(observation)
+                seconds.append(time.perf_counter() - clock)
+                observation, _, fell, cut, _ = env.step(action)
+                ended = fell or cut
+            period = 1000 * env.get_wrapper_attr("dt")
+        ms = 1000 * np.array(seconds)
+        p50, p99, worst = np.percentile(ms, [50, 99, 100]).tolist()
+        late = int((ms > period).sum())
+        found[body] = {"period": period, "p50": p50, "p99": p99, "worst": worst, "late": late}
+        found[body]["steps"] = len(ms)
+    return found
+
+
+def particles(bench: Bench) -> dict[str, Any]:
+    """The default step against M, and against Algorithm 1 at its own H and M."""
+    run, usual = bench.small_run("hopper"), ControlSettings()
+    contenders = {f"M={M}": actor(run, _CALLS, leash=NO_LEASH, M=M) for M in (1, 4, 16, 40)}
+    contenders["unguarded"] = actor(run, _CALLS, update="paper", H=usual.H, M=usual.M)
+    times = interleave(contenders, 2 * bench.rounds)
+    return {name: {key: ms / _CALLS for key, ms in each.items()} for name, each in times.items()}
+
+
+def episodes(bench: Bench) -> dict[str, Any]:
+    """Time per step of the evaluator, simulator included, once its episodes are under way."""
+    run, length = bench.small_run("halfcheetah"), bench.scaled(100)
+    player = players(run, control_settings(run, {"leash": NO_LEASH}))["adapted"]
+    make_env = functools.partial(run.task.make, max_episode_steps=length)
+    seconds: dict[int, list[float]] = {1: [], 16: []}
+    for _ in range(bench.rounds):
+        for lanes, each in seconds.items():
+            clocks: list[float] = []
+
+            def tick(_: int, clocks: list[float] = clocks) -> None:
+                clocks.append(time.perf_counter())
+
+            list(play([player], make_env, run.spaces, [range(lanes)], lanes, tick))
+            each.append((clocks[-1] - clocks[0]) / (len(clocks) - 1) / lanes)
+    return {str(lanes): spread(each) for lanes, each in seconds.items()}
+
+
+def start(bench: Bench) -> dict[str, Any]:
+    """From launching `itpo_eval` to just after its first adapted action: with an empty cache, then again."""
+    flags = [f"--run_dir={bench.small_run('hopper').path}", f"--leash={NO_LEASH}"]
+    seconds: dict[str, list[float]] = {"first": [], "second": []}
+    for _ in range(min(bench.rounds, 3)):
+        with tempfile.TemporaryDirectory() as cache:
+            for each in seconds.values():
+                each.append(run_eval(flags, cache)[0])
+    return {name: spread(each) for name, each in seconds.items()}

@@ -1,0 +1,95 @@
+"""A planner with its weights, and many copies of it compiled to step together."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Sequence
+from concurrent.futures import Executor
+from typing import Any
+
+import jax
+import numpy as np
+import optax
+
+from itpo_jax.nets import matmul_precision
+from itpo_jax.planning.planner import Planner
+from itpo_jax.runs.batching import Stack, cores
+from itpo_jax.types import Array
+
+_FEWEST_LANES_PER_THREAD = 4
+
+
+@dataclasses.dataclass(frozen=True)
+class Player:
+    """A planner as a function of its trained weights.
+
+    The weights reach a compiled step as an argument, so the program is small and the same for
+    every run of the same shape.
+    """
+
+    weights: Any
+    planner: Callable[[Any], Planner]
+    precision: str = "default"
+
+    def start(self, weights: Any, seed: Array) -> Any:
+        return self.planner(weights).init(jax.random.key(seed))
+
+    def step(self, weights: Any, state: Any, observation: Array) -> tuple[Any, Array, Array]:
+        """The new state, the action, and the diagnostics packed for one transfer to the host."""
+        with matmul_precision(self.precision):
+            state, action, info = self.planner(weights).step(state, observation)
+        return state, action, info.pack()
+
+
+class Team:
+    """`lanes` episodes at once for each of some players, who differ only in their weights."""
+
+    def __init__(self, players: Sequence[Player], lanes: int, size: int, pool: Executor) -> None:
+        first, stack = players[0], Stack(len(players))
+        # XLA gives each small matmul one core. So on a CPU, groups of lanes get a thread each.
+        threaded = jax.default_backend() == "cpu" and len(stack.devices) == 1
+        groups = max(min(cores(), lanes // _FEWEST_LANES_PER_THREAD), 1) if threaded else 1
+        self._shape = groups, stack.size, math.ceil(lanes / groups)
+        self._map = pool.map if groups > 1 else map
+        self._weights = stack.put([player.weights for player in players])
+        self.observations = np.zeros((stack.size, groups * self._shape[2], size), np.float32)
+        self._seeds = np.full(self.observations.shape[:2], -1, np.int32)  # -1: the episode goes on
+
+        def restart(weights: Any, state: Any, seed: Array) -> Any:
+            return optax.tree.where(seed >= 0, first.start(weights, seed), state)
+
+        def everywhere(work: Callable[..., Any], *axes: int | None) -> Any:
+            donated = 1 if len(axes) == 3 else ()
+            mapped = stack.map(jax.vmap(work, axes))
+            return jax.jit(mapped, donate_argnums=donated, out_shardings=stack.sharding)
+
+        start = everywhere(first.start, None, 0)
+        self._states = [start(self._weights, seeds) for seeds in self._by_group(self._seeds)]
+        self._restart = everywhere(restart, None, 0, 0)
+        example = self._weights, self._states[0], self._by_group(self.observations)[0]
+        # Compiled now, so that it is not on the episodes' clock.
+        self._step = everywhere(first.step, None, 0, 0).lower(*example).compile()
+
+    def _by_group(self, array: np.ndarray) -> list[np.ndarray]:
+        return [part.copy() for part in np.split(array, self._shape[0], 1)]
+
+    def begin(self, player: int, lane: int, seed: int) -> None:
+        """Gives a lane the trained weights again, from the next `prepare` on."""
+        self._seeds[player, lane] = seed
+
+    def prepare(self) -> None:
+        if (self._seeds >= 0).any():
+            pairs = zip(self._states, self._by_group(self._seeds), strict=True)
+            self._states = [self._restart(self._weights, *pair) for pair in pairs]
+            self._seeds[:] = -1
+
+    def act(self) -> tuple[np.ndarray, np.ndarray]:
+        """Actions and packed diagnostics for `observations`, by player and lane."""
+
+        def step(state: Any, observations: np.ndarray) -> tuple[Any, np.ndarray, np.ndarray]:
+            state, *outputs = self._step(self._weights, state, observations)
+            return state, *jax.device_get(outputs)
+
+        stepped = self._map(step, self._states, self._by_group(self.observations))
+        states, actions, infos = zip(*stepped, strict=True)
+        self._states = list(states)
+        return np.concatenate(actions, 1), np.concatenate(infos, 1)
