@@ -6,13 +6,12 @@ import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import jax
 from absl import flags
 from tqdm import tqdm
 
 from itpo_jax.errors import ItpoError, ItpoWarning, require, suggestion
 from itpo_jax.settings import walk
-from itpo_jax.storage import cache_dir
+from itpo_jax.storage import cache_compilations
 
 _DEFINE: dict[Any, Callable[..., object]] = {
     int: flags.DEFINE_integer,
@@ -54,9 +53,7 @@ class Command:
             print(self._help())
             return 0
         logging.getLogger("absl").setLevel(logging.ERROR)  # Orbax narrates each save
-        if jax.config.jax_compilation_cache_dir is None:  # type: ignore[attr-defined]
-            jax.config.update("jax_compilation_cache_dir", str(cache_dir() / "compiled"))
-            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+        cache_compilations()
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("always", ItpoWarning)

@@ -11,14 +11,17 @@ import os
 import sys
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 from absl.flags import FlagValues
 
 from experiments._cli import Command
+from itpo_jax import remote
 from itpo_jax.errors import require
 from itpo_jax.planning.planner import Info
+from itpo_jax.reports.result import describe_result
 from itpo_jax.runs import evaluation, folder
-from itpo_jax.runs.control import ControlSettings, control_settings
+from itpo_jax.runs.control_settings import ControlSettings, control_settings
 from itpo_jax.runs.episodes import Episode
 from itpo_jax.runs.summary import describe_verdict
 from itpo_jax.storage import write_json
@@ -32,23 +35,31 @@ COMMAND.flag("seed", int, "the first episode's seed", 0)
 COMMAND.flag("parallel", int, "episodes played side by side (default: 10; 1 with many particles)")
 COMMAND.flag("out", str, "where the result JSON goes (default: in the run folder)")
 COMMAND.flag("diagnostics", str, "a folder for each adapted episode's diagnostics, as JSON")
+COMMAND.flag("video", str, "film the first episode of both: a .gif or .mp4 (alone: by the result)")
 
 
 def _evaluate(args: FlagValues) -> None:
-    run = folder.open_run(Path(args.run_dir) if args.run_dir else folder.newest_finished())
+    run = folder.open_run(args.run_dir or folder.newest_finished())
     control = control_settings(run, COMMAND.given(ControlSettings()))
     options = {name: getattr(args, name) for name in ("episodes", "seed", "max_episode_steps")}
     # Named for all that was asked, so that one evaluation does not overwrite another.
     tag = hashlib.sha256(json.dumps([dataclasses.asdict(control), options]).encode()).hexdigest()
-    out = Path(
-        args.out or run.path / "results" / f"{control.sampler}-{control.update}-{tag[:8]}.json"
+    method = control.update if control.planner == "itpo" else control.planner
+    out = remote.locate(
+        args.out or run.path / "results" / f"{control.sampler}-{method}-{tag[:8]}.json"
     )
     out.parent.mkdir(parents=True, exist_ok=True)
     require(
         os.access(out.parent, os.W_OK) and not out.is_dir(),
         f"Cannot write the result to {out}. Name a file with --out.",
     )
-    print(f"Run: {run.path} ({run.task.name}, {run.origin.source} data)")
+    film = None
+    if args.video is not None:
+        from itpo_jax.runs import video  # not before it is needed: it slows the start
+
+        film = remote.locate(args.video or out.with_suffix(".gif"))
+        video.require_renderer(run.task, film)
+    print(f"Run: {remote.shown(run.path)} ({run.task.name}, {run.origin.source} data)")
     print(f"Controller: {control.describe()}", flush=True)
     if control.update == "guarded" and args.leash is None:
         print(describe_verdict(run.summary()["trust"][control.sampler]), flush=True)
@@ -57,19 +68,33 @@ def _evaluate(args: FlagValues) -> None:
         path = Path(args.diagnostics) / f"episode-{episode.seed}.json"
         write_json(path, evaluation.diagnostics_record(run.task.name, episode.seed, info))
 
-    on_episode = save_diagnostics if args.diagnostics else None
-    result = evaluation.evaluate(
-        run, control, **options, parallel=args.parallel, on_episode=on_episode
+    def save_result(result: dict[str, Any]) -> None:
+        write_json(out, result)
+        print(describe_result(result))
+        print(f"Result: {remote.shown(out)}")
+
+    job = evaluation.Job(
+        run, control, args.seed, save_result, save_diagnostics if args.diagnostics else None
     )
-    write_json(out, result)
-    print(evaluation.describe_result(result))
-    print(f"Result: {out}")
+    evaluation.evaluate(
+        [job],
+        episodes=args.episodes,
+        max_episode_steps=args.max_episode_steps,
+        parallel=args.parallel,
+    )
+    if film:
+        video.record(run, control, args.seed, args.max_episode_steps, film)
+        print(f"Video: {remote.shown(film)}")
     if args.diagnostics:
         print(f"To plot: python -m experiments.plot {args.diagnostics}/episode-{args.seed}.json")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    return COMMAND.run(_evaluate, argv)
+    words = list(sys.argv[1:] if argv is None else argv)
+    for index, (word, after) in enumerate(zip(words, [*words[1:], "--"], strict=False)):
+        if word == "--video" and after.startswith("-"):
+            words[index] = "--video="
+    return COMMAND.run(_evaluate, words)
 
 
 if __name__ == "__main__":

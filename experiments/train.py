@@ -20,11 +20,14 @@ COMMAND = Command(__doc__)
 COMMAND.flag("env", str, "a D4RL name, a Minari id, or a Gymnasium id (with --dataset)")
 COMMAND.flag("dataset", str, "an HDF5 or npz file, or `generated` (default: what --env names)")
 COMMAND.flag("preset", str, "paper, small or smoke (default: small on a CPU, else paper)")
-COMMAND.flag("agent", str, f"the base agent: {', '.join(folder.AGENTS)}", "rebrac")
+COMMAND.flag("agent", str, f"the base agent: {', '.join(presets.AGENTS)}", "rebrac")
+COMMAND.flag("policy", str, "an actor of your own in its place: npz or safetensors, as in SB3")
 COMMAND.flag("sampler", list, "the transition models to train", ",".join(folder.SAMPLERS))
 COMMAND.flag("steps", int, "updates for every stage, in place of the preset's")
 COMMAND.flag("seed", int, "the training seed", 0)
 COMMAND.flag("run_dir", str, "the run folder (default: under runs/, named for task and seed)")
+COMMAND.flag("reuse", list, "run folders from which to copy each stage that matches", "")
+COMMAND.flag("log", list, "where metrics also go: tensorboard, wandb", "")
 COMMAND.flag("action_low", list, "lower action bounds, in place of the task's or the log's")
 COMMAND.flag("action_high", list, "upper action bounds: one number, or one per action")
 COMMAND.settings(presets.Settings(), show_defaults=False)
@@ -50,6 +53,8 @@ def _train(args: FlagValues) -> None:
         "steps": args.steps,
         "seed": args.seed,
         "settings": COMMAND.given(presets.Settings()),
+        "policy": args.policy,
+        "log": args.log,
     }
     training.check_options(**options)  # before a download, not after it
     print(f"Preset: {options['preset']}", flush=True)
@@ -60,7 +65,7 @@ def _train(args: FlagValues) -> None:
         args.dataset or args.env, env=args.env if args.dataset else None, action_bounds=bounds
     )
     print(data.summary(), flush=True)
-    print(describe_run(training.train(data, args.run_dir, **options)))
+    print(describe_run(training.train(data, args.run_dir, reuse=args.reuse, **options)))
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -3,12 +3,14 @@
 The names below are the public interface. Everything in the submodules may change.
 """
 
+from itpo_jax.agents.own import Policy
 from itpo_jax.data.dataset import Dataset
 from itpo_jax.data.load import load_dataset, make_env
 from itpo_jax.errors import ItpoError, ItpoWarning
 from itpo_jax.planning.guard import Guard, steady_steps
 from itpo_jax.planning.itpo import itpo
 from itpo_jax.planning.planner import Info, Planner
+from itpo_jax.planning.rivals import grad_mpc, mppi, shooting
 from itpo_jax.planning.rollout import Model
 from itpo_jax.runs.controller import Controller, load_controller
 from itpo_jax.runs.training import train
@@ -22,10 +24,14 @@ __all__ = [
     "ItpoWarning",
     "Model",
     "Planner",
+    "Policy",
+    "grad_mpc",
     "itpo",
     "load_controller",
     "load_dataset",
     "make_env",
+    "mppi",
+    "shooting",
     "steady_steps",
     "train",
 ]

@@ -25,7 +25,13 @@ def walk(config: Any, prefix: str = "") -> Iterator[tuple[str, dataclasses.Field
         if dataclasses.is_dataclass(value):
             yield from walk(value, f"{prefix}{field.name}.")
         else:
-            yield prefix + field.name, field, value
+            yield prefix + field.name, _declared(config, field.name), value
+
+
+def _declared(config: Any, name: str) -> dataclasses.Field:
+    """A subclass may give a setting another default, and keeps its help text and range."""
+    fields = (getattr(kind, "__dataclass_fields__", {}).get(name) for kind in type(config).__mro__)
+    return next(field for field in fields if field and field.metadata)
 
 
 def flatten(config: Any) -> dict[str, Any]:

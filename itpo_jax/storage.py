@@ -8,13 +8,22 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import jax
 import platformdirs
 
+from itpo_jax import remote
 from itpo_jax.errors import ItpoError, require
 
 
 def cache_dir() -> Path:
     return Path(os.environ.get("ITPO_CACHE_DIR") or platformdirs.user_cache_dir("itpo-jax"))
+
+
+def cache_compilations() -> None:
+    """Keeps compiled programs for the next start, unless the user has set up JAX's cache."""
+    if jax.config.jax_compilation_cache_dir is None:  # type: ignore[attr-defined]
+        jax.config.update("jax_compilation_cache_dir", str(cache_dir() / "compiled"))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
 @contextlib.contextmanager
@@ -25,6 +34,7 @@ def replacing(path: Path) -> Iterator[Path]:
     try:
         yield temporary
         temporary.replace(path)
+        remote.push(path)
     finally:
         temporary.unlink(missing_ok=True)
 
@@ -32,6 +42,12 @@ def replacing(path: Path) -> Iterator[Path]:
 def write_json(path: Path, content: object) -> None:
     with replacing(path) as temporary:
         temporary.write_text(json.dumps(content, indent=1, allow_nan=False) + "\n")
+
+
+def remove(path: Path) -> None:
+    if path.exists():
+        path.unlink()
+        remote.push(path)
 
 
 def read_json(path: Path, *, version: int) -> dict[str, Any]:

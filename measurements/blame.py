@@ -14,7 +14,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from itpo_jax.runs.control import ControlSettings, load_trained, model_of
+from itpo_jax.runs.control import load_trained, model_of
+from itpo_jax.runs.control_settings import ControlSettings
 from itpo_jax.runs.folder import open_run
 
 NUDGE, PROBE, EPISODES = 0.2, 0.05, 3

@@ -1,7 +1,9 @@
 import os
 from pathlib import Path
 
+import gymnasium
 import jax
+import numpy as np
 import pytest
 
 ROOT = Path(__file__).parents[1]
@@ -45,3 +47,21 @@ def sample(real_data):
 def minari_root(tmp_path, monkeypatch):
     monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path / "minari"))
     return tmp_path / "minari"
+
+
+@pytest.fixture(scope="session")
+def pendulum_log(tmp_path_factory):
+    """The path of 300 rows of random actions in Pendulum-v1: too few for a rehearsal, so quick."""
+    rng, rows = np.random.default_rng(0), []
+    with gymnasium.make("Pendulum-v1") as env:
+        for step in range(300):
+            if step % 50 == 0:
+                s, _ = env.reset(seed=step)
+            a = rng.uniform(-2, 2, 1)
+            after, reward, *_ = env.step(a)
+            rows.append((s, a, reward, after, False, step % 50 == 49))
+            s = after
+    names = ("observations", "actions", "rewards", "next_observations", "terminals", "timeouts")
+    path = tmp_path_factory.mktemp("log") / "swing.npz"
+    np.savez(path, **dict(zip(names, map(np.array, zip(*rows, strict=True)), strict=True)))
+    return path

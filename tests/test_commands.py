@@ -11,6 +11,7 @@ import pytest
 import itpo_jax
 from experiments import itpo_eval, plot, train
 from itpo_jax.runs import control, episodes, folder
+from itpo_jax.runs.control_settings import ControlSettings, control_settings
 
 SHORT = ["--episodes=2", "--max_episode_steps=8"]
 
@@ -86,11 +87,11 @@ def test_an_untrusted_model_leaves_the_base_policy_exactly_as_it_is(run, tmp_pat
 
 def test_the_paper_update_takes_its_table_and_imagines_no_falls(run):
     opened = folder.open_run(run)
-    paper = control.control_settings(opened, {"update": "paper"})
+    paper = control_settings(opened, {"update": "paper"})
     assert (paper.H, paper.E, paper.eta, paper.M, paper.K) == (5, 1, 5e-5, 8192, 10)
     trained = control.load_trained(opened, "meanflow")
     assert control.model_of(opened, paper, trained).survival is None
-    survival = control.model_of(opened, control.ControlSettings(), trained).survival
+    survival = control.model_of(opened, ControlSettings(), trained).survival
     upright = np.float32([1.2, *[0] * 16])
     assert [survival(upright, None, height * upright) for height in (1, 0.5)] == [1, 0]
 
@@ -160,7 +161,7 @@ def test_antmaze_trains_and_learns_its_own_ends(sample, tmp_path):
     trained = control.load_trained(opened, "meanflow")
     rows = np.load(sample("antmaze-umaze-v0"))
     assert trained.reward.targets.mean == pytest.approx(100 * rows["rewards"].mean(), rel=0.2)
-    model = control.model_of(opened, control.ControlSettings(), trained)
+    model = control.model_of(opened, ControlSettings(), trained)
     goes_on = model.survival(rows["observations"], rows["actions"], None)
     assert goes_on[rows["terminals"]].mean() < goes_on[~rows["terminals"]].mean() - 0.02
 
@@ -185,6 +186,13 @@ def test_antmaze_trains_and_learns_its_own_ends(sample, tmp_path):
         (itpo_eval, "--H=two", "--H=two"),
         (itpo_eval, "--episodes=0", "episodes must be at least 1"),
         (itpo_eval, "--update=paper --leash=1", "has no guard"),
+        (itpo_eval, "--planner=shooting --eta=1", "--planner=shooting does not take --eta"),
+        (itpo_eval, "--planner=mppi --leash=1", "--planner=mppi does not take --leash"),
+        (itpo_eval, "--spread=1", "--planner=itpo does not take --spread"),
+        (itpo_eval, "--video=film.avi", "the suffix .gif or .mp4"),
+        (train, "--env=hopper-medium --agent=iql --rebrac.width=8", "no effect on a run of iql"),
+        (train, "--env=hopper-medium --agent=iql --policy=a.npz", "takes the agent's place"),
+        (train, "--env=hopper-medium --log=mlflow", "one of tensorboard, wandb"),
         (plot, "", "Name result files"),
     ],
 )

@@ -63,8 +63,8 @@ def signal_at(monkeypatch, updates, number):
     """Sends this process a signal once that many scans have run, over all stages."""
     calls = iter(range(1, 10**6))
 
-    def make(learner):
-        advance = make_advance(learner)
+    def make(*inputs):
+        advance = make_advance(*inputs)
 
         def counted(*args):
             if next(calls) == updates:
@@ -128,17 +128,30 @@ def counter(step=1.0):
     )
 
 
+def member(path, data):
+    return stage.Member(path, jax.random.key(0), training.as_batch(data, 1))
+
+
+def test_seeds_that_were_saved_at_different_steps_each_go_on_from_their_own(data, tmp_path):
+    members = [member(tmp_path / name, data) for name in "abc"]
+    for each, step in zip(members, (2, 5), strict=False):
+        checkpoints.save(each.folder / "checkpoints", step, {"n": np.float32(100 * step)})
+    stage.run_stage(counter(), 5, members)
+    like = {"n": np.float32(0)}
+    ends = [checkpoints.restore(each.folder / "checkpoints", 5, like)["n"] for each in members]
+    assert ends == [203, 500, 5]
+    assert [len(stage.read_log(each.folder)) for each in members] == [3, 0, 5]
+
+
 def test_a_failed_last_save_is_an_error(data, tmp_path):
     (tmp_path / "checkpoints").write_text("a file in the way")
     with pytest.raises(ItpoError, match="Could not save"):
-        stage.run_stage(tmp_path, counter(), 3, jax.random.key(0), training.as_batch(data, 1), None)
+        stage.run_stage(counter(), 3, [member(tmp_path, data)])
 
 
 def test_diverged_weights_are_never_saved(data, tmp_path):
     with pytest.raises(ItpoError, match="diverged"):
-        stage.run_stage(
-            tmp_path, counter(np.inf), 3, jax.random.key(0), training.as_batch(data, 1), None
-        )
+        stage.run_stage(counter(np.inf), 3, [member(tmp_path, data)])
     assert checkpoints.latest_step(tmp_path / "checkpoints") is None
 
 

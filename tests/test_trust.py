@@ -10,7 +10,7 @@ import pytest
 import itpo_jax
 from itpo_jax.planning.itpo import unadapted
 from itpo_jax.runs import trust
-from itpo_jax.runs.control import NO_LEASH
+from itpo_jax.runs.control_settings import NO_LEASH
 from itpo_jax.runs.summary import describe_verdict
 
 ROWS = 2000

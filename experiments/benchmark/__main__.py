@@ -34,6 +34,7 @@ PARTS: dict[str, Callable[[Bench], dict[str, Any]]] = {
     "scaling": paper_sizes.scaling,
     "samplers": paper_sizes.samplers,
     "particles": defaults.particles,
+    "planners": defaults.planners,
 }
 
 COMMAND = Command(__doc__)

@@ -8,11 +8,13 @@ from typing import Any
 import numpy as np
 
 from experiments.benchmark.subjects import Bench, actor
-from experiments.benchmark.timing import interleave, run_eval, spread
+from experiments.benchmark.timing import interleave, per_call, run_eval, spread
 from itpo_jax.envs.bodies import BODIES
-from itpo_jax.runs.control import NO_LEASH, ControlSettings, control_settings, players
+from itpo_jax.runs.control import players
+from itpo_jax.runs.control_settings import NO_LEASH, ControlSettings, control_settings
 from itpo_jax.runs.controller import load_controller
 from itpo_jax.runs.episodes import play
+from itpo_jax.runs.folder import Run
 
 _CALLS = 100
 
@@ -46,10 +48,29 @@ def latency(bench: Bench) -> dict[str, Any]:
 def particles(bench: Bench) -> dict[str, Any]:
     """The default step against M, and against Algorithm 1 at its own H and M."""
     run, usual = bench.small_run("hopper"), ControlSettings()
-    contenders = {f"M={M}": actor(run, _CALLS, leash=NO_LEASH, M=M) for M in (1, 4, 16, 40)}
-    contenders["unguarded"] = actor(run, _CALLS, update="paper", H=usual.H, M=usual.M)
-    times = interleave(contenders, 2 * bench.rounds)
-    return {name: {key: ms / _CALLS for key, ms in each.items()} for name, each in times.items()}
+    settings: dict[str, Any] = {f"M={M}": {"leash": NO_LEASH, "M": M} for M in (1, 4, 16, 40)}
+    settings["unguarded"] = {"update": "paper", "H": usual.H, "M": usual.M}
+    return _per_action(run, settings, 2 * bench.rounds)
+
+
+def planners(bench: Bench) -> dict[str, Any]:
+    """A step of each planner, at the sizes of sweeps/ours/planners.toml."""
+    run = bench.small_run("hopper")
+    settings: dict[str, dict[str, Any]] = {
+        "itpo": {"leash": NO_LEASH},
+        "itpo with H = 0": {"leash": NO_LEASH, "H": 0},
+        "grad_mpc": {"planner": "grad_mpc"},
+        "shooting": {"planner": "shooting"},
+        "mppi": {"planner": "mppi", "M": 128, "E": 4},
+    }
+    return _per_action(run, settings, bench.rounds)
+
+
+def _per_action(run: Run, settings: dict[str, dict[str, Any]], rounds: int) -> dict[str, Any]:
+    times = interleave(
+        {name: actor(run, _CALLS, **each) for name, each in settings.items()}, rounds
+    )
+    return {name: per_call(each, _CALLS) for name, each in times.items()}
 
 
 def episodes(bench: Bench) -> dict[str, Any]:
@@ -71,7 +92,7 @@ def episodes(bench: Bench) -> dict[str, Any]:
 
 
 def start(bench: Bench) -> dict[str, Any]:
-    """From launching `itpo_eval` to just after its first adapted action: with an empty cache, then again."""
+    """From launching `itpo_eval` to its first adapted action: with an empty cache, then again."""
     flags = [f"--run_dir={bench.small_run('hopper').path}", f"--leash={NO_LEASH}"]
     seconds: dict[str, list[float]] = {"first": [], "second": []}
     for _ in range(min(bench.rounds, 3)):

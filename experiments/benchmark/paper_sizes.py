@@ -12,10 +12,11 @@ from jax.flatten_util import ravel_pytree
 
 from experiments.benchmark import baseline
 from experiments.benchmark.subjects import Bench, actor, first_observation
-from experiments.benchmark.timing import interleave, run_eval
+from experiments.benchmark.timing import interleave, per_call, run_eval
 from itpo_jax.planning.gradient import return_and_gradient
 from itpo_jax.planning.rollout import draw_noise
-from itpo_jax.runs.control import NO_LEASH, Trained, control_settings, load_trained, model_of
+from itpo_jax.runs.control import Trained, load_trained, model_of
+from itpo_jax.runs.control_settings import NO_LEASH, control_settings
 from itpo_jax.runs.folder import Run
 from itpo_jax.types import Array
 
@@ -30,7 +31,7 @@ def needed_flops(trained: Trained, H: int, K: int, M: int) -> int:
     def size(tree: Any) -> int:
         return sum(x.size for x in jax.tree.leaves(tree) if x.ndim == 2)
 
-    net: Any = trained.sampler.params["params"]  # type: ignore[index]
+    net: Any = trained.sampler.params["params"]
     transition = K * size([net["noisy"], net["rest"]]) + size(net["condition"])
     frozen = H * (transition + size(trained.reward.params)) + size(trained.agent.critic)
     return 2 * M * (2 * frozen + 3 * H * size(trained.agent.actor))
@@ -63,7 +64,7 @@ def _cosines(run: Run, trained: Trained, noise: Array) -> list[float]:
         jax.jit(functools.partial(tuned_gradient, run, precision=name))
         for name in ("default", "bfloat16")
     ]
-    found = []
+    found: list[float] = []
     with run.task.make() as env:
         s, ended = env.reset(seed=0)[0], False
         while not ended and len(found) < 10:
@@ -98,7 +99,7 @@ def step(bench: Bench) -> dict[str, Any]:
         },
         bench.rounds,
     )
-    times["default"] = {key: ms / _CALLS for key, ms in times["default"].items()}
+    times["default"] = per_call(times["default"], _CALLS)
     rates = {name: 2 * total_rows * 512**2 / times.pop(name)["ms"] / 1e6 for name in limits}
     return {
         "M": particles,
@@ -129,7 +130,7 @@ def scaling(bench: Bench) -> dict[str, Any]:
         for name, value in changes
     }
     times = interleave(contenders | {"base": actor(run, _CALLS, leash=0.0)}, min(bench.rounds, 2))
-    return times | {"base": {key: ms / _CALLS for key, ms in times["base"].items()}}
+    return times | {"base": per_call(times["base"], _CALLS)}
 
 
 def samplers(bench: Bench) -> dict[str, Any]:
@@ -146,7 +147,10 @@ def samplers(bench: Bench) -> dict[str, Any]:
         def forward(trained: Trained, s: Array, a: Array, noise: Array) -> Array:
             return jax.vmap(model_of(run, control, trained).dynamics)(s, a, noise[:, 0]).sum()
 
-        programs = {"forward": forward, "gradient": jax.value_and_grad(forward, (1, 2))}
+        programs: dict[str, Any] = {
+            "forward": forward,
+            "gradient": jax.value_and_grad(forward, (1, 2)),
+        }
         name = "meanflow" if sampler == "meanflow" else f"K={K}"
         return {
             f"{name} {kind}": functools.partial(jax.jit(program), trained, s, a, noise)

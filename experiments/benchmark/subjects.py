@@ -5,8 +5,6 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from itpo_jax.data.load import load_dataset
 from itpo_jax.runs import folder, training
 from itpo_jax.runs.controller import load_controller
@@ -44,9 +42,10 @@ class Bench:
         return folder.open_run(path)
 
 
-def first_observation(run: folder.Run) -> np.ndarray:
+def first_observation(run: folder.Run) -> Any:
     with run.task.make() as env:
-        return run.spaces.flatten(env.reset(seed=0)[0])
+        observation, _ = env.reset(seed=0)
+    return run.spaces.flatten(observation)
 
 
 def actor(run: folder.Run, calls: int = 1, **settings: Any) -> Callable[[], object]:

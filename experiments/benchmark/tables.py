@@ -108,6 +108,7 @@ _TABLES = {
     "scaling": _by_setting,
     "samplers": _samplers,
     "particles": _by_setting,
+    "planners": _by_setting,
 }
 
 

@@ -23,6 +23,10 @@ def spread(seconds: Sequence[float]) -> Spread:
     return {"ms": float(median), "low": float(low), "high": float(high)}
 
 
+def per_call(total: Spread, calls: int) -> Spread:
+    return {key: ms / calls for key, ms in total.items()}
+
+
 def interleave(contenders: Mapping[str, Callable[[], object]], rounds: int) -> dict[str, Spread]:
     """Each contender once a round, after an untimed round, so that drift hits them all alike."""
     seconds: dict[str, list[float]] = {name: [] for name in contenders}

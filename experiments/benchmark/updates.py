@@ -11,7 +11,7 @@ from typing import Any
 import jax
 
 from experiments.benchmark.subjects import Bench
-from experiments.benchmark.timing import interleave
+from experiments.benchmark.timing import interleave, per_call
 from itpo_jax.agents import rebrac
 from itpo_jax.data.generated import generated_file
 from itpo_jax.data.load import load_dataset
@@ -62,5 +62,5 @@ def rebrac_updates(bench: Bench) -> dict[str, Any]:
             if ask:
                 contenders[f"d3rlpy {size}"] = functools.partial(ask, size, count)
         times = interleave(contenders, bench.rounds)
-    times = {name: {k: ms / count for k, ms in each.items()} for name, each in times.items()}
+    times = {name: per_call(each, count) for name, each in times.items()}
     return {"d3rlpy": version, "times": times}

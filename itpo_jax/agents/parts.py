@@ -6,10 +6,37 @@ from typing import Generic
 
 import flax.linen as nn
 import jax.numpy as jnp
+import optax
 from flax import struct
 
 from itpo_jax.nets import MLP, Standardizer
-from itpo_jax.types import Array, Learner, Metrics, Params, State
+from itpo_jax.settings import setting
+from itpo_jax.types import Array, Batch, Learner, Metrics, Params, State
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class AgentConfig:
+    """The defaults are those that CORL's TD3+BC and IQL share."""
+
+    steps: int = setting(1_000_000, "critic updates", low=1)
+    width: int = setting(256, "units per hidden layer", low=1)
+    depth: int = setting(2, "hidden layers", low=1)
+    batch_size: int = setting(256, "rows per update", low=1)
+    actor_learning_rate: float = setting(3e-4, "Adam's rate for the actor")
+    critic_learning_rate: float = setting(3e-4, "Adam's rate for the critics")
+    final_rate: float = setting(1.0, "share of the rates left after a cosine decay", high=1)
+    polyak: float = setting(0.005, "rate at which the targets follow", high=1)
+    standardize: bool = setting(True, "standardise the states")
+
+    def adam(self, rate: float, every: int = 1) -> optax.GradientTransformation:
+        updates = max(self.steps // every, 1)
+        return optax.adam(optax.cosine_decay_schedule(rate, updates, self.final_rate))
+
+    def states(self, rows: Batch, floor: float = 1e-3) -> Standardizer:
+        s = rows.observations
+        if self.standardize:
+            return Standardizer(s.mean(0), s.std(0) + floor)
+        return Standardizer(jnp.zeros_like(s[0]), jnp.ones_like(s[0]))
 
 
 class AgentWeights(struct.PyTreeNode):
@@ -20,12 +47,13 @@ class AgentWeights(struct.PyTreeNode):
 
 @dataclasses.dataclass(frozen=True)
 class Agent(Generic[State]):
-    """How an agent learns, and what it offers a planner afterwards."""
+    """How an agent learns, and what it offers a planner afterwards. States are raw."""
 
     learner: Learner[State]
     weights: Callable[[State], AgentWeights]
     policy: Callable[[AgentWeights, Array], Array]  # the action that evaluation takes
     values: Callable[[AgentWeights, Array, Array], Array]  # one per critic, on the first axis
+    log_likelihood: Callable[[AgentWeights, Array, Array], Array] | None = None  # if stochastic
 
 
 class TwinCritic(nn.Module):
@@ -33,14 +61,15 @@ class TwinCritic(nn.Module):
 
     width: int
     depth: int
+    layer_norm: bool = True
 
     @nn.compact
     def __call__(self, observations: Array, actions: Array) -> Array:
         x = jnp.concatenate([observations, actions], -1)
         # Two plain networks, not a vmap: a CPU runs batched matmuls more slowly.
         twins = [
-            MLP(1, self.width, self.depth, layer_norm=True, hidden_bias=0.1, name=f"q_{twin}")
-            for twin in range(2)
+            MLP(1, self.width, self.depth, nn.relu, self.layer_norm, hidden_bias=0.1, name=f"q_{i}")
+            for i in range(2)
         ]
         return jnp.stack([twin(x)[..., 0] for twin in twins])
 

@@ -10,7 +10,7 @@ from flax import struct
 from itpo_jax.errors import require
 from itpo_jax.planning.gradient import return_and_gradient
 from itpo_jax.planning.guard import Guard, cautious, distance, pull_in
-from itpo_jax.planning.planner import Info, Planner
+from itpo_jax.planning.planner import Info, Planner, per_device
 from itpo_jax.planning.rollout import Model, draw_noise
 from itpo_jax.types import Array, Key, Params
 
@@ -54,7 +54,7 @@ def itpo(
         key, noise_key = jax.random.split(state.key)
         # With no rollout all particles are the same, so one serves.
         noise = draw_noise(model, noise_key, observation, H=H, M=M if H else 1)
-        observation, noise, *carried = _per_device(
+        observation, noise, *carried = per_device(
             key, (observation, noise, state.params, state.opt_state)
         )
 
@@ -89,15 +89,6 @@ def itpo(
         return ItpoState(params, opt_state, key), action, info
 
     return Planner(init, step)
-
-
-def _per_device(key: Key, tree: Any) -> Any:
-    """The same values, typed under `shard_map` as varying wherever the key or the first leaf does.
-
-    The gradient for weights typed as shared would be summed over the devices' episodes.
-    """
-    either = (jax.random.key_data(key)[0] > 0) | (jax.tree.leaves(tree)[0][0] > 0)
-    return jax.tree.map(lambda x: jnp.where(either, x, x), tree)
 
 
 def unadapted(model: Model, params: Params) -> Planner:

@@ -34,3 +34,12 @@ class Planner(NamedTuple):
     step: Callable[
         [Any, Array], tuple[Any, Array, Info]
     ]  # (state, observation) -> (state, action, info)
+
+
+def per_device(key: Key, tree: Any) -> Any:
+    """The same values, typed under `shard_map` as varying wherever the key or the first leaf does.
+
+    The gradient for weights typed as shared would be summed over the devices' episodes.
+    """
+    either = (jax.random.key_data(key)[0] > 0) | (jax.tree.leaves(tree)[0][0] > 0)
+    return jax.tree.map(lambda x: jnp.where(either, x, x), tree)

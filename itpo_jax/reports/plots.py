@@ -8,10 +8,10 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from itpo_jax.errors import require
-from itpo_jax.runs.evaluation import controller_name
+from itpo_jax.reports.result import controller_name
 
-_GREY, _BLUE = "#8a8f98", "#1f6fd0"
-_STYLE: Any = {
+GREY, BLUE = "#8a8f98", "#1f6fd0"
+STYLE: Any = {
     "text.parse_math": False,  # a user's names are text
     "axes.spines.top": False,
     "axes.spines.right": False,
@@ -28,7 +28,7 @@ def _save(figure: Figure, path: Path) -> None:
     figure.savefig(path, dpi=130)
 
 
-@matplotlib.rc_context(_STYLE)
+@matplotlib.rc_context(STYLE)
 def plot_results(results: list[dict[str, Any]], path: Path) -> None:
     """One panel per result; a line joins the two episodes of each seed."""
     figure = Figure(figsize=(3.9 * len(results), 3.6), layout="constrained")
@@ -37,8 +37,8 @@ def plot_results(results: list[dict[str, Any]], path: Path) -> None:
     for axes, result in zip(panels, results, strict=True):
         gain = result["gain"]
         pairs = np.array([result[side][gain["of"]] for side in ("base", "adapted")])
-        axes.plot([0, 1], pairs, color=_GREY, alpha=0.4, linewidth=1)
-        for x, colour in enumerate((_GREY, _BLUE)):
+        axes.plot([0, 1], pairs, color=GREY, alpha=0.4, linewidth=1)
+        for x, colour in enumerate((GREY, BLUE)):
             axes.plot(np.full(pairs.shape[1], x), pairs[x], "o", color=colour, alpha=0.7)
             mean = pairs[x].mean()
             axes.text(
@@ -64,14 +64,18 @@ def plot_results(results: list[dict[str, Any]], path: Path) -> None:
     _save(figure, path)
 
 
-@matplotlib.rc_context(_STYLE)
-def plot_diagnostics(record: dict[str, Any], path: Path) -> None:
+def diagnostics_figure(record: dict[str, Any]) -> Figure:
     series = record["diagnostics"]
     figure = Figure(figsize=(7.5, 1.25 * len(series) + 0.5), layout="constrained")
     panels = figure.subplots(len(series), sharex=True)
     for axes, (name, values) in zip(panels, series.items(), strict=True):
-        axes.plot(np.array(values, float), color=_BLUE, linewidth=0.8)
+        axes.plot(np.array(values, float), color=BLUE, linewidth=0.8)
         axes.set_title(name.replace("_", " "), loc="left", fontsize=9)
     panels[-1].set_xlabel("step")
-    figure.suptitle(f"{record['task']}, episode seed {record['episode_seed']}", fontsize=10)
-    _save(figure, path)
+    figure.suptitle(f"{record['task']}, episode seed {record['episode_seed']}", fontsize=9)
+    return figure
+
+
+@matplotlib.rc_context(STYLE)
+def plot_diagnostics(record: dict[str, Any], path: Path) -> None:
+    _save(diagnostics_figure(record), path)

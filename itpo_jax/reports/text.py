@@ -1,15 +1,96 @@
 """Tables in text formats. Whatever a cell holds, it stays text."""
 
+import csv
+import dataclasses
+import html
+import io
 import re
 from collections.abc import Sequence
 
-Rows = Sequence[Sequence[str]]
+Value = str | int | float | None
+_LATEX = {char: "\\" + char for char in "&%$#_{}"} | {
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "[": "{[}",  # at a row's start, this and the star would be read as options of the line break
+    "*": "{*}",
+    "±": r"$\pm$",
+}
 
 
-def markdown_text(text: str) -> str:
-    return re.sub(r"([\\`*\[\]<>|&~$]|(?<![^\W_])_|_(?![^\W_]))", r"\\\1", " ".join(text.split()))
+@dataclasses.dataclass(frozen=True)
+class Table:
+    title: str
+    note: str
+    header: Sequence[str]
+    rows: Sequence[Sequence[Value]]
+
+    def cells(self) -> list[list[str]]:
+        return [[_shown(value) for value in row] for row in self.rows]
+
+    def is_numeric(self, column: int) -> bool:
+        return not any(isinstance(row[column], str) for row in self.rows)
 
 
-def markdown(header: Sequence[str], rows: Rows) -> str:
+def _shown(value: Value) -> str:
+    if isinstance(value, float):
+        return f"{round(value, 2) + 0.0:.2f}"  # the sum turns -0.0 into 0.0
+    return "" if value is None else " ".join(str(value).split())
+
+
+def _markdown_text(text: str) -> str:
+    marks = r"[\\`*\[\]<>|&~$]|(?<![^\W_])_|_(?![^\W_])"  # an underscore inside a word is safe
+    return re.sub(marks, r"\\\g<0>", text)
+
+
+def markdown(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
     lines = [header, ["---"] * len(header), *rows]
-    return "\n".join(f"| {' | '.join(map(markdown_text, line))} |" for line in lines)
+    return "\n".join(f"| {' | '.join(map(_markdown_text, line))} |" for line in lines)
+
+
+def as_markdown(table: Table) -> str:
+    return f"## {table.title}\n\n{table.note}\n\n{markdown(table.header, table.cells())}\n"
+
+
+def as_csv(table: Table) -> str:
+    def guarded(value: Value) -> Value:
+        """A spreadsheet would run text that starts like a formula."""
+        return f"'{value}" if isinstance(value, str) and re.match(r"\s*[=+@-]", value) else value
+
+    text = io.StringIO()
+    csv.writer(text).writerows(map(guarded, row) for row in [table.header, *table.rows])
+    return text.getvalue()
+
+
+def as_latex(table: Table) -> str:
+    def escaped(text: str) -> str:
+        return "".join(_LATEX.get(char, char) for char in text)
+
+    def line(cells: Sequence[str]) -> str:
+        return " & ".join(map(escaped, cells)) + r" \\"
+
+    columns = "".join("r" if table.is_numeric(i) else "l" for i in range(len(table.header)))
+    lines = [
+        r"% Needs \usepackage{booktabs,longtable}",
+        rf"\begin{{longtable}}{{{columns}}}",
+        rf"\caption{{{escaped(table.title)}. {escaped(table.note)}}} \\",
+        rf"\toprule {line(table.header)} \midrule \endhead",
+        *map(line, table.cells()),
+        r"\bottomrule",
+        r"\end{longtable}",
+    ]
+    return "\n".join(lines) + "\n"
+
+
+def as_html(table: Table) -> str:
+    kinds = [' class="number"' * table.is_numeric(i) for i in range(len(table.header))]
+
+    def line(tag: str, cells: Sequence[str]) -> str:
+        pairs = zip(kinds, map(html.escape, cells), strict=True)
+        return f"<tr>{''.join(f'<{tag}{kind}>{text}</{tag}>' for kind, text in pairs)}</tr>"
+
+    head, body = line("th", table.header), "\n".join(line("td", row) for row in table.cells())
+    return f'<div class="wide"><table><thead>{head}</thead><tbody>\n{body}</tbody></table></div>'

@@ -13,6 +13,7 @@ from flax import struct
 from tqdm import tqdm
 
 from itpo_jax.agents import sac
+from itpo_jax.agents.soft import SoftState
 from itpo_jax.data.behaviour import Snapshot, save_snapshots
 from itpo_jax.data.files import require_room
 from itpo_jax.envs.spaces import Spaces, bounds_of, layout_of
@@ -44,7 +45,7 @@ class CollectConfig:
 
 
 class _Saved(struct.PyTreeNode):
-    agent: sac.SacState
+    agent: SoftState
     replay: Replay
     actors: Any  # the actor at evenly spaced steps, stacked
 

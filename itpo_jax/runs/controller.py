@@ -1,17 +1,18 @@
 """The stateful wrapper for a user's own control loop."""
 
 import os
-from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
+from itpo_jax.agents.own import Policy
 from itpo_jax.envs.spaces import Spaces
 from itpo_jax.errors import require, warn
 from itpo_jax.planning.planner import Info
 from itpo_jax.runs import folder
-from itpo_jax.runs.control import control_settings, players
+from itpo_jax.runs.control import players
+from itpo_jax.runs.control_settings import control_settings
 from itpo_jax.runs.player import Player
 from itpo_jax.runs.summary import describe_verdict
 from itpo_jax.runs.training import require_seed
@@ -47,9 +48,14 @@ class Controller:
         return None if self._info is None else Info.unpack(np.asarray(self._info))
 
 
-def load_controller(run_dir: str | os.PathLike[str], **settings: Any) -> Controller:
-    """Opens a trained run. The keywords are the controller flags of `experiments.itpo_eval`."""
-    run = folder.open_run(Path(run_dir))
+def load_controller(
+    run_dir: str | os.PathLike[str], *, policy: Policy | None = None, **settings: Any
+) -> Controller:
+    """Opens a trained run. The keywords are the controller flags of `experiments.itpo_eval`.
+
+    `policy` is the `Policy` that the run was trained for, if it was given one.
+    """
+    run = folder.open_run(run_dir, policy)
     control = control_settings(run, settings)
     if control.holds and settings.get("leash") is None:
         warn(describe_verdict(run.summary()["trust"][control.sampler]))

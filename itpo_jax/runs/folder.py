@@ -2,7 +2,9 @@
 
 import contextlib
 import dataclasses
+import functools
 import importlib.metadata
+import os
 import platform
 import re
 from collections.abc import Iterator
@@ -13,22 +15,23 @@ import filelock
 import jax
 import numpy as np
 
-from itpo_jax.agents import rebrac
-from itpo_jax.agents.parts import Agent
+from itpo_jax import remote
+from itpo_jax.agents import own
+from itpo_jax.agents.parts import Agent, AgentWeights
+from itpo_jax.data import actors
 from itpo_jax.data.dataset import Origin
 from itpo_jax.envs.spaces import Spaces
 from itpo_jax.envs.tasks import Task
-from itpo_jax.errors import ItpoError, require
-from itpo_jax.runs import checkpoints
-from itpo_jax.runs.presets import Settings
+from itpo_jax.errors import ItpoError, require, require_choice
+from itpo_jax.runs import checkpoints, policies
+from itpo_jax.runs.presets import AGENTS, Settings, concerns
 from itpo_jax.settings import flatten, override
-from itpo_jax.storage import read_json, write_json
+from itpo_jax.storage import read_json, replacing, write_json
 from itpo_jax.types import Batch, Learner
 from itpo_jax.world import diffusion, meanflow, reward, survival
 
 FORMAT = 1  # of the whole folder, checkpoints included
 ROOT = Path("runs")
-AGENTS = ("rebrac",)
 SAMPLERS = ("diffusion", "meanflow")
 
 
@@ -43,10 +46,34 @@ class Run:
     seed: int
     agent_name: str
     settings: Settings
+    policy: policies.PolicyRecord | None = None  # of a user's own, for the agent `own`
+    given: own.Policy | dict[str, np.ndarray] | None = None  # that policy, or its file's arrays
+
+    @functools.cached_property
+    def agent(self) -> Agent[Any]:
+        config, spaces = getattr(self.settings, self.agent_name), self.spaces
+        if self.policy is None:
+            return AGENTS[self.agent_name](config, spaces.action_size, self.settings.discount)
+        policy = self.given
+        if policy is None:
+            require(
+                self.policy.imported,
+                f"The run {self.path} is for a policy given in Python, and stores no code. "
+                "Pass it again: itpo_jax.load_controller(run_dir, policy=policy).",
+            )
+            policy = actors.read_arrays(self.path / "policy.npz")
+        if isinstance(policy, dict):
+            policy = policies.imported(policy, spaces, config.activation)
+        policies.require_same_policy(self.policy, policy)
+        low, high = (jax.numpy.array(each) for each in (spaces.action_low, spaces.action_high))
+        return own.agent(config, policy, low, high, self.settings.discount)
 
     @property
-    def agent(self) -> Agent[Any]:
-        return rebrac.agent(self.settings.rebrac, self.spaces.action_size, self.settings.discount)
+    def trains_agent(self) -> bool:
+        return not (self.policy and self.policy.has_critic)
+
+    def agent_weights(self) -> AgentWeights:
+        return self.agent.weights(self.load(self.agent_name) if self.trains_agent else None)
 
     def learner(self, stage: str) -> Learner[Any]:
         settings, size = self.settings, self.spaces.observation_size
@@ -87,9 +114,10 @@ class Run:
 
     def record(self) -> dict[str, Any]:
         """What identifies the run, as JSON. It holds no path, so the folder can be moved."""
-        fields = dataclasses.asdict(self) | {"settings": flatten(self.settings)}
-        del fields["path"]
-        return fields
+        fields = dataclasses.asdict(dataclasses.replace(self, given=None))
+        del fields["path"], fields["given"]
+        settings = flatten(self.settings).items()
+        return fields | {"settings": {k: v for k, v in settings if concerns(k, self.agent_name)}}
 
 
 def versions() -> dict[str, str]:
@@ -103,12 +131,14 @@ def versions() -> dict[str, str]:
     return found
 
 
-def default_path(task: Task, origin: Origin, preset: str, seed: int) -> Path:
+def default_path(task: Task, origin: Origin, agent: str, preset: str, seed: int) -> Path:
     words = [task.name.removesuffix("-v2") if task.body else task.name]
     if origin.source == "generated":
         words.append("generated")
     elif origin.name != task.name:
         words.append(Path(origin.name).stem)
+    if agent != "rebrac":
+        words.append(agent)
     return ROOT / re.sub(r"[^\w.-]+", "-", "-".join([*words, preset, f"seed{seed}"]))
 
 
@@ -154,6 +184,7 @@ def start_or_resume(run: Run) -> None:
             "action bounds": (each.spaces.action_low, each.spaces.action_high),
             "seed": each.seed,
             "agent": each.agent_name,
+            "policy": each.policy and (each.policy.digest, each.policy.has_critic),
             **flatten(each.settings),
         }
 
@@ -161,17 +192,32 @@ def start_or_resume(run: Run) -> None:
         write_json(
             run.path / "run.json", {"format": FORMAT, **run.record(), "versions": versions()}
         )
-    require_same(run.path, identity(open_run(run.path)), identity(run))
+    stored = open_run(run.path)
+    require_same(run.path, identity(stored), identity(run))
+    if isinstance(run.given, dict):
+        with replacing(run.path / "policy.npz") as file:
+            np.savez(file, allow_pickle=False, **run.given)
+    elif run.given and stored.policy:
+        policies.require_same_policy(stored.policy, run.given)
 
 
-def open_run(path: Path) -> Run:
+def open_run(name: str | os.PathLike[str], policy: own.Policy | None = None) -> Run:
+    path = remote.pull(remote.locate(name))
     require(
         (path / "run.json").is_file(),
-        f"There is no run at {path}. Check --run_dir, or train one: python -m experiments.train.",
+        f"There is no run at {name}. Check --run_dir, or train one: python -m experiments.train.",
     )
     stored = read_json(path / "run.json", version=FORMAT)
+    record = stored.get("policy")
+    require(
+        policy is None or bool(record),
+        f"The run {name} has an agent of its own. Leave out `policy`, or train a run with it.",
+    )
     try:
+        require_choice("The run's agent", stored["agent_name"], [*AGENTS, "own"])
         return Run(
+            policy=record and policies.PolicyRecord(**_tuples(record)),
+            given=policy,
             path=path,
             task=Task(**_tuples(stored["task"])),
             spaces=Spaces(**_tuples(stored["spaces"])),

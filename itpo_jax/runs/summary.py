@@ -3,8 +3,9 @@
 from pathlib import Path
 from typing import Any
 
+from itpo_jax import remote
 from itpo_jax.runs import trust
-from itpo_jax.runs.control import NO_LEASH
+from itpo_jax.runs.control_settings import NO_LEASH
 from itpo_jax.runs.folder import open_run
 
 
@@ -42,4 +43,4 @@ def describe_run(path: Path) -> str:
                 f"usual distance from the data (limit {trust.MOST_STRAYING})"
             )
         lines.append(f"  {describe_verdict(verdict)}")
-    return "\n".join([*lines, f"Run: {path}"])
+    return "\n".join([*lines, f"Run: {remote.shown(path)}"])

@@ -17,14 +17,8 @@ from itpo_jax.data.dataset import Dataset
 from itpo_jax.planning.planner import Planner
 from itpo_jax.planning.rehearsal import Rehearsed, rehearse
 from itpo_jax.planning.rollout import Model
-from itpo_jax.runs.control import (
-    NO_LEASH,
-    ControlSettings,
-    Trained,
-    load_trained,
-    model_of,
-    planner_of,
-)
+from itpo_jax.runs.control import Trained, load_trained, model_of, planner_of
+from itpo_jax.runs.control_settings import NO_LEASH, ControlSettings
 from itpo_jax.runs.folder import Run
 from itpo_jax.types import Array, Key
 

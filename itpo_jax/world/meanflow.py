@@ -28,6 +28,9 @@ _SHORTEST_TIME = 0.05
 class MeanFlowConfig(SamplerConfig):
     tilt: float = setting(1.0, "strength of the tilt toward the policy; 0 is uniform training")
     tilt_width: float = setting(1.0, "standard deviation around a deterministic policy", low=1e-6)
+    least_share: float = setting(
+        0.5, "effective sample share that a stochastic policy's tilt is weakened to keep", high=0.99
+    )
     output: str = setting("velocity", "what the network gives", choices=("velocity", "state"))
     loss_power: float = setting(0.0, "p of the adaptive weight; 0 is the plain squared error")
     instant_share: float = setting(0.75, "share of each batch at r = t", high=1)
@@ -42,6 +45,17 @@ def log_likelihood(config: MeanFlowConfig, actions: Array, policy_actions: Array
 def tilt_weights(log_policy: Array, tilt: float) -> Array:
     """exp(η log π) over its minibatch mean, computed in log space."""
     return len(log_policy) * jax.nn.softmax(tilt * log_policy)
+
+
+def tempered(config: MeanFlowConfig, log_policy: Array) -> Array:
+    """A real likelihood can be sharp enough to leave a handful of rows: flattens it just enough."""
+
+    def halve(_: int, bounds: Array) -> Array:
+        middle = bounds.mean()
+        share = 1 / jnp.square(tilt_weights(middle * log_policy, config.tilt)).mean()
+        return bounds.at[jnp.where(share >= config.least_share, 0, 1)].set(middle)
+
+    return jax.lax.fori_loop(0, 24, halve, jnp.array([0.0, 1.0]))[0] * log_policy
 
 
 def _velocity(

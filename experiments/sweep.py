@@ -1,0 +1,139 @@
+"""Trains and evaluates a grid of trials. The same command skips the finished ones.
+
+python -m experiments.sweep --env=hopper-medium,walker2d-medium --seed=1,2,3 --H=1,5,10 --out=mine
+python -m experiments.sweep sweeps/paper/main.toml --out=gs://bucket/paper --distributed
+
+Every key of a grid is also a flag, which takes a list and wins over the file.
+"""
+
+import functools
+import re
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+from absl.flags import FlagValues
+
+from experiments._cli import Command
+from itpo_jax import remote
+from itpo_jax.errors import ItpoError, require, require_choice
+from itpo_jax.runs.evaluation import check_counts
+from itpo_jax.runs.tracking import require_trackers
+from itpo_jax.sweeps import hosts, plan, trials, work
+
+COMMAND = Command(__doc__, takes_files=True)
+COMMAND.flag("out", str, "the sweep's folder or URL, for results and failures", "runs/sweep")
+COMMAND.flag("runs", str, "the folder or URL of the trained runs (default: runs in --out)")
+COMMAND.flag("dry_run", bool, "list the work, and do none of it", False)
+COMMAND.flag("together", int, "trials or seeds in one program (default: by device)")
+COMMAND.flag("log", list, "where training metrics also go: tensorboard, wandb", "")
+COMMAND.flag("shard", str, "do only share i of n, counted from 0: as in 0/4")
+COMMAND.flag("distributed", bool, "share the work among the hosts of a TPU slice or job", False)
+COMMAND.flag("coordinator", str, "host:port of process 0; no cluster is then looked for")
+COMMAND.flag("processes", int, "how many processes there are, with --coordinator")
+COMMAND.flag("process", int, "this one's index, with --coordinator")
+COMMAND.flag("executor", str, "submit a job array through submitit: slurm or local")
+COMMAND.flag("jobs", int, "jobs in that array", 1)
+COMMAND.flag("executor_options", list, "submitit's, as in slurm_partition=gpu,gpus_per_node=1", "")
+for _name, (_, _doc) in trials.KEYS.items():
+    COMMAND.flag(_name, str if _name == "name" else list, _doc)
+
+_say = functools.partial(print, flush=True)
+
+
+def _typed(key: str, words: Any) -> Any:
+    kind = trials.KEYS[key][0]
+    convert = {"true": True, "false": False}.__getitem__ if kind is bool else kind
+    try:
+        return words if isinstance(words, str) else [convert(word) for word in words]
+    except (ValueError, KeyError) as error:
+        what = "true or false" if kind is bool else f"{kind.__name__} values"
+        raise ItpoError(f"--{key} takes {what}, with commas between; got {words}.") from error
+
+
+def _options(words: list[str]) -> dict[str, Any]:
+    require(
+        all("=" in word for word in words), "Write --executor_options as name=value,name=value."
+    )
+    pairs = (word.split("=", 1) for word in words)
+    return {name: int(value) if value.isdigit() else value for name, value in pairs}
+
+
+def _place(args: FlagValues) -> tuple[int, int]:
+    """This worker's index, and the number of workers."""
+    if args.shard:
+        match = re.fullmatch(r"(\d+)/(\d+)", args.shard)
+        worker, workers = map(int, match.groups()) if match else (0, 0)
+        require(worker < workers, f"Write --shard as i/n, with i below n; got {args.shard}.")
+        return worker, workers
+    if (args.distributed or args.coordinator) and not args.dry_run:
+        return hosts.join(args.coordinator, args.processes, args.process)
+    return 0, 1
+
+
+def _list(sweep: plan.Sweep, worker: int, workers: int) -> None:
+    shares = plan.shares(sweep)
+    mine = [trial for share in shares[worker::workers] for trial in share]
+    remote.pull(remote.locate(sweep.out) / "results")
+    left = [trial for trial in mine if not work.result_path(sweep, trial).exists()]
+    for trial in mine:
+        settings = " ".join(f"{k}={v}" for k, v in (trial.training | trial.control).items())
+        tuned = f", the best of {len(trial.candidates)}" if trial.candidates else ""
+        _say(f"{'to do' if trial in left else 'done ':5}  {trial.file_name}  {settings}{tuned}")
+    runs = len({trial.run_name for trial in left})
+    _say(f"{len(left)} of {len(mine)} trials to do, on {runs} runs.")
+    _say(f"Up to {len(shares)} hosts or jobs like this one can share the sweep.")
+
+
+def _sweep(args: FlagValues) -> None:
+    flagged = {key: _typed(key, args[key].value) for key in trials.KEYS if args[key].present}
+    grids = [grid for name in COMMAND.files for grid in trials.read_grids(Path(name))] or [{}]
+    sweep = plan.Sweep(
+        grids=[grid | flagged for grid in grids],
+        out=args.out,
+        runs=args.runs or f"{args.out.rstrip('/')}/runs",
+        together=args.together,
+        log=tuple(args.log),
+    )
+    trials.trials_of(sweep.grids, "small")  # before any backend starts or any job is queued
+    check_counts(together=args.together, jobs=args.jobs)
+    require_trackers(args.log)
+    ways = [args.shard, args.executor, args.distributed or args.coordinator]
+    require(sum(map(bool, ways)) <= 1, "Choose one of --shard, --executor and --distributed.")
+    given = [value is not None for value in (args.coordinator, args.processes, args.process)]
+    require(
+        not any(given) or (all(given) and 0 <= args.process < args.processes),
+        "--coordinator, --processes and --process go together, with the last below the second.",
+    )
+    require(
+        bool(args.executor) or not (args["jobs"].present or args.executor_options),
+        "--jobs and --executor_options need --executor=slurm or --executor=local.",
+    )
+    if args.dry_run:
+        _list(sweep, *_place(args))
+        return
+    if args.executor:
+        require_choice("executor", args.executor, ("slurm", "local"))
+        logs = Path("runs" if "://" in args.out else args.out) / "jobs"
+        options = _options(args.executor_options)
+        failed, total = hosts.submit(sweep, args.executor, args.jobs, options, logs, _say)
+    else:
+        failed, total = work.work(sweep, *_place(args), _say)
+        if jax.distributed.is_initialized():
+            jax.distributed.shutdown()
+    require(
+        not failed,
+        f"{len(failed)} of {total} trials failed, such as {failed[:1] and failed[0]}. The reasons "
+        f"are under {args.out}/failed, and the same command tries them again.",
+    )
+    _say(f"{total} trials are done. To report: python -m experiments.report {args.out}")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    return COMMAND.run(_sweep, argv)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,81 @@
+"""Reads a plain MLP actor from npz or safetensors, as Stable-Baselines3 names its arrays."""
+
+import re
+import zipfile
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import safetensors
+import safetensors.numpy
+
+from itpo_jax.errors import ItpoError, require
+
+
+class _Layout(NamedTuple):
+    hidden: str
+    output: str | None  # None: the last of the numbered layers
+    activation: str
+    squashed: bool  # by tanh, and then scaled to the bounds
+
+
+_LAYOUTS = (
+    _Layout("latent_pi", "mu", "relu", squashed=True),  # SAC, TQC
+    _Layout("mlp_extractor.policy_net", "action_net", "tanh", squashed=False),  # PPO, A2C
+    _Layout("mu", None, "relu", squashed=True),  # TD3, DDPG
+)
+_UNUSED = re.compile(r"log_std|critic|actor_target|value_net|mlp_extractor\.value_net")
+
+
+class Actor(NamedTuple):
+    layers: list[tuple[np.ndarray, np.ndarray]]  # (kernel [in, out], bias [out])
+    activation: str  # the usual one for its algorithm
+    squashed: bool
+
+
+def read_arrays(path: Path) -> dict[str, np.ndarray]:
+    """The actor's arrays in a file."""
+    require(path.is_file(), f"There is no file {path}. Check --policy.")
+    require(
+        path.suffix in (".npz", ".safetensors"),
+        f"{path} is not an npz or safetensors file, and pickles are never opened. Export it: "
+        "np.savez('actor.npz', **{k: v.cpu().numpy() for k, v in "
+        "model.policy.state_dict().items()}).",
+    )
+    try:
+        if path.suffix == ".safetensors":
+            arrays = safetensors.numpy.load_file(path)
+        else:
+            with np.load(path, allow_pickle=False) as file:
+                arrays = dict(file)
+        used = (name for name in arrays if not _UNUSED.match(name.removeprefix("actor.")))
+        return {name.removeprefix("actor."): arrays[name].astype(np.float32) for name in used}
+    except (ValueError, TypeError, EOFError, zipfile.BadZipFile, safetensors.SafetensorError) as e:
+        raise ItpoError(f"{path} does not hold plain arrays ({e}). Export it again.") from e
+
+
+def as_actor(arrays: dict[str, np.ndarray], inputs: int, outputs: int) -> Actor:
+    for layout in _LAYOUTS:
+        matches = (re.fullmatch(rf"{layout.hidden}\.(\d+)\.weight", name) for name in arrays)
+        if numbers := sorted(int(match[1]) for match in matches if match):
+            break
+    names = [f"{layout.hidden}.{n}" for n in numbers] + [layout.output] * bool(layout.output)
+    expected = {f"{name}.{part}" for name in names for part in ("weight", "bias")}
+    require(
+        bool(numbers) and expected == arrays.keys() and numbers == [*range(0, 2 * len(numbers), 2)],
+        "The policy is not a plain MLP in Stable-Baselines3's layout (latent_pi and mu; mu alone; "
+        f"or mlp_extractor.policy_net and action_net). It has {', '.join(sorted(arrays)[:12])}. "
+        "For another network, use itpo_jax.Policy from Python.",
+    )
+    layers, size = [], inputs
+    for name in names:
+        kernel, bias = arrays[f"{name}.weight"].T, arrays[f"{name}.bias"]
+        require(
+            bias.ndim == 1 and kernel.shape == (size, len(bias)),
+            f"The policy's {name}.weight has shape {kernel.T.shape}, where {size} inputs are due. "
+            "Check that it was trained on this task's observations.",
+        )
+        layers.append((kernel, bias))
+        size = len(bias)
+    require(size == outputs, f"The policy gives {size} actions, and the data has {outputs}.")
+    return Actor(layers, layout.activation, layout.squashed)

@@ -1,0 +1,153 @@
+"""A study's tables."""
+
+import csv
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy
+
+from itpo_jax.reports.study import Cell, Study
+from itpo_jax.reports.text import Table
+
+_RESAMPLES = 2000
+
+
+def mean(*tasks: np.ndarray, axis: int = -1) -> np.ndarray:
+    """Of the tasks' means, so that each counts once."""
+    return np.mean([task.mean(axis) for task in tasks], 0)
+
+
+def iqm(*tasks: np.ndarray, axis: int = -1) -> np.ndarray:
+    """The mean of the middle half of all runs (Agarwal et al., 2021)."""
+    return np.asarray(scipy.stats.trim_mean(np.concatenate(tasks, axis), 0.25, axis))
+
+
+def stratified(statistic: Callable[..., np.ndarray], tasks: Sequence[np.ndarray]) -> list[Any]:
+    """The statistic with its 95% interval, resampling each task's seeds on their own."""
+    value = float(statistic(*tasks))
+    if min(map(len, tasks)) < 2:
+        return [value, None, None]
+    found = scipy.stats.bootstrap(
+        tasks, statistic, n_resamples=_RESAMPLES, method="percentile", rng=np.random.default_rng(0)
+    )
+    return [value, *map(float, found.confidence_interval)]
+
+
+def tuned_values(cell: Cell) -> str:
+    tuned = cell.results[0].get("trial", {}).get("tuned", {})
+    return ", ".join(f"{name}={value}" for name, value in tuned.items())
+
+
+def _remarks(cell: Cell) -> str:
+    remarks = [f"tuned: {tuned_values(cell)}"] if tuned_values(cell) else []
+    if cell.held:
+        remarks.append(f"held on {cell.held} of {len(cell.pairs)}")
+    if cell.data.unit == "returns":
+        remarks.append("raw returns")
+    successes = [[r[side]["successes"] for r in cell.results] for side in ("base", "adapted")]
+    if None not in successes[0]:
+        base, adapted = (np.concatenate(each).mean() for each in successes)
+        remarks.append(f"success {base:.0%} to {adapted:.0%}")
+    return "; ".join(remarks)
+
+
+def _gains(study: Study) -> Table:
+    rows = []
+    for cell in study.cells:
+        gain = cell.gain()
+        numbers = [
+            *cell.by_seed.mean(0).tolist(),
+            *(gain[k] for k in ("mean", "low", "high", "over")),
+        ]
+        rows.append([cell.data.label, cell.agent, cell.label, *numbers, _remarks(cell)])
+    note = (
+        "Normalised scores; a gain is adapted minus base on the same episode seeds. Low and high "
+        "bound Student's 95% interval. One over episodes describes a single trained run, and says "
+        "nothing about another seed. Held: the guard kept the base policy. Tuned values were "
+        "chosen in the real environment, on a seed that is not reported."
+    )
+    header = ["Data", "Agent", "Controller", "Base", "Adapted", "Gain", "Low", "High"]
+    return Table("Paired gains", note, [*header, "Interval over", "Remarks"], rows)
+
+
+def _aggregates(study: Study) -> Table:
+    groups: dict[tuple[str, str, str], list[Cell]] = {}
+    for cell in study.cells:
+        if cell.data.unit == "scores":
+            suite = f"{cell.data.kind} AntMaze" if "antmaze" in cell.data.task else cell.data.kind
+            groups.setdefault((suite, cell.agent, cell.label), []).append(cell)
+    rows: list[list[Any]] = []
+    for names, cells in groups.items():
+        counts = [len(cells), sum(len(cell.pairs) for cell in cells)]
+        for what, weights in {"base": (1, 0), "adapted": (0, 1), "gain": (-1, 1)}.items():
+            tasks = [cell.by_seed @ np.array(weights) for cell in cells]
+            rows.append([*names, *counts, what, *stratified(mean, tasks), *stratified(iqm, tasks)])
+    note = (
+        "Mean and interquartile mean over each source's datasets, with 95% intervals from a "
+        "bootstrap that resamples each dataset's training seeds. There is none where a dataset has "
+        "one seed, and with fewer than about five it is too narrow. Compare only rows that cover "
+        "the same datasets."
+    )
+    header = ["Source", "Agent", "Controller", "Datasets", "Runs", "Of"]
+    header += ["Mean", "Mean low", "Mean high", "IQM", "IQM low", "IQM high"]
+    return Table("Over all datasets", note, header, rows)
+
+
+def _quoted(study: Study) -> Table:
+    lines = Path(__file__).with_name("quoted.csv").read_text().splitlines()
+    printed = list(csv.DictReader(line for line in lines if not line.startswith("#")))
+    rows: list[list[Any]] = []
+    for data in dict.fromkeys(cell.data for cell in study.cells if cell.data.verified):
+        for cell in (cell for cell in study.cells if cell.data == data):
+            for name, scores in zip(("base", cell.label), cell.by_seed.T, strict=True):
+                spread = float(scores.std(ddof=1)) if len(scores) > 1 else None
+                row = [
+                    data.label,
+                    f"{cell.agent}, {name}",
+                    float(scores.mean()),
+                    spread,
+                    "measured",
+                ]
+                rows += [row] * (row not in rows)
+        for each in (each for each in printed if each["task"] == data.task):
+            origin = "quoted" + f", by the paper from {each['origin']}" * bool(each["origin"])
+            spread = float(each["std"]) if each["std"] else None
+            rows.append([data.label, each["method"], float(each["score"]), spread, origin])
+    note = (
+        "Only for runs on checksum-verified D4RL files. Quoted rows are printed in Deb, Wright and "
+        "Banerjee (arXiv:2603.22430) and were not measured here. Our deviations are over training "
+        "seeds; the paper's SAC-RND and Grad-MPC tables give theirs over episodes."
+    )
+    header = ["Data", "Method", "Score", "Standard deviation", "Origin"]
+    return Table("Beside the published scores", note, header, rows)
+
+
+def _latency(study: Study) -> Table:
+    rows: list[list[Any]] = [
+        [c.data.label, c.agent, c.label, c.ms_per_step("base"), c.ms_per_step("adapted")]
+        for c in study.cells
+    ]
+    note = (
+        "The controller's time per action, shared among the episodes that ran side by side, and "
+        "taken beside whatever else was running. For single actions, use experiments.benchmark."
+    )
+    return Table(
+        "Time per step", note, ["Data", "Agent", "Controller", "Base, ms", "Adapted, ms"], rows
+    )
+
+
+def _failures(study: Study) -> Table:
+    rows = [
+        [*(each["trial"][key] for key in ("env", "agent", "name", "seed")), each["error"]]
+        for each in study.failures
+    ]
+    header = ["Task", "Agent", "Controller", "Seed", "Reason"]
+    return Table("Failed trials", "These are missing from every table.", header, rows)
+
+
+def tables_of(study: Study) -> dict[str, Table]:
+    """By file name. Some may have no rows."""
+    makers = (_failures, _gains, _aggregates, _quoted, _latency)
+    return {make.__name__.strip("_"): make(study) for make in makers}

@@ -1,0 +1,1 @@
+"""Grids of trials: what they are, who runs which, and running them."""
