@@ -6,6 +6,8 @@ import jax
 import numpy as np
 import pytest
 
+from itpo_jax.storage import cache_compilations
+
 ROOT = Path(__file__).parents[1]
 jax.config.update("jax_num_cpu_devices", 2)
 
@@ -19,6 +21,7 @@ def _sealed(tmp_path_factory):
         patch.delenv("ITPO_D4RL_URL", raising=False)
         for name in ("ITPO_CACHE_DIR", "D4RL_DATASET_DIR", "MINARI_DATASETS_PATH"):
             patch.setenv(name, str(home / name))
+        cache_compilations()  # many tests compile the same programs
         yield
 
 

@@ -26,6 +26,8 @@ def first_actions(planner, states):
 @pytest.mark.parametrize("name", PLANNERS)
 def test_each_finds_the_linear_quadratic_optimum_from_a_policy_that_does_nothing(name, H):
     model, best = linear_quadratic()
+    # Two of them plan for a single draw of the noise, which would shift their optimum.
+    model = dataclasses.replace(model, dynamics=lambda s, a, z, f=model.dynamics: f(s, a, 0 * z))
     if H:  # the optimal value, so that the policy's last action does not bend the plan
         model = dataclasses.replace(model, value=lambda s, a, q=model.value: q(s, best @ s))
     actions, info = first_actions(PLANNERS[name](model, jnp.zeros((1, 2)), H=H), STATES)

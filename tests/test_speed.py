@@ -34,6 +34,8 @@ def plain(bench):
     run = bench.paper_run()
     flat, unravel = ravel_pytree(load_trained(run, "diffusion"))
     trained = unravel(flat + 0.15 * jnp.abs(jax.random.normal(KEY, flat.shape)) * jnp.sign(flat))
+    # The baseline is for the paper's ReBRAC, which reads raw states.
+    trained = trained.replace(agent=trained.agent.replace(states=unravel(flat).agent.states))
     s, noise = first_observation(run), jax.random.normal(KEY, (130, 3, 1, 11))
     gradient = jax.jit(lambda actor, z: baseline.gradient(run.settings, 10, actor, trained, s, z))
     expected, other = (ravel_pytree(gradient(trained.agent.actor, z))[0] for z in (noise, -noise))

@@ -11,6 +11,7 @@ from pathlib import Path
 import fsspec
 import numpy as np
 import pytest
+import submitit  # noqa: F401  Its import resets logging, which would close a capturing stream.
 
 import itpo_jax
 from experiments import itpo_eval, report, sweep
@@ -48,7 +49,7 @@ def finish(process, status=0):
 
 def returns(out):
     """Each trial's base and adapted returns, by file name."""
-    results = {path.name: json.loads(path.read_text()) for path in out.glob("results/*/*.json")}
+    results = {path.name: json.loads(path.read_text()) for path in out.glob("results/*/[!.]*")}
     return {
         name: [r[side]["returns"] for side in ("base", "adapted")] for name, r in results.items()
     }

@@ -55,7 +55,7 @@ def gap(sampled: Array, log_density: Array, logged: Array, floor: float) -> Arra
 def agent(config: CqlConfig, action_size: int, discount: float) -> Agent[CqlState]:
     soft = Soft(
         actor=_Actor(action_size, config.width, config.depth),
-        critic=TwinCritic(config.width, config.critic_depth, layer_norm=False),
+        critic=TwinCritic(config.width, config.critic_depth, config.layer_norm),
         actor_adam=config.adam(config.actor_learning_rate),
         critic_adam=config.adam(config.critic_learning_rate),
         polyak=config.polyak,

@@ -47,8 +47,8 @@ class _Actor(nn.Module):
 
 def agent(config: IqlConfig, action_size: int, discount: float) -> Agent[IqlState]:
     actor = _Actor(action_size, config.width, config.depth)
-    critic = TwinCritic(config.width, config.depth, layer_norm=False)
-    value = MLP(1, config.width, config.depth)
+    critic = TwinCritic(config.width, config.depth, config.layer_norm)
+    value = MLP(1, config.width, config.depth, layer_norm=config.layer_norm)
     actor_adam = optax.adam(optax.cosine_decay_schedule(config.actor_learning_rate, config.steps))
     critic_adam = config.adam(config.critic_learning_rate)
 

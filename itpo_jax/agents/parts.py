@@ -27,6 +27,7 @@ class AgentConfig:
     final_rate: float = setting(1.0, "share of the rates left after a cosine decay", high=1)
     polyak: float = setting(0.005, "rate at which the targets follow", high=1)
     standardize: bool = setting(True, "standardise the states")
+    layer_norm: bool = setting(False, "LayerNorm in the critics")
 
     def adam(self, rate: float, every: int = 1) -> optax.GradientTransformation:
         updates = max(self.steps // every, 1)

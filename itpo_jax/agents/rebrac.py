@@ -20,6 +20,7 @@ class RebracConfig(td3.Td3Config):
     actor_learning_rate: float = 1e-3
     critic_learning_rate: float = 1e-3
     standardize: bool = False
+    layer_norm: bool = True
     actor_penalty: float = setting(0.05, "behaviour-cloning weight in the actor's loss")
     critic_penalty: float = setting(0.01, "behaviour-cloning weight in the critics' target")
 
@@ -34,7 +35,6 @@ def agent(config: RebracConfig, action_size: int, discount: float) -> Agent[td3.
     variant = td3.Variant(
         actor_loss=actor_loss,
         critic_penalty=config.critic_penalty,
-        layer_norm=True,
         target_lags=True,  # as in the authors' code
         std_floor=1e-6,
     )

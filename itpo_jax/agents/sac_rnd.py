@@ -26,6 +26,7 @@ class SacRndConfig(AgentConfig):
     actor_learning_rate: float = 1e-3
     critic_learning_rate: float = 1e-3
     standardize: bool = False
+    layer_norm: bool = True
     novelty_updates: int = setting(1000, "first updates (half at most) that fit novelty", low=1)
     actor_penalty: float = setting(1.0, "weight of novelty in the actor's loss")
     critic_penalty: float = setting(1.0, "weight of novelty in the critics' target")
@@ -40,7 +41,7 @@ class SacRndState(struct.PyTreeNode):
 def agent(config: SacRndConfig, action_size: int, discount: float) -> Agent[SacRndState]:
     soft = Soft(
         actor=MLP(2 * action_size, config.width, config.depth, hidden_bias=0.1, output_bound=1e-3),
-        critic=TwinCritic(config.width, config.depth),
+        critic=TwinCritic(config.width, config.depth, config.layer_norm),
         actor_adam=config.adam(config.actor_learning_rate),
         critic_adam=config.adam(config.critic_learning_rate),
         polyak=config.polyak,

@@ -26,7 +26,6 @@ class Td3Config(AgentConfig):
 class Variant:
     actor_loss: Callable[[Array, Array], Array]  # (twin values [2, B], π(s) - a [B, A])
     critic_penalty: float  # on |a' - â'|² in the target
-    layer_norm: bool
     target_lags: bool  # the target averages in the actor from before its step
     std_floor: float
 
@@ -43,7 +42,7 @@ def agent(
     config: Td3Config, variant: Variant, action_size: int, discount: float
 ) -> Agent[Td3State]:
     actor = MLP(action_size, config.width, config.depth, hidden_bias=0.1, output_bound=1e-3)
-    critic = TwinCritic(config.width, config.depth, variant.layer_norm)
+    critic = TwinCritic(config.width, config.depth, config.layer_norm)
     actor_adam = config.adam(config.actor_learning_rate, config.actor_every)
     critic_adam = config.adam(config.critic_learning_rate)
 

@@ -25,7 +25,6 @@ def agent(config: Td3BcConfig, action_size: int, discount: float) -> Agent[td3.T
     variant = td3.Variant(
         actor_loss=actor_loss,
         critic_penalty=0.0,
-        layer_norm=False,
         target_lags=False,
         std_floor=1e-3,
     )

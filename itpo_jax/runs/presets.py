@@ -74,10 +74,11 @@ _SMALL = {
     **_everywhere(batch_size=256, learning_rate=3e-3, schedule="cosine", ema=0.99),
     **_everywhere(predicts="change", time_features=16),
     **_everywhere(steps=20_000, width=128, polyak=0.02, final_rate=0.05, standardize=True),
+    **_everywhere(layer_norm=True),  # without it, the critics overestimate at these rates
     **_section("survival", steps=_SURVIVAL.steps, width=_SURVIVAL.width),
     **_section("td3_bc", **_QUICK_RATES),
     **_section("iql", **_QUICK_RATES),
-    **_section("cql", **_QUICK_RATES, depth=2, critic_depth=2, samples=2),
+    **_section("cql", **_QUICK_RATES, depth=2, critic_depth=2, samples=2, penalty=1.0),
     **_section("reward", steps=6_000, depth=2),
     **_section("diffusion", noise_schedule="cosine", target="state"),
     **_section("meanflow", loss_power=0.5, output="state"),
@@ -133,6 +134,8 @@ def settings_for(
     }
     chosen |= PRESETS[preset]
     if preset == "small":
+        for name in ("sac_rnd.actor_penalty", "sac_rnd.critic_penalty"):
+            chosen[name] = max(chosen.get(name, 1.0), 1.0)  # a short run needs the firmer hand
         chosen |= _for_few_rows(override(Settings(), chosen), rows)
     if steps is not None:
         require(steps >= 1, f"steps must be at least 1; got {steps}.")

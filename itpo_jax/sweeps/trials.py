@@ -1,6 +1,7 @@
 """From grids, in a TOML file or in flags, to a list of trials."""
 
 import dataclasses
+import functools
 import hashlib
 import itertools
 import json
@@ -59,7 +60,7 @@ class Trial:
     tuning: bool = False  # a candidate, played only to choose among settings
     candidates: tuple["Trial", ...] = ()  # the best of these completes `control`
 
-    @property
+    @functools.cached_property
     def data_name(self) -> str:
         env, stem = self.env.removesuffix("-v2"), Path(self.dataset or "").stem
         stem = stem.replace("{env}", "").replace(env, "").replace("-v2", "").strip("-_")
@@ -77,11 +78,12 @@ class Trial:
 
     def record(self) -> dict[str, Any]:
         """What was asked, as JSON, with no path of this machine."""
-        fields = dataclasses.asdict(self) | {"dataset": self.dataset and Path(self.dataset).name}
+        fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        fields["dataset"] = self.dataset and Path(self.dataset).name
         fields["candidates"] = [[c.control, c.seed, c.episodes] for c in self.candidates]
         return fields
 
-    @property
+    @functools.cached_property
     def file_name(self) -> str:
         """It depends on nothing but the trial, so a grid can grow and keep its results."""
         words = [_slug(self.name)[:40], "tuning" * self.tuning, self.agent, f"seed{self.seed}"]
@@ -135,30 +137,44 @@ def _points(axes: Mapping[str, list[Any]]) -> Iterator[Grid]:
     return (dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values()))
 
 
-def _trial(point: Grid, **fields: Any) -> Trial:
-    """Leaves out the settings that this agent, planner or sampler does not read."""
-    agent = point.get("agent", "rebrac")
-    control = {"sampler": "meanflow"} | {k: v for k, v in point.items() if k in _CONTROL}
+Items = tuple[tuple[str, Any], ...]
+
+
+@functools.cache
+def _training(preset: str, agent: str, steps: int | None, given: Items) -> Grid:
+    """Checked, and without what this agent does not read. Thousands of trials ask the same."""
+    # Training has no general bfloat16; for a controller, that concerns only the world model.
+    read = {k: v for k, v in given if concerns(k, agent) and (k != "precision" or v == "highest")}
+    check_options(preset, agent, ["meanflow"], steps, 0, read)
+    return read
+
+
+@functools.cache
+def _control(given: Items) -> Grid:
+    """Checked, and without what this planner, update or sampler does not read."""
+    control = {"sampler": "meanflow"} | dict(given)
     unused = unused_by(override(ControlSettings(), control))
     unused |= {"K", "ancestral"} if control["sampler"] == "meanflow" else set()
+    read = {k: v for k, v in control.items() if k not in unused}
+    check_control(read)
+    return read
+
+
+def _trial(point: Grid, **fields: Any) -> Trial:
+    def among(keys: Mapping[str, Any]) -> Items:
+        return tuple((key, value) for key, value in point.items() if key in keys)
+
+    agent = point.get("agent", "rebrac")
     trial = Trial(
-        **{k: v for k, v in point.items() if k in OPTIONS and not k.startswith("tune")},
-        training={
-            k: v
-            for k, v in point.items()
-            if k in _TRAINING.keys() - _CONTROL and concerns(k, agent)
-        },
-        control={k: v for k, v in control.items() if k not in unused},
+        **{key: value for key, value in among(OPTIONS) if not key.startswith("tune")},
+        training=_training(point["preset"], agent, point.get("steps"), among(_TRAINING)),
+        control=_control(among(_CONTROL)),
         **fields,
     )
-    if control.get("precision") == "highest":
-        trial.training["precision"] = "highest"
-    check_options(trial.preset, agent, ["meanflow"], trial.steps, trial.seed, trial.training)
-    check_control(trial.control)
     check_counts(**{k: getattr(trial, k) for k in ("episodes", "max_episode_steps", "parallel")})
     require(
-        (trial.seed + 1) * EPISODE_SEEDS_APART < 2**31 and trial.episodes <= EPISODE_SEEDS_APART,
-        f"A sweep takes seeds below 2,000,000, and at most {EPISODE_SEEDS_APART} episodes each.",
+        0 <= trial.seed < 2_000_000 and trial.episodes <= EPISODE_SEEDS_APART,
+        f"A sweep takes seeds from 0 to 1,999,999, and at most {EPISODE_SEEDS_APART} episodes each.",
     )
     return trial
 
@@ -172,6 +188,7 @@ def _expand(grid: Grid) -> Iterator[Trial]:
             key in _CONTROL.keys() - {"precision"} and bool(values),
             f"tune names {key!r}. It must be a controller setting that the grid gives values for.",
         )
+    known: dict[str, tuple[Trial, ...]] = {}  # every reported seed has the same candidates
     for point in _points(axes):
         candidates: tuple[Trial, ...] = ()
         if tuned:
@@ -182,8 +199,10 @@ def _expand(grid: Grid) -> Iterator[Trial]:
             )
             episodes = point.get("tune_episodes", point.get("episodes", 10))
             where = point | {"seed": seed, "episodes": episodes}
-            candidates = tuple(_trial(where | each, tuning=True) for each in _points(tuned))
-        yield from candidates
+            if (key := repr(where)) not in known:
+                known[key] = tuple(_trial(where | each, tuning=True) for each in _points(tuned))
+                yield from known[key]
+            candidates = known[key]
         yield _trial(point, candidates=candidates)
 
 

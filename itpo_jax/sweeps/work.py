@@ -93,13 +93,12 @@ class _Share:
     def _train(self, data: Dataset) -> None:
         for family in grouped(self.trials, lambda trial: trial.family).values():
             by_run = [trials for _, trials in sorted(grouped(family, lambda t: t.seed).items())]
-            samplers = sorted({trial.control["sampler"] for trial in family})
             for batch in chunks(by_run, self.sweep.width()):
                 if any(self._waits(trial) for trials in batch for trial in trials):
-                    do = functools.partial(self._train_batch, data, samplers)
-                    self._attempt(batch, do, lambda trials: trials)
+                    self._attempt(batch, functools.partial(self._train_batch, data), lambda t: t)
 
-    def _train_batch(self, data: Dataset, samplers: list[str], batch: list[list[Trial]]) -> None:
+    def _train_batch(self, data: Dataset, batch: list[list[Trial]]) -> None:
+        samplers = sorted({trial.control["sampler"] for trials in batch for trial in trials})
         root, firsts = remote.locate(self.sweep.runs), [trials[0] for trials in batch]
         runs = [
             training.new_run(
