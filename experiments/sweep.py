@@ -81,7 +81,8 @@ def _list(sweep: plan.Sweep, worker: int, workers: int) -> None:
     for trial in mine:
         settings = " ".join(f"{k}={v}" for k, v in (trial.training | trial.control).items())
         tuned = f", the best of {len(trial.candidates)}" if trial.candidates else ""
-        _say(f"{'to do' if trial.file_name in left else 'done ':5}  {trial.file_name}  {settings}{tuned}")
+        state = "to do" if trial.file_name in left else "done "
+        _say(f"{state}  {trial.file_name}  {settings}{tuned}")
     runs = len({trial.run_name for trial in left.values()})
     _say(f"{len(left)} of {len(mine)} trials to do, on {runs} runs.")
     _say(f"Up to {len(shares)} hosts or jobs like this one can share the sweep.")

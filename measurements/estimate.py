@@ -35,4 +35,6 @@ if __name__ == "__main__":
         agents = {trial.run_name: trial.agent for trial in trials}.values()
         flops = [sum(2 * (TRAINING[agent] + TRAINING["world"]) for agent in agents)]
         flops += [sum(evaluation(t) for t in trials if t.tuning == side) for side in (True, False)]
-        print(f"| `{path.name}` | {len(trials):,} | {' | '.join(f'{x / 1e18:.1f}' for x in flops)} |")
+        print(
+            f"| `{path.name}` | {len(trials):,} | {' | '.join(f'{x / 1e18:.1f}' for x in flops)} |"
+        )

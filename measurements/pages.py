@@ -20,6 +20,7 @@ ROOT = Path(__file__).parents[1]
 RESULTS = ROOT / "results"
 BODIES = ("halfcheetah", "hopper", "walker2d")
 BROAD = [f"generated-{body}-medium-replay" for body in BODIES]
+_LEASHES = {0: "hold", NO_LEASH: "free"}
 SETS = [
     f"{source}-{body}-{kind}"
     for source in ("generated", "sample")
@@ -79,8 +80,11 @@ def _verdict(suite: dict[tuple[str, str], Cell]) -> str:
         free = suite[name, "No verdict"]
         trust, rehearsed = free.results[0]["trust"], ["", ""]
         if trust["gain"] is not None:
-            rehearsed = ["{gain:+.0f} ± {gain_error:.0f}".format(**trust), f"{trust['straying']:.1f}"]
-        verdict = {0: "hold", NO_LEASH: "free"}.get(trust["leash"], "short leash")
+            rehearsed = [
+                "{gain:+.0f} ± {gain_error:.0f}".format(**trust),
+                f"{trust['straying']:.1f}",
+            ]
+        verdict = _LEASHES.get(trust["leash"], "short leash")
         gain = f"{np.diff(suite[name, 'FlowMPC'].pairs[1]).mean():+.1f}"
         rows.append([name, f"{trust['overfit']:.2f}", *rehearsed, verdict, gain, _gain(free)])
     header = ["Set", "Overfit", "Rehearsed gain", "Straying", "Verdict", "Gain"]
@@ -94,8 +98,17 @@ def _agents() -> str:
         default, free = cells[agent, "FlowMPC"], cells[agent, "No verdict"]
         earned = np.mean([result["base"]["returns"] for result in default.results])
         scores = [f"{earned:,.0f}", _score(default), _score(default, 1)]
-        rows.append([agent.split()[0], *scores, _gain(default), _gain(free)])
-    header = ["Agent", "Base return", "Base score", "Adapted score", "Gain", "Gain with no verdict"]
+        verdict = _LEASHES.get(default.results[0]["settings"]["leash"], "short leash")
+        rows.append([agent.split()[0], *scores, verdict, _gain(default), _gain(free)])
+    header = [
+        "Agent",
+        "Base return",
+        "Base score",
+        "Adapted score",
+        "Verdict",
+        "Gain",
+        "Gain with no verdict",
+    ]
     return markdown(header, rows)
 
 
@@ -113,7 +126,11 @@ def _planners(times: dict[str, dict[str, float]]) -> str:
 
 def _own() -> str:
     rows = [
-        [cell.label, *(f"{np.mean(cell.results[0][side]['returns']):,.0f}" for side in ("base", "adapted")), _gain(cell)]
+        [
+            "No verdict" if cell.varied["leash"] else "Default",
+            *(f"{np.mean(cell.results[0][side]['returns']):,.0f}" for side in ("base", "adapted")),
+            _gain(cell),
+        ]
         for cell in _cells("own")
     ]
     return markdown(["Controller", "Base return", "Adapted return", "Gain in score"], rows)

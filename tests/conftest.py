@@ -6,8 +6,6 @@ import jax
 import numpy as np
 import pytest
 
-from itpo_jax.storage import cache_compilations
-
 ROOT = Path(__file__).parents[1]
 jax.config.update("jax_num_cpu_devices", 2)
 
@@ -21,7 +19,14 @@ def _sealed(tmp_path_factory):
         patch.delenv("ITPO_D4RL_URL", raising=False)
         for name in ("ITPO_CACHE_DIR", "D4RL_DATASET_DIR", "MINARI_DATASETS_PATH"):
             patch.setenv(name, str(home / name))
-        cache_compilations()  # many tests compile the same programs
+        # Many tests and their subprocesses compile the same programs, in all of xdist's workers.
+        shared = home.parents[1] if "PYTEST_XDIST_WORKER" in os.environ else home
+        for name, value in {
+            "jax_compilation_cache_dir": str(shared / "compiled"),
+            "jax_persistent_cache_min_compile_time_secs": 0,
+        }.items():
+            jax.config.update(name, value)
+            patch.setenv(name.upper(), str(value))
         yield
 
 

@@ -59,10 +59,16 @@ def test_both_trackers_get_the_rows_of_the_runs_own_log(logged):
     while rest:  # a record is its length, a checksum, the event, and another checksum
         (size,) = struct.unpack("<Q", rest[:8])
         event, rest = Event.FromString(rest[12 : 12 + size]), rest[16 + size :]
-        board += [(event.step, x.simple_value) for x in event.summary.value if x.tag == "reward/held_out_rmse"]
+        board += [
+            (event.step, x.simple_value)
+            for x in event.summary.value
+            if x.tag == "reward/held_out_rmse"
+        ]
     np.testing.assert_allclose(board, expected, rtol=1e-6)
     rows = [call.args[0] for call in wandb.init.return_value.log.call_args_list]
-    assert [(r["reward/step"], r["reward/held_out_rmse"]) for r in rows if "reward/step" in r] == expected
+    assert [
+        (r["reward/step"], r["reward/held_out_rmse"]) for r in rows if "reward/step" in r
+    ] == expected
     wandb.init.assert_called_once()
     wandb.init.return_value.finish.assert_called_once()
 
@@ -83,7 +89,10 @@ def test_a_video_shows_both_policies_or_says_why_it_cannot(logged, tmp_path, cap
 
     (run / "run.json").write_text((run / "run.json").read_text().replace("Drawn", "Blind"))
     assert itpo_eval.main([*flags, f"--out={tmp_path}/blind.json"]) == 2
-    assert "Nothing here can render drawn:Blind-v0 (RuntimeError: no display)" in capsys.readouterr().err
+    assert (
+        "Nothing here can render drawn:Blind-v0 (RuntimeError: no display)"
+        in capsys.readouterr().err
+    )
     assert not (tmp_path / "blind.json").exists()
 
 
@@ -111,4 +120,6 @@ def test_simulators_step_in_threads_without_a_fork_and_an_error_surfaces(monkeyp
     played = list(play())
     assert sorted(episode.seed for _, episode, _ in played) == sorted(seeds)
     for _, episode, info in played:
-        np.testing.assert_allclose(info.action_shift, 0.01 * np.arange(1, 8 - episode.seed), rtol=1e-5)
+        np.testing.assert_allclose(
+            info.action_shift, 0.01 * np.arange(1, 8 - episode.seed), rtol=1e-5
+        )

@@ -41,7 +41,9 @@ def test_the_pages_examples_run(pendulum_log, tmp_path, monkeypatch):
     with pytest.warns(itpo_jax.ItpoWarning, match="too few to judge"):
         exec("\n".join(re.findall(r"(?s)```python\n(.*?)```", page)), names)
     upright = jnp.array([1.0, 0, 0])
-    np.testing.assert_allclose(names["action"], names["actor"].apply(names["params"], upright), atol=1e-6)
+    np.testing.assert_allclose(
+        names["action"], names["actor"].apply(names["params"], upright), atol=1e-6
+    )
     adapting = itpo_jax.load_controller("runs/mine", policy=names["policy"], leash=2)
     assert adapting.act(upright) != pytest.approx(names["action"], abs=1e-4)
     assert names["brake"] < -0.2
@@ -51,10 +53,16 @@ def test_policy_evaluation_finds_a_closed_form_value_off_policy():
     """s' = a, r = 10 + s, π(s) = s/2 in bounds of ±2: Q(s, a) = 10/(1-γ) + s + γ·a/(1 - γ/2)."""
     s, a = np.float32(np.random.default_rng(0).uniform(-2, 2, (2, 2000, 1)))
     rows = Batch(*map(jnp.asarray, (s, a / 2, 10 + s[:, 0], a, 0 * a, np.ones(2000, np.float32))))
-    config = own.OwnConfig(steps=1500, width=32, depth=2, batch_size=64, polyak=0.05, critic_learning_rate=5e-3)
-    agent = own.agent(config, Policy(lambda w, s: w * s, 0.5), -2 * jnp.ones(1), 2 * jnp.ones(1), 0.8)
+    config = own.OwnConfig(
+        steps=1500, width=32, depth=2, batch_size=64, polyak=0.05, critic_learning_rate=5e-3
+    )
+    agent = own.agent(
+        config, Policy(lambda w, s: w * s, 0.5), -2 * jnp.ones(1), 2 * jnp.ones(1), 0.8
+    )
     key = jax.random.key(0)
-    state, _ = make_advance(agent.learner)(agent.learner.init(key, rows), rows, key, 0, config.steps)
+    state, _ = make_advance(agent.learner)(
+        agent.learner.init(key, rows), rows, key, 0, config.steps
+    )
     error = agent.values(agent.weights(state), s, a / 2) - (50 + s + 0.8 * a / 0.6)[:, 0]
     assert np.abs(error).mean() < 0.15
 
@@ -70,9 +78,15 @@ def test_a_given_critic_is_used_in_the_environments_units_and_none_is_trained(da
 
     with pytest.raises(ItpoError, match="Pass it again"):
         itpo_jax.load_controller(tmp_path, leash=1)
-    for change in ({"params": 2 * policy.params}, {"apply": lambda w, s: -jnp.tanh(w @ s)}, {"critic": None}):
+    for change in (
+        {"params": 2 * policy.params},
+        {"apply": lambda w, s: -jnp.tanh(w @ s)},
+        {"critic": None},
+    ):
         with pytest.raises(ItpoError, match="not the policy that the run was trained for"):
-            itpo_jax.load_controller(tmp_path, policy=dataclasses.replace(policy, **change), leash=1)
+            itpo_jax.load_controller(
+                tmp_path, policy=dataclasses.replace(policy, **change), leash=1
+            )
 
 
 @pytest.mark.parametrize(
@@ -86,7 +100,9 @@ def test_a_given_critic_is_used_in_the_environments_units_and_none_is_trained(da
         (Policy(LINEAR.apply, jnp.full((1, 3), jnp.nan)), "not finite"),
     ],
 )
-def test_a_policy_that_cannot_be_adapted_is_refused_before_training(data, tmp_path, policy, message):
+def test_a_policy_that_cannot_be_adapted_is_refused_before_training(
+    data, tmp_path, policy, message
+):
     with pytest.raises(ItpoError, match=message):
         itpo_jax.train(data, tmp_path, policy=policy, **QUICK)
     assert not list(tmp_path.iterdir())
@@ -108,17 +124,31 @@ def layers(first, last):
     ],
 )
 def test_each_layout_by_hand(tmp_path, first, last, activation, expected):
-    others = {"log_std": np.zeros(1), "critic.qf0.0.weight": np.zeros(2), "actor_target.mu.0.bias": np.zeros(2)}
+    others = {
+        "log_std": np.zeros(1),
+        "critic.qf0.0.weight": np.zeros(2),
+        "actor_target.mu.0.bias": np.zeros(2),
+    }
     safetensors.numpy.save_file(layers(first, last) | others, tmp_path / "actor.safetensors")
     spaces = Spaces((("", 3),), (0.0,), (10.0,))
     policy = policies.imported(read_arrays(tmp_path / "actor.safetensors"), spaces, activation)
-    assert policy.apply(policy.params, jnp.array([1.0, 2, 3])).item() == pytest.approx(expected, rel=1e-5)
+    assert policy.apply(policy.params, jnp.array([1.0, 2, 3])).item() == pytest.approx(
+        expected, rel=1e-5
+    )
 
 
-def test_the_commands_run_an_imported_actor_after_its_file_is_gone(pendulum_log, tmp_path, monkeypatch, capsys):
+def test_the_commands_run_an_imported_actor_after_its_file_is_gone(
+    pendulum_log, tmp_path, monkeypatch, capsys
+):
     monkeypatch.chdir(tmp_path)
     good = layers("latent_pi.0", "mu")
-    flags = ["--env=Pendulum-v1", f"--dataset={pendulum_log}", "--preset=smoke", "--steps=4", "--sampler=meanflow"]
+    flags = [
+        "--env=Pendulum-v1",
+        f"--dataset={pendulum_log}",
+        "--preset=smoke",
+        "--steps=4",
+        "--sampler=meanflow",
+    ]
     for arrays, message in [
         (good | {"features_extractor.cnn.0.weight": np.ones(1)}, "not a plain MLP"),
         (good | {"latent_pi.0.weight": np.ones((2, 4))}, "3 inputs are due"),

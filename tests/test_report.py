@@ -14,7 +14,16 @@ from itpo_jax.storage import write_json
 HOSTILE = "=1+1 <script>alert(1)</script> | [x](y) $\\frac{$ 50% _a_ &"
 
 
-def result(seed, gains, *, task="hopper-medium-v2", source="generated", checksum=None, name=None, **settings):
+def result(
+    seed,
+    gains,
+    *,
+    task="hopper-medium-v2",
+    source="generated",
+    checksum=None,
+    name=None,
+    **settings,
+):
     base = [10.0 * seed + i for i in range(len(gains))]
     sides = {"base": base, "adapted": np.add(base, gains).tolist()}
     found = {
@@ -24,7 +33,8 @@ def result(seed, gains, *, task="hopper-medium-v2", source="generated", checksum
         "dataset": {"name": task, "fingerprint": "f", "checksum": checksum},
         "environment": {"max_episode_steps": 1000},
         "training": {"agent_name": "rebrac", "preset": "small", "seed": seed, "settings": {}},
-        "settings": {"sampler": "meanflow", "planner": "itpo", "update": "guarded", "leash": 2.0} | settings,
+        "settings": {"sampler": "meanflow", "planner": "itpo", "update": "guarded", "leash": 2.0}
+        | settings,
         "trust": {"leash": 2.0},
         "versions": {"device": "cpu"},
         "episode_seeds": list(range(len(gains))),
@@ -32,7 +42,13 @@ def result(seed, gains, *, task="hopper-medium-v2", source="generated", checksum
         **{side: {"scores": x, "successes": None, "ms_per_step": 1.0} for side, x in sides.items()},
     }
     if name:
-        found["trial"] = {"name": name, "training": {}, "control": settings, "tuned": {}, "steps": None}
+        found["trial"] = {
+            "name": name,
+            "training": {},
+            "control": settings,
+            "tuned": {},
+            "steps": None,
+        }
     return found
 
 
@@ -74,7 +90,15 @@ def test_other_settings_and_sources_are_never_pooled_and_tuning_is_left_out(make
     candidate = result(0, [50], name="x")
     candidate["trial"]["tuning"] = True
     held = result(2, [0], H=5, leash=0.0) | {"trust": {"leash": 0.0}}
-    rows = make([result(1, [4], H=5), held, result(1, [7], H=10), result(1, [9], H=5, source="minari"), candidate])
+    rows = make(
+        [
+            result(1, [4], H=5),
+            held,
+            result(1, [7], H=10),
+            result(1, [9], H=5, source="minari"),
+            candidate,
+        ]
+    )
     assert [(row["Controller"], row["Gain"], row["Remarks"]) for row in rows] == [
         ("FlowMPC (guarded), H=5", "2.0", "held on 1 of 2"),
         ("FlowMPC (guarded), H=10", "7.0", ""),
@@ -84,7 +108,10 @@ def test_other_settings_and_sources_are_never_pooled_and_tuning_is_left_out(make
 
 
 def test_published_scores_stand_only_beside_verified_d4rl(make, tmp_path):
-    others = [result(1, [1]), result(1, [1], source="d4rl", checksum="mismatch", task="hopper-expert-v2")]
+    others = [
+        result(1, [1]),
+        result(1, [1], source="d4rl", checksum="mismatch", task="hopper-expert-v2"),
+    ]
     rows = make([*others, result(1, [1], source="d4rl", checksum="verified")], "quoted")
     assert {row["Data"] for row in rows} == {"hopper-medium (d4rl)"}
     by_method = {row["Method"]: (row["Score"], row["Origin"]) for row in rows}
@@ -118,7 +145,9 @@ def test_a_hostile_name_stays_text_in_every_output(make, tmp_path):
     (run / "reward" / "metrics.jsonl").write_text('{"step": 1, "held_out_rmse": 2}\n')
     steps = {"task": "t", "episode_seed": 0, "diagnostics": {"a": [1, None], "b": [1, 2]}}
     write_json(run / "diagnostics" / "one.json", {"format": 1, **steps})
-    rows = make([result(1, [-1, -3], name=HOSTILE, H=H) for H in (1, 2)], "gains", f"--title={HOSTILE}")
+    rows = make(
+        [result(1, [-1, -3], name=HOSTILE, H=H) for H in (1, 2)], "gains", f"--title={HOSTILE}"
+    )
     assert (rows[0]["Controller"], rows[0]["Gain"]) == (f"'{HOSTILE}, H=1", "-2.0")
 
     out = tmp_path / "report"
@@ -127,7 +156,10 @@ def test_a_hostile_name_stays_text_in_every_output(make, tmp_path):
     assert {HOSTILE, f"{HOSTILE}, H=2"} <= set(page.texts)
     assert all(link.startswith(("#", "data:image/png")) for link in page.links)
     assert sum(link.startswith("data:") for link in page.links) == 5
-    assert r"\<script\>alert(1)\</script\> \| \[x\](y) \$\\frac{\$ 50% \_a\_ \&" in (out / "report.md").read_text()
+    assert (
+        r"\<script\>alert(1)\</script\> \| \[x\](y) \$\\frac{\$ 50% \_a\_ \&"
+        in (out / "report.md").read_text()
+    )
     assert r"{[}x](y) \$\textbackslash{}frac\{\$ 50\% \_a\_ \&" in (out / "gains.tex").read_text()
 
 

@@ -21,7 +21,7 @@ def step(s, a):
     return 0.5 * s + a
 
 
-def judge(*, width=2.0, miss=0.01, unseen_miss=0.01, critic_sign=1, can_end=False):
+def judge(*, width=2.0, miss=0.01, unseen_miss=0.01, critic_sign=1, can_end=False, **options):
     """The reward is the state, the trained action is 0, and the logged states span ±`width`."""
     rng = np.random.default_rng(0)
     s, a = rng.uniform(-width, width, (ROWS, 1)), rng.uniform(-1, 1, (ROWS, 1))
@@ -42,7 +42,7 @@ def judge(*, width=2.0, miss=0.01, unseen_miss=0.01, critic_sign=1, can_end=Fals
         adapting = itpo_jax.itpo(model, weight, optax.sgd(0.1), H=0, guard=guard)
         return model, adapting if leash else unadapted(model, weight)
 
-    return trust.assess(build, jnp.zeros(()), data, HELD, seed=0)
+    return trust.assess(build, jnp.zeros(()), data, HELD, seed=0, **options)
 
 
 def test_a_sound_model_and_critic_adapt_freely():
@@ -63,6 +63,7 @@ def test_a_sound_model_and_critic_adapt_freely():
         ({"width": 0.5}, 0, "far from the logged states"),
         ({"unseen_miss": 0.02, "can_end": True}, 0, "one wrong action"),
         ({"unseen_miss": 0.02}, trust.SHORT_LEASH, "overfits"),
+        ({"longest": trust.SHORT_LEASH}, trust.SHORT_LEASH, "other than ReBRAC"),
     ],
 )
 def test_each_check_holds_the_update_back_for_its_own_reason(world, leash, reason):

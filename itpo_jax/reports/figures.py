@@ -6,6 +6,7 @@ import math
 import textwrap
 from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import Any
 
 import matplotlib
 import numpy as np
@@ -18,6 +19,12 @@ from itpo_jax.reports.plots import BLUE, GREY, STYLE, diagnostics_figure
 from itpo_jax.reports.study import Cell, Study
 
 _COLUMNS = 3
+_BELOW: Any = {
+    "loc": "upper center",
+    "bbox_to_anchor": (0.5, -0.22),
+    "frameon": False,
+    "fontsize": 7,
+}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -78,7 +85,7 @@ def _ablations(study: Study) -> Figure | None:
     groups = grouped((name for name in lines if len(lines[name]) > 1), lambda name: name[:2])
     if not groups:
         return None
-    figure, panels = _panels([data.label for data, _ in groups])
+    figure, panels = _panels([data.label for data, _ in groups], 3.5)
     for axes, ((data, key), names) in zip(panels, groups.items(), strict=True):
         # Evenly spaced, since a grid is seldom linear and can hold zero.
         values = sorted({cell.varied[key] for name in names for cell, _ in lines[name]})
@@ -87,10 +94,13 @@ def _ablations(study: Study) -> Figure | None:
             cells = [cell for cell, _ in lines[name]]
             places = [values.index(cell.varied[key]) for cell in cells]
             drawn.append(axes.errorbar(places, *_errors(cells), fmt="o-", capsize=3, markersize=4))
+            for seed in sorted(set.intersection(*(set(cell.pairs) for cell in cells))):
+                gains = [np.diff(cell.pairs[seed]).mean() for cell in cells]
+                axes.plot(places, gains, color=drawn[-1][0].get_color(), alpha=0.3, linewidth=0.8)
         axes.axhline(0, color=GREY, linewidth=0.8)
         axes.set_xticks(range(len(values)), [f"{value:g}" for value in values])
         axes.set(xlabel=key, ylabel=f"gain in {data.unit[:-1]}")
-        axes.legend(drawn, [f"{agent}: {label}" for *_, agent, label in names], fontsize=7)
+        axes.legend(drawn, [f"{agent}: {label}" for *_, agent, label in names], **_BELOW)
     return figure
 
 
@@ -109,15 +119,7 @@ def _latency(study: Study) -> Figure:
         # The usual labels of a log axis are TeX, which is switched off.
         axes.xaxis.set(major_formatter=StrMethodFormatter("{x:g}"), minor_locator=NullLocator())
         names = [name[:32] for name in _names(cells)]
-        axes.legend(
-            drawn,
-            names,
-            fontsize=7,
-            ncols=2,
-            loc="upper center",
-            bbox_to_anchor=(0.5, -0.25),
-            frameon=False,
-        )
+        axes.legend(drawn, names, ncols=2, **_BELOW)
     return figure
 
 
@@ -153,7 +155,11 @@ def _diagnostics(study: Study) -> Figure | None:
 
 _FIGURES: dict[str, tuple[Callable[[Study], Figure | None], str, str]] = {
     "gains": (_gains, "Gains", "Means with their 95% intervals. A tick is one training seed."),
-    "ablations": (_ablations, "Ablations", "The gain against each setting that was varied."),
+    "ablations": (
+        _ablations,
+        "Ablations",
+        "The gain, with its 95% interval, against each varied setting. A faint line is one seed.",
+    ),
     "latency": (_latency, "Score against latency", "A grey cross is a base policy."),
     "learning": (_learning, "World-model learning", "One line for each training seed."),
     "diagnostics": (_diagnostics, "One episode", "What the controller saw and did at each step."),

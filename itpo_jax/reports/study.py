@@ -92,8 +92,8 @@ def _identity(result: Result) -> tuple[Data, str, str, dict[str, Any]]:
     names = result["source"], result["task"], dataset["name"], dataset["fingerprint"]
     data = Data(*names, verified, result["gain"]["of"])
     if trial:
-        asked = trial["training"] | trial["control"] | {"tuned": bool(trial["tuned"]) or None}
-        asked["steps"] = trial["steps"]
+        asked = trial["training"] | trial["control"] | {"steps": trial["steps"]}
+        asked |= {f"tuned {name}": value for name, value in trial["tuned"].items()}
     else:
         asked = training["settings"] | dataclasses.asdict(ControlSettings()) | result["settings"]
         if asked["update"] == "guarded" and asked["leash"] == result["trust"]["leash"]:

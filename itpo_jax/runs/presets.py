@@ -77,7 +77,7 @@ _SMALL = {
     **_everywhere(layer_norm=True),  # without it, the critics overestimate at these rates
     **_section("survival", steps=_SURVIVAL.steps, width=_SURVIVAL.width),
     **_section("td3_bc", **_QUICK_RATES),
-    **_section("iql", **_QUICK_RATES),
+    **_section("iql", depth=3, beta=0.3, actor_learning_rate=3e-3, critic_learning_rate=1e-3),
     **_section("cql", **_QUICK_RATES, depth=2, critic_depth=2, samples=2, penalty=1.0),
     **_section("reward", steps=6_000, depth=2),
     **_section("diffusion", noise_schedule="cosine", target="state"),

@@ -53,7 +53,9 @@ def assess_run(run: Run, sampler: str, data: Dataset, held: np.ndarray) -> Trust
         leashed = dataclasses.replace(control, leash=leash)
         return model_of(run, control, trained), planner_of(run, leashed, trained)
 
-    return assess(build, load_trained(run, sampler), data, held, seed=run.seed)
+    # The checks were set on ReBRAC. With other agents they passed runs that then lost, unleashed.
+    longest = NO_LEASH if run.agent_name == "rebrac" else SHORT_LEASH
+    return assess(build, load_trained(run, sampler), data, held, seed=run.seed, longest=longest)
 
 
 def assess(
@@ -63,6 +65,7 @@ def assess(
     held: np.ndarray,
     *,
     seed: int,
+    longest: float = NO_LEASH,
 ) -> Trust:
     """`build(weights, leash)` makes the model and its planner. `held` marks the unseen rows."""
     unseen = np.flatnonzero(held & data.has_next)
@@ -80,7 +83,7 @@ def assess(
         reason = "the model overfits the data, and in this task one wrong action can end an episode"
         return dataclasses.replace(trust, reason=reason)
 
-    leash = SHORT_LEASH if overfits else NO_LEASH
+    leash = SHORT_LEASH if overfits else longest
     rng = np.random.default_rng(seed)
     follows = (data.next_observations[:-1] == data.observations[1:]).all(1)
     starts = data.observations[rng.choice(np.flatnonzero(np.append(True, ~follows)), _EPISODES)]
@@ -104,6 +107,10 @@ def assess(
         leash, reason = 0.0, "adapting leads far from the logged states, where no model is reliable"
     elif overfits:
         reason = "adapting gains in rehearsal, but the model overfits the data"
+    elif longest < NO_LEASH:
+        reason = (
+            "adapting gains in rehearsal, but agents other than ReBRAC have lost without a leash"
+        )
     else:
         reason = (
             "the model generalises, and adapting gains in rehearsal while staying near the data"

@@ -174,7 +174,7 @@ def _trial(point: Grid, **fields: Any) -> Trial:
     check_counts(**{k: getattr(trial, k) for k in ("episodes", "max_episode_steps", "parallel")})
     require(
         0 <= trial.seed < 2_000_000 and trial.episodes <= EPISODE_SEEDS_APART,
-        f"A sweep takes seeds from 0 to 1,999,999, and at most {EPISODE_SEEDS_APART} episodes each.",
+        f"A sweep takes seeds from 0 to 1,999,999, and up to {EPISODE_SEEDS_APART} episodes each.",
     )
     return trial
 
