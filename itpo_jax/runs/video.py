@@ -2,6 +2,7 @@
 
 import importlib.util
 import json
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -83,6 +84,8 @@ def record(run: Run, control: ControlSettings, seed: int, limit: int | None, pat
     timing: dict[str, Any] = {"fps": rate / every}
     if path.suffix == ".gif":
         timing = {"duration": 1000 * every / rate, "loop": 0}
+    # Without this, imageio starts ffmpeg with a full fork, which can hang once JAX has started.
+    os.environ.setdefault("IMAGEIO_FFMPEG_NO_PREVENT_SIGINT", "1")
     with replacing(path) as temporary:
         iio.imwrite(temporary, frames, **timing)
 
