@@ -6,6 +6,7 @@ from typing import Generic, TypeAlias, TypeVar
 
 import chex
 import jax
+import numpy as np
 from flax import struct
 
 Array: TypeAlias = jax.Array
@@ -29,7 +30,7 @@ class Batch(struct.PyTreeNode):
     def __len__(self) -> int:
         return self.rewards.shape[0]
 
-    def take(self, rows: Array) -> "Batch":
+    def take(self, rows: Array | np.ndarray) -> "Batch":
         return jax.tree.map(lambda column: column[rows], self)
 
 

@@ -139,13 +139,14 @@ def _own() -> str:
 def filled_pages() -> dict[Path, str]:
     """Each page with every `<!-- name -->` ... `<!-- end -->` filled in."""
     benchmark = json.loads((RESULTS / "benchmark.json").read_text())
+    loaded = json.loads((RESULTS / "benchmark-loaded.json").read_text())
     suite = _by_set("generated", "samples")
     results = {
         "main": _main(suite),
         "parts": _parts(suite),
         "verdict": _verdict(suite),
         "agents": _agents(),
-        "planners": _planners(benchmark["parts"]["planners"]),
+        "planners": _planners(loaded["parts"]["planners"]),
         "own": _own(),
     }
     pages = {}

@@ -35,6 +35,7 @@ def _compile_quickly(request):
     """Most tests run a program only a few times, so optimising it would be most of their time."""
     quick = not getattr(request.module, "TRAINS_FOR_LONG", False)
     jax.config.update("jax_disable_most_optimizations", quick)
+    os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = str(quick)  # for subprocesses
 
 
 @pytest.fixture(scope="session")

@@ -115,22 +115,15 @@ def test_an_interrupted_evaluation_keeps_its_finished_episodes(run, tmp_path, mo
 
 
 def test_the_paper_preset_runs_on_a_file_with_its_steps_cut(sample, tmp_path):
-    data, run = f"--dataset={sample('hopper-medium-v2')}", f"--run_dir={tmp_path}/run"
-    assert (
-        train.main(
-            ["--env=hopper-medium", data, "--preset=paper", "--steps=2", "--sampler=diffusion", run]
-        )
-        == 0
-    )
-    assert (
-        itpo_eval.main([run, "--update=paper", "--M=4", *SHORT, f"--out={tmp_path}/out.json"]) == 0
-    )
+    data = ["--env=hopper-medium", f"--dataset={sample('hopper-medium-v2')}"]
+    both = [f"--run_dir={tmp_path}/run", "--precision=highest"]
+    assert train.main([*data, "--preset=paper", "--steps=2", "--sampler=diffusion", *both]) == 0
+    flags = ["--update=paper", "--M=4", *SHORT, f"--out={tmp_path}/out.json"]
+    assert itpo_eval.main([*flags, *both]) == 0
     result = result_of(tmp_path / "out.json")
-    assert (result["source"], result["settings"]["sampler"], result["settings"]["H"]) == (
-        "file",
-        "diffusion",
-        2,
-    )
+    settings = result["settings"]
+    assert (result["source"], settings["sampler"], settings["H"]) == ("file", "diffusion", 2)
+    assert settings["precision"] == result["training"]["settings"]["precision"] == "highest"
     assert result["adapted"]["skipped_updates"] == 0
 
 

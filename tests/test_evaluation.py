@@ -31,7 +31,7 @@ class Uneven(gymnasium.Env):
         return self.start, action[0] + self.start[0], self.left == 0, False, {}
 
 
-def planner(weight):
+def planner(weight, eta=0.01):
     """Each step adds 0.01 to the weight, so 1 to the action: 101, 102, ..."""
     model = Model(
         policy=lambda w, s: w[None],
@@ -39,7 +39,7 @@ def planner(weight):
         reward=lambda s, a: a[0],
         value=lambda s, a: a[0],
     )
-    return itpo(model, weight, optax.sgd(0.01), H=0)
+    return itpo(model, weight, optax.sgd(eta), H=0)
 
 
 @pytest.mark.parametrize("parallel", [1, 4])
@@ -59,6 +59,21 @@ def test_exactly_the_asked_episodes_run_each_from_its_seed_with_fresh_weights(pa
             steps * (100 + start) + steps * (steps + 1) / 2
         )
         np.testing.assert_allclose(info.action_shift, 0.01 * np.arange(1, steps + 1), rtol=1e-5)
+
+
+def test_three_step_sizes_by_three_episodes_are_one_trace():
+    chex.clear_trace_counter()
+
+    def with_step_size(eta):
+        made = planner(jnp.zeros(()), eta)
+        return made._replace(step=chex.assert_max_traces(made.step, n=1))
+
+    etas = np.float32([0.01, 0.02, 0.04])
+    team = [Player(eta, with_step_size) for eta in etas]
+    played = list(play(team, Uneven, SPACES, [range(3)] * 3, 3))
+    assert len(played) == 9
+    for who, episode, info in played:
+        assert info.action_shift[-1] == pytest.approx(etas[who] * episode.steps, rel=1e-5)
 
 
 def test_the_controller_traces_once_and_reset_restores_the_weights():

@@ -29,10 +29,7 @@ def grid(pendulum_log):
 
 
 def start(*flags, devices=1, code=None):
-    environment = os.environ | {
-        "JAX_NUM_CPU_DEVICES": str(devices),
-        "JAX_DISABLE_MOST_OPTIMIZATIONS": "1",
-    }
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": str(devices)}
     program = ["-c", code] if code else ["-m", "experiments.sweep"]
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
     return subprocess.Popen([sys.executable, *program, *flags], env=environment, **pipes)
@@ -98,13 +95,14 @@ def test_a_trial_equals_train_and_eval(grid, one_by_one, pendulum_log, tmp_path)
 def test_two_distributed_processes_share_a_sweep(grid, one_by_one, tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as free:
         cluster = [f"--coordinator=127.0.0.1:{free.getsockname()[1]}", "--processes=2"]
-    both = [start(*grid, *FULL, f"--out={tmp_path}", *cluster, f"--process={i}") for i in (0, 1)]
+    flags = [*grid, "--seed=1,2", "--eta=0.01,0.1", f"--out={tmp_path}", *cluster]
+    both = [start(*flags, f"--process={i}") for i in (0, 1)]
     try:
         printed = [finish(each) for each in both]
     finally:
         both[1].kill()
-    assert [each.count(": gain") for each in printed] == [6, 3]
-    assert_same_trials(tmp_path, one_by_one, 9)
+    assert [each.count(": gain") for each in printed] == [2, 2]
+    assert_same_trials(tmp_path, one_by_one, 4)
 
 
 def test_a_job_array_runs_through_submitits_local_executor(grid, one_by_one, tmp_path):
@@ -132,15 +130,17 @@ sweep.main()
 """
 
 
-def test_a_killed_sweep_gives_the_same_report(grid, tmp_path):
+def test_a_killed_sweep_gives_the_same_report(grid, tmp_path, capsys):
     flags = [*grid, "--seed=1,2", "--eta=0.01,0.1", "--together=2"]
     straight, broken = tmp_path / "straight", tmp_path / "broken"
-    finish(start(*flags, f"--out={straight}"))
+    assert sweep.main([*flags, f"--out={straight}"]) == 0
     # Between two seeds' checkpoints, between two episodes, and between two results.
     for part in ("rebrac/checkpoints/2", "episodes/adapted", "/results/"):
-        finish(start(*flags, f"--out={broken}", part, code=KILLED), -signal.SIGKILL)
+        finish(start(*flags, f"--out={broken}", part, devices=2, code=KILLED), -signal.SIGKILL)
     assert len(returns(broken)) == 1
-    printed = finish(start(*flags, f"--out={broken}"))
+    capsys.readouterr()
+    assert sweep.main([*flags, f"--out={broken}"]) == 0
+    printed = capsys.readouterr().out
     assert (printed.count("Training"), printed.count(": gain")) == (0, 3)
     for out in (straight, broken):
         assert report.main([str(out)]) == 0

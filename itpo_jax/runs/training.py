@@ -221,7 +221,8 @@ def _member(run: Run, stage: str, data: Dataset, rows: Batch) -> Member:
         rows = dataclasses.replace(rows, log_policy=_log_policy(run, rows))
     usable = data.has_next | (stage not in folder.SAMPLERS)
     held = held_out_rows(len(data), run.settings.held_out, run.seed)
-    sides = (rows.take(jnp.flatnonzero(usable & side)) for side in (~held, held))
+    rows = jax.device_get(rows)  # on a device, each new shape would be compiled for
+    sides = (rows.take(np.flatnonzero(usable & side)) for side in (~held, held))
     return Member(run.path / stage, key, *sides)
 
 
