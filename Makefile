@@ -1,8 +1,10 @@
 PYTHON ?= python3
 BIN := .venv/bin
+QUICK := tests/test_layout.py tests/core tests/config tests/planning/test_itpo.py tests/reports \
+	tests/agents/test_updates.py tests/data/test_episodes.py tests/data/test_files.py
 DEMO := runs/demo
 
-.PHONY: demo test lint
+.PHONY: demo test quick lint docs
 
 .venv/installed: pyproject.toml
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
@@ -21,6 +23,12 @@ demo: .venv/installed
 
 test: .venv/installed-dev
 	$(BIN)/python -m pytest --numprocesses=2 --dist=loadfile
+
+quick: .venv/installed-dev
+	$(BIN)/python -m pytest --numprocesses=2 --dist=loadfile $(QUICK)
+
+docs: .venv/installed-dev
+	$(BIN)/sphinx-build --quiet --fail-on-warning --conf-dir docs . build/docs
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

@@ -3,17 +3,17 @@
 import logging
 import sys
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from absl import flags
 from tqdm import tqdm
 
-from itpo_jax.errors import ItpoError, ItpoWarning, require, suggestion
-from itpo_jax.settings import walk
-from itpo_jax.storage import cache_compilations
+from itpo_jax.core.errors import ItpoError, ItpoWarning, require, suggestion
+from itpo_jax.core.files import cache_compilations
+from itpo_jax.core.settings import Setting
 
-_DEFINE: dict[Any, Callable[..., object]] = {
+_DEFINE: dict[type, Callable[..., object]] = {
     int: flags.DEFINE_integer,
     float: flags.DEFINE_float,
     bool: flags.DEFINE_bool,
@@ -30,21 +30,21 @@ class Command:
         self.flags.set_gnu_getopt()
         self._doc, self._takes_files = doc, takes_files
         self.files: list[str] = []
+        self._settings: list[str] = []
 
-    def flag(self, name: str, kind: Any, doc: str, default: object = None) -> None:
+    def flag(self, name: str, kind: type, doc: str, default: object = None) -> None:
         _DEFINE[kind](name, default, doc, flag_values=self.flags)
 
-    def settings(self, config: object, *, show_defaults: bool = True) -> None:
-        """One flag for each setting in a dataclass."""
-        for name, field, value in walk(config):
-            choices = field.metadata["choices"]
-            doc = field.metadata["doc"] + (f": {', '.join(choices)}" if choices else "")
-            self.flag(name, field.type, doc, value if show_defaults else None)
+    def settings(self, known: Mapping[str, Setting], *, show_defaults: bool = True) -> None:
+        """One flag for each."""
+        for name, (kind, rule, value) in known.items():
+            doc = rule.doc + (f": {', '.join(rule.choices)}" if rule.choices else "")
+            self.flag(name, kind, doc, value if show_defaults else None)
+        self._settings += known
 
-    def given(self, config: object) -> dict[str, Any]:
-        """The settings of `config` that the command line names."""
-        named = (name for name, _, _ in walk(config) if self.flags[name].present)
-        return {name: self.flags[name].value for name in named}
+    def given(self) -> dict[str, Any]:
+        """The settings that the command line names."""
+        return {name: self.flags[name].value for name in self._settings if self.flags[name].present}
 
     def run(self, work: Callable[[flags.FlagValues], None], argv: Sequence[str] | None) -> int:
         """The exit status."""

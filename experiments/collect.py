@@ -12,35 +12,34 @@ from pathlib import Path
 from absl.flags import FlagValues
 
 from experiments._cli import Command
-from itpo_jax.data import minari_io
+from itpo_jax.collect import export
+from itpo_jax.collect.collector import CollectConfig, collect
+from itpo_jax.core.errors import require
+from itpo_jax.core.settings import declared, override
 from itpo_jax.data.load import find_task
-from itpo_jax.errors import require
-from itpo_jax.runs import folder
-from itpo_jax.runs.collect import CollectConfig, collect, minari_episodes
-from itpo_jax.settings import override
+from itpo_jax.store.folders import ROOT, locked
 
 COMMAND = Command(__doc__)
 COMMAND.flag("env", str, "a Gymnasium id, or a D4RL name for its environment")
 COMMAND.flag("dataset_id", str, "the Minari id to write (default: itpo/<env>/replay-seed<seed>-v0)")
 COMMAND.flag("run_dir", str, "for checkpoints and snapshots.npz (default: under runs/)")
-COMMAND.settings(CollectConfig())
+COMMAND.settings(declared(CollectConfig()))
 
 
 def _collect(args: FlagValues) -> None:
     require(bool(args.env), "Name the task, as in --env=Pendulum-v1. See --help.")
-    config = override(CollectConfig(), COMMAND.given(CollectConfig()))
+    config = override(CollectConfig(), COMMAND.given())
     task = find_task(args.env)
     name = re.sub(r"[^\w-]+", "-", task.name.removeprefix("itpo/"))
     dataset_id = args.dataset_id or f"itpo/{name}/replay-seed{config.seed}-v0"
-    minari_io.require_new_id(dataset_id)
-    path = Path(args.run_dir or folder.ROOT / f"collect-{name}-seed{config.seed}")
-    with folder.locked(path), task.make() as env:
+    export.require_new_id(dataset_id)
+    path = Path(args.run_dir or ROOT / f"collect-{name}-seed{config.seed}")
+    with locked(path):
         replay, spaces = collect(task, config, path)
-        episodes = list(minari_episodes(replay, spaces, env.observation_space))
-        written = minari_io.write_dataset(
-            dataset_id, task, episodes, f"A SAC run's buffer: {config}"
-        )
-    recent = [episode["rewards"].sum() for episode in episodes[-10:]]
+        description = f"A SAC run's buffer: {config}"
+        written = export.write_dataset(dataset_id, task, replay, spaces, description)
+    episodes = list(replay.episodes())
+    recent = [episode.rewards.sum() for episode in episodes[-10:]]
     mean = sum(recent) / len(recent)
     print(f"{len(episodes):,} episodes; the last {len(recent)} have a mean return of {mean:,.1f}.")
     print(f"Snapshots: {path / 'snapshots.npz'}\nDataset: {written}")

@@ -4,31 +4,29 @@ python -m experiments.itpo_eval --sampler=diffusion --K=10
 python -m experiments.itpo_eval --update=paper --M=512 --episodes=5
 """
 
-import dataclasses
 import hashlib
 import json
 import os
 import sys
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 from absl.flags import FlagValues
 
 from experiments._cli import Command
-from itpo_jax import remote
-from itpo_jax.errors import require
+from itpo_jax.config.control import CONTROL, is_guarded
+from itpo_jax.control.settings import control_settings
+from itpo_jax.core.errors import require
+from itpo_jax.evaluation import compare
 from itpo_jax.planning.planner import Info
 from itpo_jax.reports.result import describe_result
-from itpo_jax.runs import evaluation, folder
-from itpo_jax.runs.control_settings import ControlSettings, control_settings
-from itpo_jax.runs.episodes import Episode
-from itpo_jax.runs.summary import describe_verdict
-from itpo_jax.storage import write_json
+from itpo_jax.store import remote
+from itpo_jax.store.results import Diagnostics, Episode, Result
+from itpo_jax.store.run import newest_finished, open_run
 
 COMMAND = Command(__doc__)
 COMMAND.flag("run_dir", str, "the run folder (default: the newest finished run under runs/)")
-COMMAND.settings(ControlSettings(), show_defaults=False)
+COMMAND.settings(CONTROL, show_defaults=False)
 COMMAND.flag("episodes", int, "episodes for each of the two policies", 10)
 COMMAND.flag("max_episode_steps", int, "a cap on their length (default: the task's)")
 COMMAND.flag("seed", int, "the first episode's seed", 0)
@@ -39,15 +37,14 @@ COMMAND.flag("video", str, "film the first episode of both: a .gif or .mp4 (alon
 
 
 def _evaluate(args: FlagValues) -> None:
-    run = folder.open_run(args.run_dir or folder.newest_finished())
-    control = control_settings(run, COMMAND.given(ControlSettings()))
+    run = open_run(args.run_dir or newest_finished())
+    control = control_settings(run, COMMAND.given())
     options = {name: getattr(args, name) for name in ("episodes", "seed", "max_episode_steps")}
     # Named for all that was asked, so that one evaluation does not overwrite another.
-    tag = hashlib.sha256(json.dumps([dataclasses.asdict(control), options]).encode()).hexdigest()
-    method = control.update if control.planner == "itpo" else control.planner
-    out = remote.locate(
-        args.out or run.path / "results" / f"{control.sampler}-{method}-{tag[:8]}.json"
-    )
+    tag = hashlib.sha256(json.dumps([control.flat(), options]).encode()).hexdigest()
+    sampler, planner = control.choices.sampler, control.choices.planner
+    method = control.planning.update if is_guarded(planner) else planner
+    out = remote.locate(args.out or run.path / "results" / f"{sampler}-{method}-{tag[:8]}.json")
     out.parent.mkdir(parents=True, exist_ok=True)
     require(
         os.access(out.parent, os.W_OK) and not out.is_dir(),
@@ -55,28 +52,28 @@ def _evaluate(args: FlagValues) -> None:
     )
     film = None
     if args.video is not None:
-        from itpo_jax.runs import video  # not before it is needed: it slows the start
+        from itpo_jax.evaluation import video  # not before it is needed: it slows the start
 
         film = remote.locate(args.video or out.with_suffix(".gif"))
         video.require_renderer(run.task, film)
     print(f"Run: {remote.shown(run.path)} ({run.task.name}, {run.origin.source} data)")
     print(f"Controller: {control.describe()}", flush=True)
-    if control.update == "guarded" and args.leash is None:
-        print(describe_verdict(run.summary()["trust"][control.sampler]), flush=True)
+    if control.planning.update == "guarded" and args.leash is None:
+        print(run.summary().trust[sampler].describe(), flush=True)
 
     def save_diagnostics(episode: Episode, info: Info) -> None:
         path = Path(args.diagnostics) / f"episode-{episode.seed}.json"
-        write_json(path, evaluation.diagnostics_record(run.task.name, episode.seed, info))
+        Diagnostics.of(run.task.name, episode.seed, info).write(path)
 
-    def save_result(result: dict[str, Any]) -> None:
-        write_json(out, result)
+    def save_result(result: Result) -> None:
+        result.write(out)
         print(describe_result(result))
         print(f"Result: {remote.shown(out)}")
 
-    job = evaluation.Job(
+    job = compare.Job(
         run, control, args.seed, save_result, save_diagnostics if args.diagnostics else None
     )
-    evaluation.evaluate(
+    compare.evaluate(
         [job],
         episodes=args.episodes,
         max_episode_steps=args.max_episode_steps,

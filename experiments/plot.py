@@ -10,25 +10,25 @@ from pathlib import Path
 from absl.flags import FlagValues
 
 from experiments._cli import Command
-from itpo_jax.errors import require
+from itpo_jax.core.errors import require
 from itpo_jax.reports import plots
-from itpo_jax.runs import evaluation
-from itpo_jax.storage import read_json
+from itpo_jax.store.results import Diagnostics, Result, read_any
 
 COMMAND = Command(__doc__, takes_files=True)
 COMMAND.flag("out", str, "the image to write: .png, .svg or .pdf", "plot.png")
 
 
 def _plot(args: FlagValues) -> None:
-    records = [read_json(Path(name), version=evaluation.FORMAT) for name in COMMAND.files]
-    if len(records) == 1 and "diagnostics" in records[0]:
+    records = [read_any(Path(name)) for name in COMMAND.files]
+    if len(records) == 1 and isinstance(records[0], Diagnostics):
         plots.plot_diagnostics(records[0], Path(args.out))
     else:
+        results = [each for each in records if isinstance(each, Result)]
         require(
-            bool(records) and all("gain" in record for record in records),
+            0 < len(results) == len(records),
             "Name result files of experiments.itpo_eval, or one of its diagnostics files.",
         )
-        plots.plot_results(records, Path(args.out))
+        plots.plot_results(results, Path(args.out))
     print(f"Plot: {args.out}")
 
 

@@ -10,12 +10,12 @@ from collections.abc import Sequence
 from absl.flags import FlagValues
 
 from experiments._cli import Command
-from itpo_jax import remote
-from itpo_jax.errors import require
+from itpo_jax.core.errors import require
 from itpo_jax.reports import text
 from itpo_jax.reports.page import write_report
 from itpo_jax.reports.study import load_study
 from itpo_jax.reports.tables import tables_of
+from itpo_jax.store import remote
 
 COMMAND = Command(__doc__, takes_files=True)
 COMMAND.flag("out", str, "the folder to write (default: report, in the first folder named)")

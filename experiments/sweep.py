@@ -1,7 +1,7 @@
 """Trains and evaluates a grid of trials. The same command skips the finished ones.
 
 python -m experiments.sweep --env=hopper-medium,walker2d-medium --seed=1,2,3 --H=1,5,10 --out=mine
-python -m experiments.sweep sweeps/paper/main.toml --out=gs://bucket/paper --distributed
+python -m experiments.sweep sweeps/paper/diffmpc.toml --out=gs://bucket/paper --distributed
 
 Every key of a grid is also a flag, which takes a list and wins over the file.
 """
@@ -17,11 +17,12 @@ import jax
 from absl.flags import FlagValues
 
 from experiments._cli import Command
-from itpo_jax import remote
-from itpo_jax.errors import ItpoError, require, require_choice
-from itpo_jax.runs.evaluation import check_counts
-from itpo_jax.runs.tracking import require_trackers
+from itpo_jax.core.errors import ItpoError, require, require_choice
+from itpo_jax.core.settings import check_counts
+from itpo_jax.store import remote
 from itpo_jax.sweeps import hosts, plan, trials, work
+from itpo_jax.sweeps.files import read_grids
+from itpo_jax.training.tracking import require_trackers
 
 COMMAND = Command(__doc__, takes_files=True)
 COMMAND.flag("out", str, "the sweep's folder or URL, for results and failures", "runs/sweep")
@@ -41,6 +42,12 @@ for _name, (_, _doc) in trials.KEYS.items():
     COMMAND.flag(_name, str if _name == "name" else list, _doc)
 
 _say = functools.partial(print, flush=True)
+
+
+def _find(name: str) -> list[Path]:
+    """The user's file, or else those that ship with the package, as in sweeps/paper/*.toml."""
+    shipped = name.startswith("sweeps/") and not Path(name).exists()
+    return (sorted(Path(__file__).parent.glob(name)) if shipped else []) or [Path(name)]
 
 
 def _typed(key: str, words: Any) -> Any:
@@ -90,7 +97,8 @@ def _list(sweep: plan.Sweep, worker: int, workers: int) -> None:
 
 def _sweep(args: FlagValues) -> None:
     flagged = {key: _typed(key, args[key].value) for key in trials.KEYS if args[key].present}
-    grids = [grid for name in COMMAND.files for grid in trials.read_grids(Path(name))] or [{}]
+    paths = [path for name in COMMAND.files for path in _find(name)]
+    grids = [grid for path in paths for grid in read_grids(path)] or [{}]
     sweep = plan.Sweep(
         grids=[grid | flagged for grid in grids],
         out=args.out,

@@ -11,18 +11,29 @@ from collections.abc import Sequence
 from absl.flags import FlagValues
 
 from experiments._cli import Command
+from itpo_jax.agents import AGENTS
+from itpo_jax.config.presets import default_preset
+from itpo_jax.config.training import Settings
+from itpo_jax.core.errors import ItpoError, require
+from itpo_jax.core.settings import declared
 from itpo_jax.data.load import load_dataset
-from itpo_jax.errors import ItpoError, require
-from itpo_jax.runs import folder, presets, training
-from itpo_jax.runs.summary import describe_run
+from itpo_jax.pipeline.options import DEFAULT_SAMPLERS, Options
+from itpo_jax.pipeline.train import train
+from itpo_jax.reports.run import describe_run
+from itpo_jax.world import SAMPLERS
 
 COMMAND = Command(__doc__)
 COMMAND.flag("env", str, "a D4RL name, a Minari id, or a Gymnasium id (with --dataset)")
 COMMAND.flag("dataset", str, "an HDF5 or npz file, or `generated` (default: what --env names)")
 COMMAND.flag("preset", str, "paper, small or smoke (default: small on a CPU, else paper)")
-COMMAND.flag("agent", str, f"the base agent: {', '.join(presets.AGENTS)}", "rebrac")
+COMMAND.flag("agent", str, f"the base agent: {', '.join(AGENTS)}", "rebrac")
 COMMAND.flag("policy", str, "an actor of your own in its place: npz or safetensors, as in SB3")
-COMMAND.flag("sampler", list, "the transition models to train", ",".join(folder.SAMPLERS))
+COMMAND.flag(
+    "sampler",
+    list,
+    f"the transition models to train: {', '.join(SAMPLERS)}",
+    ",".join(DEFAULT_SAMPLERS),
+)
 COMMAND.flag("steps", int, "updates for every stage, in place of the preset's")
 COMMAND.flag("seed", int, "the training seed", 0)
 COMMAND.flag("run_dir", str, "the run folder (default: under runs/, named for task and seed)")
@@ -30,7 +41,7 @@ COMMAND.flag("reuse", list, "run folders from which to copy each stage that matc
 COMMAND.flag("log", list, "where metrics also go: tensorboard, wandb", "")
 COMMAND.flag("action_low", list, "lower action bounds, in place of the task's or the log's")
 COMMAND.flag("action_high", list, "upper action bounds: one number, or one per action")
-COMMAND.settings(presets.Settings(), show_defaults=False)
+COMMAND.settings(declared(Settings()), show_defaults=False)
 
 
 def _bound(words: list[str] | None, default: float) -> float | list[float]:
@@ -46,18 +57,17 @@ def _train(args: FlagValues) -> None:
         bool(args.env or args.dataset),
         "Name the data: --env=hopper-medium, or --dataset=FILE, or both. See --help.",
     )
-    options = {
-        "preset": args.preset or presets.default_preset(),
-        "agent": args.agent,
-        "samplers": args.sampler,
-        "steps": args.steps,
-        "seed": args.seed,
-        "settings": COMMAND.given(presets.Settings()),
-        "policy": args.policy,
-        "log": args.log,
-    }
-    training.check_options(**options)  # before a download, not after it
-    print(f"Preset: {options['preset']}", flush=True)
+    options = Options(  # checked before a download, not after it
+        preset=args.preset or default_preset(),
+        agent=args.agent,
+        samplers=args.sampler,
+        steps=args.steps,
+        seed=args.seed,
+        settings=COMMAND.given(),
+        policy=args.policy,
+        log=args.log,
+    )
+    print(f"Preset: {options.preset}", flush=True)
     bounds = None
     if args.action_low or args.action_high:
         bounds = _bound(args.action_low, -math.inf), _bound(args.action_high, math.inf)
@@ -65,7 +75,7 @@ def _train(args: FlagValues) -> None:
         args.dataset or args.env, env=args.env if args.dataset else None, action_bounds=bounds
     )
     print(data.summary(), flush=True)
-    print(describe_run(training.train(data, args.run_dir, reuse=args.reuse, **options)))
+    print(describe_run(train(data, args.run_dir, reuse=args.reuse, **vars(options))))
 
 
 def main(argv: Sequence[str] | None = None) -> int:

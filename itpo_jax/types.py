@@ -1,44 +1,5 @@
-"""Types that the learners, the planner and the training loop share."""
+"""Forwards a released import path to `itpo_jax.core.types`."""
 
-import dataclasses
-from collections.abc import Callable
-from typing import Generic, TypeAlias, TypeVar
+from itpo_jax.core.types import Batch, Learner
 
-import chex
-import jax
-import numpy as np
-from flax import struct
-
-Array: TypeAlias = jax.Array
-Key: TypeAlias = jax.Array
-Params: TypeAlias = chex.ArrayTree
-Metrics: TypeAlias = dict[str, Array]
-State = TypeVar("State")
-
-
-class Batch(struct.PyTreeNode):
-    """Transitions, with actions in [-1, 1] and rewards on the critic's scale."""
-
-    observations: Array  # [B, S]
-    actions: Array  # [B, A]
-    rewards: Array  # [B]
-    next_observations: Array  # [B, S]
-    next_actions: Array  # [B, A]
-    continues: Array  # [B] multiplies the discount; 0 on a terminal row
-    log_policy: Array | None = None  # [B] log π(a | s) of the trained policy, for the tilt
-
-    def __len__(self) -> int:
-        return self.rewards.shape[0]
-
-    def take(self, rows: Array | np.ndarray) -> "Batch":
-        return jax.tree.map(lambda column: column[rows], self)
-
-
-@dataclasses.dataclass(frozen=True)
-class Learner(Generic[State]):
-    """All that the training loop knows of an algorithm."""
-
-    init: Callable[[Key, Batch], State]  # sees every training row, for sizes and statistics
-    update: Callable[[State, Batch, Key, Array], tuple[State, Metrics]]  # last: the update's index
-    batch_size: int
-    validate: Callable[[State, Batch, Key], Metrics] | None = None  # on held-out rows
+__all__ = ["Batch", "Learner"]

@@ -22,7 +22,9 @@ def _sealed(tmp_path_factory):
         # Many tests and their subprocesses compile the same programs, in all of xdist's workers.
         shared = home.parents[1] if "PYTEST_XDIST_WORKER" in os.environ else home
         for name, value in {
-            "jax_compilation_cache_dir": str(shared / "compiled"),
+            "jax_compilation_cache_dir": os.environ.get(
+                "JAX_COMPILATION_CACHE_DIR", str(shared / "compiled")
+            ),
             "jax_persistent_cache_min_compile_time_secs": 0,
         }.items():
             jax.config.update(name, value)
@@ -60,7 +62,7 @@ def minari_root(tmp_path, monkeypatch):
 
 @pytest.fixture(scope="session")
 def pendulum_log(tmp_path_factory):
-    """The path of 300 rows of random actions in Pendulum-v1: too few for a rehearsal, so quick."""
+    """The path of 300 rows of random actions in Pendulum-v1: too few to judge by, so quick."""
     rng, rows = np.random.default_rng(0), []
     with gymnasium.make("Pendulum-v1") as env:
         for step in range(300):

@@ -6,25 +6,24 @@ python -m experiments.benchmark --parts=latency,episodes --out=mine.json
 It first trains the few runs that it times. The same --out resumes after the last finished part.
 """
 
+import dataclasses
 import platform
 import sys
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
 
 import jax
-import psutil
 from absl.flags import FlagValues
 
 from experiments._cli import Command
 from experiments.benchmark import defaults, paper_sizes, tables, updates
+from experiments.benchmark.record import Benchmark, Machine, Part
 from experiments.benchmark.subjects import Bench
-from itpo_jax.errors import require, require_choice
-from itpo_jax.runs.folder import versions
-from itpo_jax.storage import read_json, write_json
+from itpo_jax.core.devices import cores
+from itpo_jax.core.errors import require, require_choice
+from itpo_jax.store.versions import versions
 
-FORMAT = 1
-PARTS: dict[str, Callable[[Bench], dict[str, Any]]] = {
+PARTS: dict[str, Callable[[Bench], Part]] = {
     "step": paper_sizes.step,
     "memory": paper_sizes.memory,
     "latency": defaults.latency,
@@ -46,14 +45,13 @@ COMMAND.flag("out", str, "the result JSON (default: benchmark.json in that folde
 COMMAND.flag("quick", bool, "tiny sizes: checks the benchmark, and measures nothing", False)
 
 
-def _machine() -> dict[str, Any]:
+def _machine() -> Machine:
     info = Path("/proc/cpuinfo")
     lines = info.read_text().splitlines() if info.exists() else []
     names = [line.partition(":")[2].strip() for line in lines if line.startswith("model name")]
-    affinity = getattr(psutil.Process(), "cpu_affinity", None)
     return {
         "cpu": names[0] if names else platform.processor(),
-        "cores": len(affinity()) if affinity else psutil.cpu_count(),
+        "cores": cores(),
         "device": jax.devices()[0].device_kind,
         **versions(),
     }
@@ -64,22 +62,21 @@ def _benchmark(args: FlagValues) -> None:
         require_choice("parts", name, PARTS)
     require(args.rounds >= 1, f"rounds must be at least 1; got {args.rounds}.")
     out = Path(args.out or Path(args.run_dir) / "benchmark.json")
-    setup = {"machine": _machine(), "rounds": args.rounds, "quick": args.quick}
-    found = {"format": FORMAT, **setup, "parts": {}}
+    found = asked = Benchmark(machine=_machine(), rounds=args.rounds, quick=args.quick, parts={})
     if out.exists():
-        found = read_json(out, version=FORMAT)
+        found = Benchmark.read(out)
         require(
-            all(found.get(name) == value for name, value in setup.items()),
+            dataclasses.replace(found, parts={}) == asked,
             f"{out} is from another machine or other flags. Delete it, or choose another --out.",
         )
     bench = Bench(Path(args.run_dir), args.rounds, args.quick, args.d3rlpy)
     for name in args.parts:
-        if name in found["parts"]:
+        if name in found.parts:
             print(f"{name}: kept from {out}; delete that file to measure again", flush=True)
             continue
         print(f"{name}: measuring", flush=True)
-        found["parts"][name] = PARTS[name](bench)
-        write_json(out, found)
+        found.parts[name] = PARTS[name](bench)
+        found.write(out)
     print("\n\n".join(["", *tables.render(found).values(), f"Result: {out}"]))
 
 

@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from itpo_jax.runs.presets import Settings
-from itpo_jax.types import Array
-from itpo_jax.world.diffusion import embed_level
+from itpo_jax.config.training import Settings
+from itpo_jax.core.types import Array
+from itpo_jax.world.diffusion import DiffusionConfig, embed_level
 
 
 def mlp(layers: Any, x: Array, activation: Callable[[Array], Array]) -> Array:
@@ -20,7 +20,7 @@ def mlp(layers: Any, x: Array, activation: Callable[[Array], Array]) -> Array:
         x = activation(x @ layers[f"hidden_{i}"]["kernel"] + layers[f"hidden_{i}"]["bias"])
         if norm := layers.get(f"norm_{i}"):
             x = (x - x.mean()) / jnp.sqrt(x.var() + 1e-6) * norm["scale"] + norm["bias"]
-    return x @ layers["output"]["kernel"] + layers["output"]["bias"]
+    return jnp.dot(x, layers["output"]["kernel"]) + jnp.asarray(layers["output"]["bias"])
 
 
 def policy(actor: Any, s: Array) -> Array:
@@ -29,7 +29,7 @@ def policy(actor: Any, s: Array) -> Array:
 
 def gradient(settings: Settings, K: int, actor: Any, trained: Any, s: Array, noise: Array) -> Any:
     """∇Ĵ(ψ) for noise [M, H, 1, S]."""
-    config, net = settings.diffusion, trained.sampler.params["params"]
+    config, net = settings.of("diffusion", DiffusionConfig), trained.sampler.params["params"]
     signal = jnp.asarray(np.append(1, np.cumprod(1 - np.linspace(1e-4, 2e-2, config.T))))
     levels = np.linspace(config.T, 0, K + 1).round().astype(int)
     first = jnp.concatenate([net[part]["kernel"] for part in ("noisy", "condition", "time")])
@@ -44,7 +44,7 @@ def gradient(settings: Settings, K: int, actor: Any, trained: Any, s: Array, noi
             return jnp.sqrt(then) * clean + jnp.sqrt(1 - then) * eps, None
 
         x, _ = jax.lax.scan(ddim, x, jnp.stack([levels[:-1], levels[1:]], 1))
-        return trained.sampler.targets.decode(x)
+        return jnp.asarray(trained.sampler.targets.decode(x))
 
     def one_return(actor: Any, noise: Array) -> Array:
         def step(s: Array, z: Array) -> tuple[Array, Array]:

@@ -9,12 +9,14 @@ import numpy as np
 
 from experiments.benchmark.subjects import Bench, actor
 from experiments.benchmark.timing import interleave, per_call, run_eval, spread
+from itpo_jax.control.bound import bind
+from itpo_jax.control.controller import load_controller
+from itpo_jax.control.settings import control_settings
 from itpo_jax.envs.bodies import BODIES
-from itpo_jax.runs.control import players
-from itpo_jax.runs.control_settings import NO_LEASH, ControlSettings, control_settings
-from itpo_jax.runs.controller import load_controller
-from itpo_jax.runs.episodes import play
-from itpo_jax.runs.folder import Run
+from itpo_jax.evaluation.episodes import play
+from itpo_jax.planning.guard import NO_LEASH
+from itpo_jax.planning.itpo import ItpoSettings
+from itpo_jax.store.run import Run
 
 _CALLS = 100
 
@@ -47,7 +49,7 @@ def latency(bench: Bench) -> dict[str, Any]:
 
 def particles(bench: Bench) -> dict[str, Any]:
     """The default step against M, and against Algorithm 1 at its own H and M."""
-    run, usual = bench.small_run("hopper"), ControlSettings()
+    run, usual = bench.small_run("hopper"), ItpoSettings()
     settings: dict[str, Any] = {f"M={M}": {"leash": NO_LEASH, "M": M} for M in (1, 4, 16, 40)}
     settings["unguarded"] = {"update": "paper", "H": usual.H, "M": usual.M}
     return _per_action(run, settings, 2 * bench.rounds)
@@ -76,19 +78,19 @@ def _per_action(run: Run, settings: dict[str, dict[str, Any]], rounds: int) -> d
 def episodes(bench: Bench) -> dict[str, Any]:
     """Time per step of the evaluator, simulator included, once its episodes are under way."""
     run, length = bench.small_run("halfcheetah"), bench.scaled(100)
-    player = players(run, control_settings(run, {"leash": NO_LEASH}))["adapted"]
+    planner = bind(run, control_settings(run, {"leash": NO_LEASH})).adapted
     make_env = functools.partial(run.task.make, max_episode_steps=length)
     seconds: dict[int, list[float]] = {1: [], 16: []}
     for _ in range(bench.rounds):
-        for lanes, each in seconds.items():
+        for slots, each in seconds.items():
             clocks: list[float] = []
 
             def tick(_: int, clocks: list[float] = clocks) -> None:
                 clocks.append(time.perf_counter())
 
-            list(play([player], make_env, run.spaces, [range(lanes)], lanes, tick))
-            each.append((clocks[-1] - clocks[0]) / (len(clocks) - 1) / lanes)
-    return {str(lanes): spread(each) for lanes, each in seconds.items()}
+            list(play([planner], make_env, run.spaces, [range(slots)], slots, tick))
+            each.append((clocks[-1] - clocks[0]) / (len(clocks) - 1) / slots)
+    return {str(slots): spread(each) for slots, each in seconds.items()}
 
 
 def start(bench: Bench) -> dict[str, Any]:

@@ -13,12 +13,13 @@ from jax.flatten_util import ravel_pytree
 from experiments.benchmark import baseline
 from experiments.benchmark.subjects import Bench, actor, first_observation
 from experiments.benchmark.timing import interleave, per_call, run_eval
+from itpo_jax.control.model import Trained, load_trained, model_of
+from itpo_jax.control.settings import control_settings
+from itpo_jax.core.types import Array
 from itpo_jax.planning.gradient import return_and_gradient
+from itpo_jax.planning.guard import NO_LEASH
 from itpo_jax.planning.rollout import draw_noise
-from itpo_jax.runs.control import Trained, load_trained, model_of
-from itpo_jax.runs.control_settings import NO_LEASH, control_settings
-from itpo_jax.runs.folder import Run
-from itpo_jax.types import Array
+from itpo_jax.store.run import Run
 
 H, K, M, ETA = 5, 10, 4096, 5e-6
 _PAPER: dict[str, Any] = {"update": "paper", "sampler": "diffusion", "H": H, "K": K, "eta": ETA}
@@ -47,7 +48,7 @@ def _matmuls(rows: int, total_rows: int, dtype: Any) -> Callable[[], Array]:
         def once(_: int, x: Array) -> Array:
             return jnp.dot(x, w, preferred_element_type=jnp.float32).astype(dtype)
 
-        return jax.lax.fori_loop(0, total_rows // rows, once, x)
+        return jnp.asarray(jax.lax.fori_loop(0, total_rows // rows, once, x))
 
     return lambda: chain(x, w)
 
@@ -55,7 +56,9 @@ def _matmuls(rows: int, total_rows: int, dtype: Any) -> Callable[[], Array]:
 def tuned_gradient(run: Run, trained: Trained, s: Array, noise: Array, **settings: Any) -> Any:
     control = control_settings(run, _PAPER | settings)
     model = model_of(run, control, trained)
-    return return_and_gradient(model, trained.agent.actor, s, noise, chunk=control.chunk)[1]
+    return return_and_gradient(model, trained.agent.actor, s, noise, chunk=control.planning.chunk)[
+        1
+    ]
 
 
 def _cosines(run: Run, trained: Trained, noise: Array) -> list[float]:

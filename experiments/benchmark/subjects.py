@@ -5,9 +5,10 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from itpo_jax.control.controller import load_controller
 from itpo_jax.data.load import load_dataset
-from itpo_jax.runs import folder, training
-from itpo_jax.runs.controller import load_controller
+from itpo_jax.pipeline.train import train
+from itpo_jax.store.run import Run, open_run
 
 _FITTED = ("reward", "diffusion", "meanflow")
 
@@ -22,7 +23,7 @@ class Bench:
     def scaled(self, count: int) -> int:
         return max(count // 256, 2) if self.quick else count
 
-    def paper_run(self) -> folder.Run:
+    def paper_run(self) -> Run:
         """The paper's networks on Hopper, as in its latency tables, briefly trained."""
         settings: dict[str, Any] = {f"{name}.batch_size": 256 for name in ("rebrac", *_FITTED)}
         settings |= {f"{name}.ema": 0.99 for name in _FITTED}
@@ -30,25 +31,25 @@ class Bench:
             settings |= {f"{name}.width": 16 for name in ("rebrac", *_FITTED)}
         return self._run("paper-sizes", "hopper", preset="paper", steps=4000, settings=settings)
 
-    def small_run(self, body: str) -> folder.Run:
+    def small_run(self, body: str) -> Run:
         """The default networks on a CPU. A step costs the same however long they trained."""
         return self._run(body, body, preset="small", steps=200, samplers=["meanflow"])
 
-    def _run(self, name: str, body: str, steps: int, **options: Any) -> folder.Run:
+    def _run(self, name: str, body: str, steps: int, **options: Any) -> Run:
         path = self.root / (name + "-quick" * self.quick)
         if not (path / "summary.json").exists():
             data = load_dataset("generated", env=f"{body}-medium-replay")
-            training.train(data, path, steps=self.scaled(steps), **options)
-        return folder.open_run(path)
+            train(data, path, steps=self.scaled(steps), **options)
+        return open_run(path)
 
 
-def first_observation(run: folder.Run) -> Any:
+def first_observation(run: Run) -> Any:
     with run.task.make() as env:
         observation, _ = env.reset(seed=0)
     return run.spaces.flatten(observation)
 
 
-def actor(run: folder.Run, calls: int = 1, **settings: Any) -> Callable[[], object]:
+def actor(run: Run, calls: int = 1, **settings: Any) -> Callable[[], object]:
     """`calls` actions through `controller.act`."""
     controller, observation = load_controller(run.path, **settings), first_observation(run)
     return lambda: [controller.act(observation) for _ in range(calls)]

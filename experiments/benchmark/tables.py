@@ -1,11 +1,9 @@
 """The benchmark's JSON as Markdown tables. A time is a median, with the lowest and highest."""
 
 import itertools
-from typing import Any
 
+from experiments.benchmark.record import Benchmark, Part
 from itpo_jax.reports.text import markdown
-
-Part = dict[str, Any]
 
 
 def _number(value: float) -> str:
@@ -60,8 +58,8 @@ def _latency(part: Part) -> str:
 
 def _episodes(part: Part) -> str:
     rows = [
-        [lanes, _time(each), _number(1000 / each["ms"]), _ratio(part["1"], each)]
-        for lanes, each in part.items()
+        [slots, _time(each), _number(1000 / each["ms"]), _ratio(part["1"], each)]
+        for slots, each in part.items()
     ]
     return markdown(["Episodes at once", "ms per step", "Steps per second", "Speed"], rows)
 
@@ -70,11 +68,11 @@ def _updates(part: Part) -> str:
     rows = []
     for name, size in itertools.product(("float32", "bfloat16"), ("256", "1024")):
         ours, theirs = (part["times"].get(f"{who} {size}") for who in (name, "d3rlpy"))
-        rival = [_time(theirs), _ratio(theirs, ours)] if theirs else ["not run", ""]
-        rows.append([f"{size}, {name}", _number(1000 / ours["ms"]), _time(ours), *rival])
-    rival_name = f"d3rlpy {part['d3rlpy'] or ''}".strip()
+        peer = [_time(theirs), _ratio(theirs, ours)] if theirs else ["not run", ""]
+        rows.append([f"{size}, {name}", _number(1000 / ours["ms"]), _time(ours), *peer])
+    peer_name = f"d3rlpy {part['d3rlpy'] or ''}".strip()
     return markdown(
-        ["Batch", "Updates per second", "Ours, ms", f"{rival_name}, float32, ms", "Speed"], rows
+        ["Batch", "Updates per second", "Ours, ms", f"{peer_name}, float32, ms", "Speed"], rows
     )
 
 
@@ -112,7 +110,7 @@ _TABLES = {
 }
 
 
-def render(found: dict[str, Any]) -> dict[str, str]:
+def render(found: Benchmark) -> dict[str, str]:
     machine = "{cpu}, {cores} cores; device: {device}; Python {python}, JAX {jax}."
-    parts = {name: _TABLES[name](part) for name, part in found["parts"].items()}
-    return {"machine": "Machine: " + machine.format(**found["machine"])} | parts
+    parts = {name: _TABLES[name](part) for name, part in found.parts.items()}
+    return {"machine": "Machine: " + machine.format(**found.machine)} | parts

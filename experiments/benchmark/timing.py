@@ -13,7 +13,7 @@ import numpy as np
 import psutil
 from tqdm import tqdm
 
-from itpo_jax.errors import require
+from itpo_jax.core.errors import require
 
 Spread = dict[str, float]
 

@@ -13,15 +13,15 @@ import jax
 from experiments.benchmark.subjects import Bench
 from experiments.benchmark.timing import interleave, per_call
 from itpo_jax.agents import rebrac
+from itpo_jax.core.errors import require
 from itpo_jax.data.generated import generated_file
 from itpo_jax.data.load import load_dataset
-from itpo_jax.errors import require
-from itpo_jax.runs.loop import make_advance
-from itpo_jax.runs.training import as_batch
+from itpo_jax.training.loop import make_advance
+from itpo_jax.training.rows import as_batch
 
 
 @contextlib.contextmanager
-def _rival(python: str, data: Path) -> Iterator[tuple[str, Callable[[int, int], str]]]:
+def _peer(python: str, data: Path) -> Iterator[tuple[str, Callable[[int, int], str]]]:
     """d3rlpy's version, and a call that returns when it has done so many updates."""
     command = [python, "-P", str(Path(__file__).with_name("d3rlpy_worker.py")), str(data)]
     pipe = subprocess.PIPE
@@ -51,7 +51,7 @@ def rebrac_updates(bench: Bench) -> dict[str, Any]:
     with contextlib.ExitStack() as stack:
         version, ask = None, None
         if bench.d3rlpy:
-            version, ask = stack.enter_context(_rival(bench.d3rlpy, generated_file(data.task)))
+            version, ask = stack.enter_context(_peer(bench.d3rlpy, generated_file(data.task)))
         for size in sizes:
             for name in ("float32", "bfloat16"):
                 config = rebrac.RebracConfig(batch_size=size, bfloat16=name == "bfloat16")

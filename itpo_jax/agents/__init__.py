@@ -1,1 +1,14 @@
 """Base policies and their critics."""
+
+from typing import Any
+
+from itpo_jax.agents import cql, iql, rebrac, sac_rnd, td3_bc
+from itpo_jax.agents.parts import AgentSpec
+
+AGENTS: dict[str, AgentSpec[Any]] = {
+    "rebrac": rebrac.SPEC,
+    "sac_rnd": sac_rnd.SPEC,
+    "td3_bc": td3_bc.SPEC,
+    "iql": iql.SPEC,
+    "cql": cql.SPEC,
+}

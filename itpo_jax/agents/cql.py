@@ -8,11 +8,12 @@ import jax
 import jax.numpy as jnp
 from flax import struct
 
-from itpo_jax.agents.parts import Agent, AgentConfig, TwinCritic, td_loss
+from itpo_jax.agents.parts import Agent, AgentConfig, AgentSpec, TwinCritic, ranged_rewards, td_loss
 from itpo_jax.agents.soft import Soft, SoftState
-from itpo_jax.nets import MLP, Standardizer, Trainable, run
-from itpo_jax.settings import setting
-from itpo_jax.types import Array, Batch, Key, Learner, Metrics, Params
+from itpo_jax.core.nets import MLP, Standardizer, Trainable, run
+from itpo_jax.core.recipe import Log
+from itpo_jax.core.settings import Changes, setting
+from itpo_jax.core.types import Array, Batch, Key, Learner, Metrics, Params
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -107,3 +108,24 @@ def agent(config: CqlConfig, action_size: int, discount: float) -> Agent[CqlStat
         return CqlState(new, log_multiplier, state.states), metrics
 
     return soft.agent(Learner(init, update, config.batch_size))
+
+
+def _published(log: Log) -> Changes:
+    if log.antmaze:
+        return {
+            **{"reward_scale": 10.0, "reward_shift": -5.0, "standardize": False},
+            **{"actor_learning_rate": 1e-4, "critic_depth": 5, "backup_samples": 10},
+            **{"penalty": 5.0, "lagrange": True, "gap_floor": -200.0},
+        }
+    return ranged_rewards(log) if log.task == "hopper-medium-v2" else {}
+
+
+SPEC = AgentSpec(
+    config=CqlConfig(),
+    build=agent,
+    published=_published,
+    small={
+        **{"actor_learning_rate": 1e-3, "critic_learning_rate": 1e-3},
+        **{"depth": 2, "critic_depth": 2, "samples": 2, "penalty": 1.0},
+    },
+)

@@ -8,10 +8,19 @@ import jax.numpy as jnp
 import optax
 from flax import struct
 
-from itpo_jax.agents.parts import Agent, AgentConfig, AgentWeights, TwinCritic, td_loss
-from itpo_jax.nets import MLP, Standardizer, Trainable, run
-from itpo_jax.settings import setting
-from itpo_jax.types import Array, Batch, Key, Learner, Metrics, Params
+from itpo_jax.agents.parts import (
+    Agent,
+    AgentConfig,
+    AgentSpec,
+    AgentWeights,
+    TwinCritic,
+    ranged_rewards,
+    td_loss,
+)
+from itpo_jax.core.nets import MLP, Standardizer, Trainable, run
+from itpo_jax.core.recipe import Log
+from itpo_jax.core.settings import Changes, setting
+from itpo_jax.core.types import Array, Batch, Key, Learner, Metrics, Params
 
 _LARGEST_WEIGHT = 100.0
 
@@ -109,3 +118,19 @@ def agent(config: IqlConfig, action_size: int, discount: float) -> Agent[IqlStat
         if config.deterministic
         else lambda w, s, a: log_density(w.actor, w.states.encode(s), a),
     )
+
+
+def _published(log: Log) -> Changes:
+    if log.antmaze:
+        return {"reward_shift": -1.0, "expectile": 0.9, "beta": 10.0}
+    if log.task in ("hopper-medium-v2", "hopper-medium-replay-v2"):
+        return {**ranged_rewards(log), "deterministic": True, "polyak": 0.001}
+    return {"expectile": 0.5, "beta": 6.0} if log.task == "hopper-medium-expert-v2" else {}
+
+
+SPEC = AgentSpec(
+    config=IqlConfig(),
+    build=agent,
+    published=_published,
+    small={"depth": 3, "beta": 0.3, "actor_learning_rate": 3e-3, "critic_learning_rate": 1e-3},
+)

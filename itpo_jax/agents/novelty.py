@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import optax
 from flax import struct
 
-from itpo_jax.nets import Standardizer, Trainable, fan_in_uniform, run, symmetric_uniform
-from itpo_jax.types import Array, Batch, Key, Metrics, Params
+from itpo_jax.core.nets import Standardizer, Trainable, fan_in_uniform, run, symmetric_uniform
+from itpo_jax.core.types import Array, Batch, Key, Metrics, Params
 
 _FEATURES = 32
 _ADAM = optax.adam(3e-4)

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -10,24 +10,32 @@ import optax
 from flax import struct
 
 from itpo_jax.agents.parts import Agent, AgentWeights, TwinCritic, td_loss
-from itpo_jax.nets import Standardizer, Trainable, run
-from itpo_jax.settings import setting
-from itpo_jax.types import Array, Batch, Key, Learner, Metrics, Params
+from itpo_jax.core.nets import Standardizer, Trainable, run
+from itpo_jax.core.recipe import Recipe, StageConfig
+from itpo_jax.core.settings import setting
+from itpo_jax.core.types import Array, Batch, Key, Learner, Metrics, Params
 
 ACTIVATIONS = ("relu", "tanh", "elu", "silu", "leaky_relu")
 
 
 @dataclasses.dataclass(frozen=True)
 class Policy:
-    """Differentiable JAX functions of one flat observation, in the environment's units."""
+    """Your own policy: differentiable JAX functions of one flat observation, in its own units.
 
-    apply: Callable[[Params, Array], Array]  # (params, observation) -> action
-    params: Params  # every leaf is adapted
-    critic: Callable[[Array, Array], Array] | None = None  # (observation, action) -> Q
+    Attributes:
+      apply: `(params, observation) -> action`.
+      params: its trained weights. Every leaf is adapted.
+      critic: `(observation, action) -> Q`, in the log's own rewards. Of several values, the
+        lowest counts. With None, training fits one.
+    """
+
+    apply: Callable[[Params, Array], Array]
+    params: Params
+    critic: Callable[[Array, Array], Array] | None = None
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class OwnConfig:
+class OwnConfig(StageConfig):
     """The fitted critic's settings, which are ours."""
 
     steps: int = setting(200_000, "critic updates", low=1)
@@ -86,11 +94,16 @@ def agent(
             return AgentWeights(policy.params, (), Standardizer(jnp.zeros(()), jnp.ones(())))
         return AgentWeights(policy.params, (state.critic.params, state.returns), state.states)
 
-    def values(w: Any, s: Array, a: Array) -> Array:
+    def values(w: AgentWeights, s: Array, a: Array) -> Array:
         if policy.critic is not None:
             return jnp.ravel(policy.critic(s, middle + half * a))
-        params, returns = w.critic
+        params, returns = cast(tuple[Params, Standardizer], w.critic)
         return returns.decode(run(critic, params, w.states.encode(s), a))
 
     learner: Learner[Any] = Learner(init, update, config.batch_size)
     return Agent(learner, weights, lambda w, s: act(w.actor, s), values)
+
+
+RECIPE = Recipe(
+    config=OwnConfig(), published=lambda log: {"discount": 0.999} if log.antmaze else {}
+)

@@ -1,21 +1,30 @@
 """Pieces that the actor-critic agents share."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import Generic
+from collections.abc import Callable, Mapping
+from typing import Any, Generic
 
 import flax.linen as nn
 import jax.numpy as jnp
 import optax
 from flax import struct
 
-from itpo_jax.nets import MLP, Standardizer
-from itpo_jax.settings import setting
-from itpo_jax.types import Array, Batch, Learner, Metrics, Params, State
+from itpo_jax.core.nets import MLP, Standardizer
+from itpo_jax.core.recipe import Config, Log, Recipe, StageConfig
+from itpo_jax.core.settings import Changes, setting
+from itpo_jax.core.types import Array, Batch, Learner, Metrics, Params, State
+
+# ReBRAC's and SAC-RND's released settings on AntMaze have these in common.
+SPARSE_REWARD: Changes = {
+    "discount": 0.999,
+    "reward_scale": 100.0,
+    "batch_size": 256,
+    "actor_learning_rate": 3e-4,
+}
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class AgentConfig:
+class AgentConfig(StageConfig):
     """The defaults are those that CORL's TD3+BC and IQL share."""
 
     steps: int = setting(1_000_000, "critic updates", low=1)
@@ -57,6 +66,13 @@ class Agent(Generic[State]):
     log_likelihood: Callable[[AgentWeights, Array, Array], Array] | None = None  # if stochastic
 
 
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class AgentSpec(Recipe[Config]):
+    """An agent's line in the table."""
+
+    build: Callable[[Config, int, float], Agent[Any]]  # (settings, the action's size, discount)
+
+
 class TwinCritic(nn.Module):
     """Two independently initialised Q networks. The result's first axis is the twin."""
 
@@ -73,6 +89,15 @@ class TwinCritic(nn.Module):
             for i in range(2)
         ]
         return jnp.stack([twin(x)[..., 0] for twin in twins])
+
+
+def ranged_rewards(log: Log) -> Changes:
+    """CORL's scaling, which spreads the log's episode returns over 1,000."""
+    return {"reward_scale": 1000 / log.return_range if log.return_range else 1.0}
+
+
+def penalties(table: Mapping[str, tuple[float, float]], log: Log) -> Changes:
+    return dict(zip(("actor_penalty", "critic_penalty"), table.get(log.task, ()), strict=False))
 
 
 def td_loss(values: Array, target: Array) -> tuple[Array, Metrics]:

@@ -6,9 +6,38 @@ import jax
 import jax.numpy as jnp
 
 from itpo_jax.agents import td3
-from itpo_jax.agents.parts import Agent
-from itpo_jax.settings import setting
-from itpo_jax.types import Array
+from itpo_jax.agents.parts import SPARSE_REWARD, Agent, AgentSpec, penalties
+from itpo_jax.core.recipe import Log
+from itpo_jax.core.settings import Changes, setting
+from itpo_jax.core.types import Array
+
+# (β_actor, β_critic) from its authors' released code.
+PENALTIES = {
+    "halfcheetah-random-v2": (0.001, 0.1),
+    "halfcheetah-medium-v2": (0.001, 0.01),
+    "halfcheetah-expert-v2": (0.01, 0.01),
+    "halfcheetah-medium-expert-v2": (0.01, 0.1),
+    "halfcheetah-medium-replay-v2": (0.01, 0.001),
+    "halfcheetah-full-replay-v2": (0.001, 0.1),
+    "hopper-random-v2": (0.001, 0.01),
+    "hopper-medium-v2": (0.01, 0.01),
+    "hopper-expert-v2": (0.1, 0.1),
+    "hopper-medium-expert-v2": (0.1, 0.01),
+    "hopper-medium-replay-v2": (0.05, 0.5),
+    "hopper-full-replay-v2": (0.01, 0.01),
+    "walker2d-random-v2": (0.01, 0.0),
+    "walker2d-medium-v2": (0.05, 0.1),
+    "walker2d-expert-v2": (0.01, 0.5),
+    "walker2d-medium-expert-v2": (0.01, 0.01),
+    "walker2d-medium-replay-v2": (0.05, 0.01),
+    "walker2d-full-replay-v2": (0.01, 0.01),
+    "antmaze-umaze-v2": (0.003, 0.002),
+    "antmaze-umaze-diverse-v2": (0.003, 0.001),
+    "antmaze-medium-play-v2": (0.001, 0.0005),
+    "antmaze-medium-diverse-v2": (0.001, 0.0),
+    "antmaze-large-play-v2": (0.002, 0.001),
+    "antmaze-large-diverse-v2": (0.002, 0.002),
+}
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -39,3 +68,17 @@ def agent(config: RebracConfig, action_size: int, discount: float) -> Agent[td3.
         std_floor=1e-6,
     )
     return td3.agent(config, variant, action_size, discount)
+
+
+def _published(log: Log) -> Changes:
+    maze = {**SPARSE_REWARD, "critic_learning_rate": 5e-5} if log.antmaze else {}
+    return {**maze, **penalties(PENALTIES, log)}
+
+
+def _for_few_rows(config: RebracConfig, log: Log) -> Changes:
+    """The penalties were tuned on about a million rows. On a few thousand, the critic overfits
+    and the actor exploits it: so clone more."""
+    return {"actor_penalty": max(config.actor_penalty, min(0.01 * (100_000 / log.rows) ** 2, 1.0))}
+
+
+SPEC = AgentSpec(config=RebracConfig(), build=agent, published=_published, for_log=_for_few_rows)

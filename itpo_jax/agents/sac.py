@@ -7,8 +7,8 @@ import optax
 
 from itpo_jax.agents.parts import TwinCritic, td_loss
 from itpo_jax.agents.soft import Soft, SoftState
-from itpo_jax.nets import MLP, run
-from itpo_jax.types import Array, Batch, Key, Learner, Metrics
+from itpo_jax.core.nets import MLP, run
+from itpo_jax.core.types import Array, Batch, Key, Learner, Metrics
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

@@ -7,13 +7,41 @@ import jax.numpy as jnp
 from flax import struct
 
 from itpo_jax.agents.novelty import Novelty
-from itpo_jax.agents.parts import Agent, AgentConfig, TwinCritic, td_loss
+from itpo_jax.agents.parts import (
+    SPARSE_REWARD,
+    Agent,
+    AgentConfig,
+    AgentSpec,
+    TwinCritic,
+    penalties,
+    td_loss,
+)
 from itpo_jax.agents.soft import Soft, SoftState
-from itpo_jax.nets import MLP, Standardizer, run
-from itpo_jax.settings import setting
-from itpo_jax.types import Array, Batch, Key, Learner, Metrics
+from itpo_jax.core.nets import MLP, Standardizer, run
+from itpo_jax.core.recipe import Log
+from itpo_jax.core.settings import Changes, setting
+from itpo_jax.core.types import Array, Batch, Key, Learner, Metrics
 
 _METRICS = ("novelty_loss", "actor_loss", "entropy", "critic_loss", "q")
+# β (AntMaze: the actor's, then the critics'). These are our own defaults: each lies on
+# its authors' released search grid, but we could not check it against their paper.
+_KINDS = ("random", "medium", "expert", "medium-expert", "medium-replay", "full-replay")
+PENALTIES = {
+    f"{body}-{kind}-v2": (beta, beta)
+    for body, betas in {
+        "halfcheetah": (0.1, 0.3, 6, 0.1, 0.1, 3),
+        "hopper": (5, 25, 20, 15, 8, 3),
+        "walker2d": (1, 8, 4, 25, 8, 3),
+    }.items()
+    for kind, beta in zip(_KINDS, betas, strict=True)
+} | {
+    "antmaze-umaze-v2": (1.0, 0.1),
+    "antmaze-umaze-diverse-v2": (1.0, 0.1),
+    "antmaze-medium-play-v2": (0.5, 0.001),
+    "antmaze-medium-diverse-v2": (1.0, 0.01),
+    "antmaze-large-play-v2": (1.0, 0.01),
+    "antmaze-large-diverse-v2": (0.5, 0.01),
+}
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -82,6 +110,22 @@ def agent(config: SacRndConfig, action_size: int, discount: float) -> Agent[SacR
             return dataclasses.replace(state, soft=new), absent | metrics | critic_metrics
 
         early = index < max(min(config.novelty_updates, config.steps // 2), 1)
-        return jax.lax.cond(early, fit_novelty, improve)
+        state, metrics = jax.lax.cond(early, fit_novelty, improve)
+        return state, metrics
 
     return soft.agent(Learner(init, update, config.batch_size))
+
+
+def _published(log: Log) -> Changes:
+    maze = {**SPARSE_REWARD, "critic_learning_rate": 3e-4, "steps": 4_001_000}
+    return {**(maze if log.antmaze else {}), **penalties(PENALTIES, log)}
+
+
+def _for_a_short_run(config: SacRndConfig, log: Log) -> Changes:
+    return {
+        "actor_penalty": max(config.actor_penalty, 1.0),
+        "critic_penalty": max(config.critic_penalty, 1.0),
+    }
+
+
+SPEC = AgentSpec(config=SacRndConfig(), build=agent, published=_published, for_log=_for_a_short_run)

@@ -11,8 +11,8 @@ import optax
 from flax import struct
 
 from itpo_jax.agents.parts import Agent, AgentWeights
-from itpo_jax.nets import Trainable, run
-from itpo_jax.types import Array, Batch, Key, Learner, Metrics, Params
+from itpo_jax.core.nets import Trainable, run
+from itpo_jax.core.types import Array, Batch, Key, Learner, Metrics, Params
 
 
 class SoftState(struct.PyTreeNode):

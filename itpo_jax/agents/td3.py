@@ -9,9 +9,9 @@ import optax
 from flax import struct
 
 from itpo_jax.agents.parts import Agent, AgentConfig, AgentWeights, TwinCritic, td_loss
-from itpo_jax.nets import MLP, Standardizer, Trainable, halve_hidden, run
-from itpo_jax.settings import setting
-from itpo_jax.types import Array, Batch, Key, Learner, Metrics, Params
+from itpo_jax.core.nets import MLP, Standardizer, Trainable, halve_hidden, run
+from itpo_jax.core.settings import setting
+from itpo_jax.core.types import Array, Batch, Key, Learner, Metrics, Params
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

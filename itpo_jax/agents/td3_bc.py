@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 
 from itpo_jax.agents import td3
-from itpo_jax.agents.parts import Agent
-from itpo_jax.settings import setting
-from itpo_jax.types import Array
+from itpo_jax.agents.parts import Agent, AgentSpec
+from itpo_jax.core.settings import setting
+from itpo_jax.core.types import Array
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -29,3 +29,11 @@ def agent(config: Td3BcConfig, action_size: int, discount: float) -> Agent[td3.T
         std_floor=1e-3,
     )
     return td3.agent(config, variant, action_size, discount)
+
+
+SPEC = AgentSpec(
+    config=Td3BcConfig(),
+    build=agent,
+    published=lambda log: {"reward_shift": -1.0} if log.antmaze else {},
+    small={"actor_learning_rate": 1e-3, "critic_learning_rate": 1e-3},
+)

@@ -9,7 +9,7 @@ import numpy as np
 import safetensors
 import safetensors.numpy
 
-from itpo_jax.errors import ItpoError, require
+from itpo_jax.core.errors import ItpoError, require
 
 
 class _Layout(NamedTuple):

@@ -23,7 +23,7 @@ class Snapshot:
         kernel, bias = self.layers[-1]
         mean, log_std = (x @ kernel + bias).reshape(2, -1)
         noise = rng.standard_normal(mean.shape, np.float32)
-        return np.tanh(mean + np.exp(log_std.clip(-5, 2)) * noise)
+        return np.asarray(np.tanh(mean + np.exp(log_std.clip(-5, 2)) * noise))
 
 
 def save_snapshots(path: Path, snapshots: list[Snapshot]) -> None:

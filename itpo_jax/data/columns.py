@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from itpo_jax.core.errors import ItpoError, require
 from itpo_jax.envs.spaces import Layout, leaves
-from itpo_jax.errors import ItpoError, require
 
 ALIASES = {
     "observations": ("observation", "obs", "states", "state"),

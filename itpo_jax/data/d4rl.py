@@ -6,10 +6,10 @@ import os
 from importlib import resources
 from pathlib import Path
 
+from itpo_jax.core.errors import ItpoError, warn
 from itpo_jax.data.dataset import Origin
 from itpo_jax.data.download import download, sha256_of
 from itpo_jax.data.generated import can_generate
-from itpo_jax.errors import ItpoError, warn
 
 _HOME = "http://rail.eecs.berkeley.edu/datasets/offline_rl"
 _MIRROR = "https://huggingface.co/datasets/imone/D4RL/resolve/main"

@@ -8,7 +8,7 @@ import filelock
 import pooch
 import requests
 
-from itpo_jax.errors import ItpoError, require
+from itpo_jax.core.errors import ItpoError, require
 
 ATTEMPTS = 3
 _TIMEOUT = (5, 30)  # seconds to connect, and between bytes

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from itpo_jax.core.errors import require, warn
 from itpo_jax.data.columns import Columns
 from itpo_jax.data.dataset import Transitions
-from itpo_jax.errors import require, warn
 
 _MAZE_STRIDE = 2.0  # the ant covers well under this in one step; a cell is 4 wide
 _JUMP_FACTOR = 20.0
@@ -133,7 +133,7 @@ def _dones_that_time_out(dones: np.ndarray, step_limit: int | None, notes: list[
             f"'dones' is read as terminal, yet many episodes end at exactly {lengths.max()} steps, "
             "which looks like a time limit. If it is one, mark those rows in 'timeouts'."
         )
-    return timeouts
+    return np.asarray(timeouts)
 
 
 def _steps_so_far(ends: np.ndarray) -> np.ndarray:

@@ -5,11 +5,11 @@ from pathlib import Path
 import numpy as np
 from tqdm import tqdm
 
+from itpo_jax.core.errors import require
+from itpo_jax.core.files import atomic, cache_dir
 from itpo_jax.data.behaviour import Snapshot, load_snapshots
 from itpo_jax.envs.bodies import BODIES
 from itpo_jax.envs.tasks import Task
-from itpo_jax.errors import require
-from itpo_jax.storage import cache_dir, replacing
 
 VERSION = 1  # in the cache file's name; raise it when the snapshots or the recipe change
 ROWS = 100_000
@@ -32,7 +32,7 @@ def generated_file(task: Task) -> Path:
     path = cache_dir() / "generated" / f"{task.name.removesuffix('-v2')}-{VERSION}.npz"
     if not path.exists():
         arrays = generate(task, ROWS)
-        with replacing(path) as temporary:
+        with atomic(path) as temporary:
             np.savez(temporary, allow_pickle=False, format=VERSION, **arrays)
     return path
 

@@ -9,15 +9,15 @@ from typing import Any, NamedTuple
 import gymnasium
 import numpy as np
 
-from itpo_jax.data import d4rl, minari_io
+from itpo_jax.core.errors import ItpoError, require, suggestion, warn
+from itpo_jax.data import d4rl
 from itpo_jax.data.columns import Columns, read_columns
 from itpo_jax.data.dataset import Dataset, Origin, Transitions
 from itpo_jax.data.episodes import to_transitions
-from itpo_jax.data.files import read_file
 from itpo_jax.data.generated import generated_file
+from itpo_jax.data.readers import minari, read_file
 from itpo_jax.envs.spaces import Layout, Spaces, bounds_of, describe, layout_of
 from itpo_jax.envs.tasks import OWN_TASKS, ROBOTICS_HINT, Task, known_task
-from itpo_jax.errors import ItpoError, require, suggestion, warn
 
 Bound = float | Sequence[float] | np.ndarray
 
@@ -33,10 +33,10 @@ class _Expected(NamedTuple):
 def find_task(name: str) -> Task:
     if task := known_task(name):
         return task
-    if minari_io.is_dataset(name):
-        return minari_io.task_of(minari_io.open_dataset(name))
+    if minari.is_dataset(name):
+        return minari.task_of(minari.open_dataset(name))
     hint = suggestion(name, [*(own.removesuffix("-v2") for own in OWN_TASKS), *gymnasium.registry])
-    if current := minari_io.current_id(name):
+    if current := minari.current_id(name):
         hint += f" As a Minari id it is old-style: today's is {current}."
     extra = "" if hint else f" {ROBOTICS_HINT}"
     raise ItpoError(
@@ -74,10 +74,10 @@ def load_dataset(
         columns = dataclasses.replace(read_file(generated_file(task)), exact=True)
     elif (path := Path(name).expanduser()).is_file() or path.suffix:
         origin, columns = Origin(source="file", name=path.name), read_file(path)
-    elif not known_task(name) and minari_io.is_dataset(name):
-        opened = minari_io.open_dataset(name)
-        task = task or minari_io.task_of(opened)
-        origin, columns = Origin(source="minari", name=opened.id), minari_io.read_episodes(opened)
+    elif not known_task(name) and minari.is_dataset(name):
+        opened = minari.open_dataset(name)
+        task = task or minari.task_of(opened)
+        origin, columns = Origin(source="minari", name=opened.id), minari.read_episodes(opened)
         if env is None:  # its metadata is enough, so training needs no simulator
             expected = _Expected(bounds=bounds_of(opened.action_space))
     else:

@@ -7,7 +7,7 @@ from typing import Any
 import gymnasium
 import numpy as np
 
-from itpo_jax.errors import ItpoError, require
+from itpo_jax.core.errors import ItpoError, require
 
 # Each entry: a path of keys joined by "/", and how many numbers it holds. A plain vector's is "".
 Layout = tuple[tuple[str, int], ...]
@@ -105,11 +105,13 @@ class Spaces:
         """From the environment's units to [-1, 1]."""
         low, high = np.array(self.action_low, np.float32), np.array(self.action_high, np.float32)
         half = np.where(high > low, (high - low) / 2, 1)
-        return ((actions - (high + low) / 2) / half).clip(-1, 1).astype(np.float32)
+        return np.asarray(((actions - (high + low) / 2) / half).clip(-1, 1), np.float32)
 
     def from_unit(self, actions: np.ndarray) -> np.ndarray:
         low, high = np.array(self.action_low), np.array(self.action_high)
-        return ((high + low) / 2 + actions * (high - low) / 2).clip(low, high).astype(np.float32)
+        return np.asarray(
+            ((high + low) / 2 + actions * (high - low) / 2).clip(low, high), np.float32
+        )
 
 
 def describe(layout: Layout) -> str:

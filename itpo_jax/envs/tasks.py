@@ -11,9 +11,9 @@ import gymnasium
 import numpy as np
 from gymnasium.envs.registration import EnvSpec
 
+from itpo_jax.core.errors import ItpoError
 from itpo_jax.envs.bodies import BODIES
 from itpo_jax.envs.mazes import MAZES
-from itpo_jax.errors import ItpoError
 
 KINDS = ("random", "medium", "expert", "medium-expert", "medium-replay", "full-replay")
 _MAZE_KINDS = (

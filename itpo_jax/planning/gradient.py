@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import optax
 
+from itpo_jax.core.types import Array, Params, tree_map
 from itpo_jax.planning.rollout import Model, imagine, imagined_return
-from itpo_jax.types import Array, Params
 
 Tree = TypeVar("Tree")
 
@@ -17,7 +17,7 @@ def particle_mean(total: Callable[[Array], Tree], noise: Array, chunk: int | Non
     """`total(noise)` over the number of particles, summed `chunk` of them at a time."""
     M = len(noise)
     if not chunk or chunk >= M:
-        return optax.tree.scale(1 / M, total(noise))
+        return tree_map(lambda x: 1 / M * x, total(noise))
     whole = noise[: M - M % chunk].reshape(-1, chunk, *noise.shape[1:])
     if M % chunk:
         start = total(noise[-(M % chunk) :])
@@ -28,7 +28,7 @@ def particle_mean(total: Callable[[Array], Tree], noise: Array, chunk: int | Non
     summed, _ = jax.lax.scan(
         lambda so_far, z: (optax.tree.add(so_far, total(z)), None), start, whole
     )
-    return optax.tree.scale(1 / M, summed)
+    return tree_map(lambda x: 1 / M * x, summed)
 
 
 def return_and_gradient(

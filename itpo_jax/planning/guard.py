@@ -1,23 +1,34 @@
 """What keeps the policy update from running off with the models' errors."""
 
 import dataclasses
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import optax
 
+from itpo_jax.core.types import Array, Params
 from itpo_jax.planning.rollout import Model
-from itpo_jax.types import Array, Params
+
+NO_LEASH = 2.0  # actions lie in [-1, 1], so none is farther than this from another
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Guard:
-    leash: float | Array = jnp.inf  # bound on the RMS distance from the trained policy's action
-    anchor: float | Array = 0.0  # imagined cost per step of the squared distance from that action
-    reward_weight: float | Array = 1.0  # of the imagined rewards beside the critic
-    noise_scale: float | Array = 1.0  # of the sampler's noise; above 1, it widens its own doubt
-    blend: bool = True  # read the critic at every imagined step; see `mean_return`
+    """What `itpo` adds to Algorithm 1 under the guarded update.
+
+    Attributes:
+      leash: bound on the RMS distance from the trained policy's action.
+      anchor: imagined cost per step of the squared distance from that action.
+      reward_weight: of the imagined rewards beside the critic.
+      noise_scale: of the sampler's noise; above 1, it widens the sampler's own doubt.
+      blend: average the returns of 1 to H steps, so that the critic is read at every step.
+    """
+
+    leash: float | Array = jnp.inf
+    anchor: float | Array = 0.0
+    reward_weight: float | Array = 1.0
+    noise_scale: float | Array = 1.0
+    blend: bool = True
 
 
 def steady_steps(length: float | Array, *, per_weight: bool = True) -> optax.GradientTransformation:
@@ -31,7 +42,7 @@ def steady_steps(length: float | Array, *, per_weight: bool = True) -> optax.Gra
     return optax.chain(*([unit, rms] if per_weight else []), unit, optax.sgd(length))
 
 
-def _unit(tree: Any) -> Any:
+def _unit(tree: Params) -> Params:
     return optax.tree.scale(1 / (optax.tree.norm(tree) + 1e-20), tree)
 
 

@@ -1,5 +1,6 @@
 """Inference-time policy optimization: Algorithm 1 of Deb, Wright and Banerjee."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -7,12 +8,20 @@ import jax.numpy as jnp
 import optax
 from flax import struct
 
-from itpo_jax.errors import require
+from itpo_jax.core.settings import setting
+from itpo_jax.core.types import Array, Key, Params
 from itpo_jax.planning.gradient import return_and_gradient
-from itpo_jax.planning.guard import Guard, cautious, distance, pull_in
-from itpo_jax.planning.planner import Info, Planner, per_device
+from itpo_jax.planning.guard import NO_LEASH, Guard, cautious, distance, pull_in, steady_steps
+from itpo_jax.planning.planner import (
+    Info,
+    Planner,
+    PlannerSettings,
+    PlannerSpec,
+    Problem,
+    per_device,
+    require_sizes,
+)
 from itpo_jax.planning.rollout import Model, draw_noise
-from itpo_jax.types import Array, Key, Params
 
 
 class ItpoState(struct.PyTreeNode):
@@ -43,7 +52,7 @@ def itpo(
       guard: None for Algorithm 1 to the letter.
       chunk: particles imagined at a time, which bounds memory. None: all of them at once.
     """
-    require(H >= 0 and E >= 1 and M >= 1, f"Need H >= 0, E >= 1 and M >= 1; got {H}, {E} and {M}.")
+    require_sizes(H, E, M)
     trained = params
     imagined = cautious(model, trained, guard) if guard else model
 
@@ -54,8 +63,8 @@ def itpo(
         key, noise_key = jax.random.split(state.key)
         # With no rollout all particles are the same, so one serves.
         noise = draw_noise(model, noise_key, observation, H=H, M=M if H else 1)
-        observation, noise, *carried = per_device(
-            key, (observation, noise, state.params, state.opt_state)
+        observation, noise, carried = per_device(
+            key, (observation, noise, (state.params, state.opt_state))
         )
 
         def ascend(old: Any, _: None) -> tuple[Any, tuple[Array, Array, Array]]:
@@ -69,9 +78,7 @@ def itpo(
             new = optax.apply_updates(params, updates), opt_state
             return optax.tree.where(finite, new, old), (value, norm, ~finite)
 
-        (params, opt_state), (values, norms, skipped) = jax.lax.scan(
-            ascend, tuple(carried), length=E
-        )
+        (params, opt_state), (values, norms, skipped) = jax.lax.scan(ascend, carried, length=E)
         if guard:
             params, action, kept = pull_in(model, trained, params, observation, guard.leash)
         else:
@@ -99,3 +106,56 @@ def unadapted(model: Model, params: Params) -> Planner:
         return key, action, Info(model.value(observation, action), zero, zero, zero + 1, zero)
 
     return Planner(lambda key: key, step)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class ItpoSettings(PlannerSettings):
+    update: str = "guarded"
+    H: int = 10
+    E: int = setting(1, "updates before each action", low=1)
+    eta: float = setting(1e-2, "step size; under `guarded`, the step's length", traced=True)
+    leash: float = setting(
+        NO_LEASH,
+        "bound on the RMS change of an action, in place of the run's verdict; inf is none",
+        high=NO_LEASH,
+        saturates=True,
+        traced=True,
+    )
+    anchor: float = setting(
+        0.05, "cost of leaving the trained action, in reward deviations", traced=True
+    )
+    reward_weight: float = setting(
+        0.5, "weight of the imagined rewards beside the critic", traced=True
+    )
+    noise_scale: float = setting(2.0, "factor on the sampler's noise in imagination", traced=True)
+    blend: bool = setting(True, "read the critic at every imagined step")
+    per_weight: bool = setting(True, "scale each weight's step by its recent gradients")
+
+
+def _build(c: ItpoSettings, run: Problem) -> Planner:
+    optimizer, guard = optax.sgd(c.eta), None
+    if c.update == "guarded":
+        optimizer = steady_steps(c.eta, per_weight=c.per_weight)
+        guard = Guard(
+            leash=c.leash,
+            anchor=c.anchor * run.reward_std,
+            reward_weight=c.reward_weight,
+            noise_scale=c.noise_scale,
+            blend=c.blend,
+        )
+    return itpo(run.model, run.params, optimizer, H=c.H, E=c.E, M=c.M, guard=guard, chunk=c.chunk)
+
+
+SPEC = PlannerSpec(
+    settings=ItpoSettings(),
+    build=_build,
+    from_paper=("H", "E", "eta", "M"),
+    unguarded={
+        "leash": NO_LEASH,
+        "anchor": 0.0,
+        "reward_weight": 1.0,
+        "noise_scale": 1.0,
+        "blend": False,
+        "per_weight": False,
+    },
+)

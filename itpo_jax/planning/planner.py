@@ -1,23 +1,35 @@
 """What every planner is: `init`, and a `step` that returns an action with diagnostics."""
 
+import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from flax import struct
 
-from itpo_jax.types import Array, Key
+from itpo_jax.core.errors import require
+from itpo_jax.core.settings import Changes, setting
+from itpo_jax.core.types import Array, Key, Params, State, tree_map
+from itpo_jax.planning.rollout import Model
 
 
 class Info(struct.PyTreeNode):
-    """One step's diagnostics, each a scalar."""
+    """One step's diagnostics, each a scalar.
 
-    imagined_return: Array  # Ĵ before the last update
-    gradient_norm: Array  # of Ĵ with respect to the policy's weights
-    action_shift: Array  # RMS distance of the action from the trained policy's
-    held_back: Array  # share of the proposed change that the guard withheld, 0 to 1
-    skipped: Array  # updates dropped at this step because they were not finite
+    Attributes:
+      imagined_return: Ĵ before the last update.
+      gradient_norm: of Ĵ, with respect to the policy's weights.
+      action_shift: RMS distance of the action from the trained policy's.
+      held_back: share of the proposed change that the guard withheld, from 0 to 1.
+      skipped: updates dropped at this step because they were not finite.
+    """
+
+    imagined_return: Array
+    gradient_norm: Array
+    action_shift: Array
+    held_back: Array
+    skipped: Array
 
     def pack(self) -> Array:
         return jnp.stack(jax.tree.leaves(self), -1, dtype=jnp.float32)
@@ -28,18 +40,62 @@ class Info(struct.PyTreeNode):
 
 
 class Planner(NamedTuple):
-    """Pure functions, safe under `jit`, `vmap` and `shard_map`."""
+    """Pure functions, safe under `jit`, `vmap` and `shard_map`.
 
-    init: Callable[[Key], Any]  # the state at the start of an episode
-    step: Callable[
-        [Any, Array], tuple[Any, Array, Info]
-    ]  # (state, observation) -> (state, action, info)
+    Attributes:
+      init: `key -> state`, at the start of an episode.
+      step: `(state, observation) -> (state, action, info)`.
+    """
+
+    init: Callable[[Key], Any]
+    step: Callable[[Any, Array], tuple[Any, Array, Info]]
 
 
-def per_device(key: Key, tree: Any) -> Any:
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class PlannerSettings:
+    """What every planner takes. A subclass gives its own defaults, and adds its own settings."""
+
+    update: str = setting(
+        "none",
+        "ours, the paper's settings to the letter, or none of the policy's weights",
+        choices=("guarded", "paper", "none"),
+    )
+    H: int = setting(5, "imagined steps")
+    M: int = setting(4, "particles", low=1)
+    chunk: int = setting(0, "particles imagined at a time; 0 is all (default on a CPU: 256)")
+
+
+Own = TypeVar("Own", bound=PlannerSettings)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Problem:
+    """What a trained run gives a planner."""
+
+    model: Model
+    params: Params  # the trained policy's
+    action_size: int
+    reward_std: Array  # over the log
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class PlannerSpec(Generic[Own]):
+    """A planner's line in the table."""
+
+    settings: Own  # the defaults
+    build: Callable[[Own, Problem], Planner]
+    from_paper: tuple[str, ...] = ("H", "M")  # what --update=paper takes from the paper's table
+    unguarded: Changes = dataclasses.field(default_factory=dict)  # what it switches off
+
+
+def require_sizes(H: int, E: int, M: int) -> None:
+    require(H >= 0 and E >= 1 and M >= 1, f"Need H >= 0, E >= 1 and M >= 1; got {H}, {E} and {M}.")
+
+
+def per_device(key: Key, tree: State) -> State:
     """The same values, typed under `shard_map` as varying wherever the key or the first leaf does.
 
     The gradient for weights typed as shared would be summed over the devices' episodes.
     """
     either = (jax.random.key_data(key)[0] > 0) | (jax.tree.leaves(tree)[0][0] > 0)
-    return jax.tree.map(lambda x: jnp.where(either, x, x), tree)
+    return tree_map(lambda x: jnp.where(either, x, x), tree)

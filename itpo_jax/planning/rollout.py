@@ -9,20 +9,29 @@ import jax
 import jax.numpy as jnp
 from flax import struct
 
-from itpo_jax.types import Array, Key, Params
+from itpo_jax.core.types import Array, Key, Params, tree_map
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Model:
-    """Differentiable functions of one example each. Planners add the batch axes."""
+    """Differentiable functions of one example each. Planners add the batch axes.
 
-    policy: Callable[[Params, Array], Array]  # (ψ, s) -> a
-    dynamics: Callable[[Array, Array, Array], Array]  # (s, a, ε) -> s'
-    reward: Callable[[Array, Array], Array]  # (s, a) -> scalar
-    value: Callable[[Array, Array], Array]  # (s, a) -> scalar
+    Attributes:
+      policy: `(ψ, s) -> a`.
+      dynamics: `(s, a, ε) -> s'`, for standard normal noise ε.
+      reward: `(s, a) -> scalar`.
+      value: `(s, a) -> scalar`, the return from the end of a rollout on.
+      discount: γ.
+      noise_shape: of ε. None: the state's.
+      survival: `(s, a, s') ->` the probability that the episode goes on. None: it always does.
+    """
+
+    policy: Callable[[Params, Array], Array]
+    dynamics: Callable[[Array, Array, Array], Array]
+    reward: Callable[[Array, Array], Array]
+    value: Callable[[Array, Array], Array]
     discount: float = 0.99
-    noise_shape: tuple[int, ...] | None = None  # of the standard normal ε; None: the state's
-    # (s, a, s') -> the probability that the episode goes on. None: it always does.
+    noise_shape: tuple[int, ...] | None = None
     survival: Callable[[Array, Array, Array], Array] | None = None
 
 
@@ -81,7 +90,7 @@ def imagine(
     one = jnp.ones_like(state[0])  # so that it varies over devices as the state does
     (s, weight), path = jax.lax.scan(step, (state, one), (noise, controls[:-1]), unroll=unroll)
     end = Trajectory(s, model.policy(params, s) + controls[-1], weight)
-    return jax.tree.map(lambda rest, last: jnp.concatenate([rest, last[None]]), path, end)
+    return tree_map(lambda rest, last: jnp.concatenate([rest, last[None]]), path, end)
 
 
 def imagined_return(model: Model, path: Trajectory, *, blend: bool = False) -> Array:

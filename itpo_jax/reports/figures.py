@@ -14,7 +14,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator, StrMethodFormatter
 
-from itpo_jax.grouping import grouped
+from itpo_jax.core.grouping import grouped
 from itpo_jax.reports.plots import BLUE, GREY, STYLE, diagnostics_figure
 from itpo_jax.reports.study import Cell, Study
 
@@ -44,9 +44,9 @@ def _panels(titles: Sequence[str], height: float = 3.0) -> tuple[Figure, list[Ax
 
 
 def _errors(cells: Sequence[Cell]) -> tuple[list[float], list[float]]:
-    gains = [cell.gain() for cell in cells]
-    halves = [math.nan if g["high"] is None else g["high"] - g["mean"] for g in gains]
-    return [g["mean"] for g in gains], halves
+    gains = [cell.gain for cell in cells]
+    halves = [math.nan if g.high is None else g.high - g.mean for g in gains]
+    return [g.mean for g in gains], halves
 
 
 def _names(cells: Sequence[Cell]) -> list[str]:
@@ -71,6 +71,10 @@ def _gains(study: Study) -> Figure:
     return figure
 
 
+def _number(cell: Cell, key: str) -> float:
+    return float(cell.varied[key] or 0)
+
+
 def _ablations(study: Study) -> Figure | None:
     def others(cell: Cell, key: str) -> str:
         return dataclasses.replace(cell, varied=cell.varied | {key: None}).label
@@ -88,11 +92,11 @@ def _ablations(study: Study) -> Figure | None:
     figure, panels = _panels([data.label for data, _ in groups], 3.5)
     for axes, ((data, key), names) in zip(panels, groups.items(), strict=True):
         # Evenly spaced, since a grid is seldom linear and can hold zero.
-        values = sorted({cell.varied[key] for name in names for cell, _ in lines[name]})
+        values = sorted({_number(cell, key) for name in names for cell, _ in lines[name]})
         drawn = []
         for name in names:
             cells = [cell for cell, _ in lines[name]]
-            places = [values.index(cell.varied[key]) for cell in cells]
+            places = [values.index(_number(cell, key)) for cell in cells]
             drawn.append(axes.errorbar(places, *_errors(cells), fmt="o-", capsize=3, markersize=4))
             for seed in sorted(set.intersection(*(set(cell.pairs) for cell in cells))):
                 gains = [np.diff(cell.pairs[seed]).mean() for cell in cells]
@@ -113,8 +117,8 @@ def _latency(study: Study) -> Figure:
         for index, cell in enumerate(cells):
             base, adapted = cell.by_seed.mean(0)
             marker = "os^Dv"[index // 10 % 5]
-            axes.plot(cell.ms_per_step("base"), base, "x", color=GREY)
-            drawn += axes.plot(cell.ms_per_step("adapted"), adapted, marker, color=f"C{index}")
+            axes.plot(cell.ms_per_step[0], base, "x", color=GREY)
+            drawn += axes.plot(cell.ms_per_step[1], adapted, marker, color=f"C{index}")
         axes.set(xscale="log", xlabel="ms per step", ylabel=data.unit[:-1])
         # The usual labels of a log axis are TeX, which is switched off.
         axes.xaxis.set(major_formatter=StrMethodFormatter("{x:g}"), minor_locator=NullLocator())
@@ -138,7 +142,7 @@ def _learning(study: Study) -> Figure | None:
         drawn = {}
         for _, stage, rows in own:
             steps, errors = ([row[key] for row in rows] for key in ("step", "held_out_rmse"))
-            (drawn[stage],) = axes.plot(steps, errors, color=colours[stage], linewidth=1)
+            (drawn[stage],) = axes.plot(steps, errors, color=colours.get(stage), linewidth=1)
         axes.set(xlabel="updates", ylabel="held-out RMSE", ylim=(0, None))
         axes.legend(drawn.values(), drawn.keys(), fontsize=7)
     return figure
@@ -148,9 +152,8 @@ def _diagnostics(study: Study) -> Figure | None:
     if not study.diagnostics:
         return None
     run, record = study.diagnostics[0]
-    return diagnostics_figure(
-        record | {"task": ", ".join(filter(None, [run, record.get("controller")]))}
-    )
+    title = ", ".join(filter(None, [run, record.controller]))
+    return diagnostics_figure(dataclasses.replace(record, task=title))
 
 
 _FIGURES: dict[str, tuple[Callable[[Study], Figure | None], str, str]] = {

@@ -8,7 +8,7 @@ from itpo_jax.reports import text
 from itpo_jax.reports.figures import Picture, pictures_of
 from itpo_jax.reports.study import Study
 from itpo_jax.reports.tables import tables_of
-from itpo_jax.storage import remove, replacing
+from itpo_jax.store.files import remove, replacing
 
 _ORDER = (
     "failures",
@@ -47,7 +47,9 @@ tbody tr:nth-child(even) { background: #f5f7fa; }
 def _overview(study: Study) -> str:
     runs = {(cell.data, cell.agent, seed) for cell in study.cells for seed in cell.pairs}
     episodes = sum(len(pairs) for cell in study.cells for pairs in cell.pairs.values())
-    devices = sorted({r["versions"]["device"] for cell in study.cells for r in cell.results})
+    devices = sorted(
+        {r.versions.get("device", "unknown") for cell in study.cells for r in cell.results}
+    )
     datasets = {cell.data for cell in study.cells}
     overview = (
         f"Datasets: {len(datasets)}. Trained agents: {len(runs)}. Paired episodes: {episodes:,}. "

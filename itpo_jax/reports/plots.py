@@ -7,8 +7,9 @@ import matplotlib
 import numpy as np
 from matplotlib.figure import Figure
 
-from itpo_jax.errors import require
+from itpo_jax.core.errors import require
 from itpo_jax.reports.result import controller_name
+from itpo_jax.store.results import Diagnostics, Result
 
 GREY, BLUE = "#8a8f98", "#1f6fd0"
 STYLE: Any = {
@@ -29,14 +30,13 @@ def _save(figure: Figure, path: Path) -> None:
 
 
 @matplotlib.rc_context(STYLE)
-def plot_results(results: list[dict[str, Any]], path: Path) -> None:
+def plot_results(results: list[Result], path: Path) -> None:
     """One panel per result; a line joins the two episodes of each seed."""
     figure = Figure(figsize=(3.9 * len(results), 3.6), layout="constrained")
-    alike = len({(result["task"], result["gain"]["of"]) for result in results}) == 1
+    alike = len({(result.task, result.gain.of) for result in results}) == 1
     panels = figure.subplots(1, len(results), sharey=alike, squeeze=False)[0]
     for axes, result in zip(panels, results, strict=True):
-        gain = result["gain"]
-        pairs = np.array([result[side][gain["of"]] for side in ("base", "adapted")])
+        gain, pairs = result.gain, result.pairs.T
         axes.plot([0, 1], pairs, color=GREY, alpha=0.4, linewidth=1)
         for x, colour in enumerate((GREY, BLUE)):
             axes.plot(np.full(pairs.shape[1], x), pairs[x], "o", color=colour, alpha=0.7)
@@ -50,32 +50,30 @@ def plot_results(results: list[dict[str, Any]], path: Path) -> None:
                 va="center",
                 weight="bold",
             )
-        interval = (
-            "" if gain["low"] is None else f" (95%: {gain['low']:+.1f} to {gain['high']:+.1f})"
-        )
+        interval = "" if gain.low is None else f" (95%: {gain.low:+.1f} to {gain.high:+.1f})"
         axes.set_title(
-            f"{result['task'].removesuffix('-v2')}, {result['source']} data\n"
-            f"gain {gain['mean']:+.1f}{interval}",
+            f"{result.task.removesuffix('-v2')}, {result.source} data\n"
+            f"gain {gain.mean:+.1f}{interval}",
             fontsize=10,
         )
         axes.set_xticks([0, 1], ["base policy", controller_name(result)])
         axes.set_xlim(-0.4, 1.4)
-        axes.set_ylabel("normalised score" if gain["of"] == "scores" else "return")
+        axes.set_ylabel("normalised score" if gain.of == "scores" else "return")
     _save(figure, path)
 
 
-def diagnostics_figure(record: dict[str, Any]) -> Figure:
-    series = record["diagnostics"]
+def diagnostics_figure(record: Diagnostics) -> Figure:
+    series = record.diagnostics
     figure = Figure(figsize=(7.5, 1.25 * len(series) + 0.5), layout="constrained")
     panels = figure.subplots(len(series), sharex=True)
     for axes, (name, values) in zip(panels, series.items(), strict=True):
         axes.plot(np.array(values, float), color=BLUE, linewidth=0.8)
         axes.set_title(name.replace("_", " "), loc="left", fontsize=9)
     panels[-1].set_xlabel("step")
-    figure.suptitle(f"{record['task']}, episode seed {record['episode_seed']}", fontsize=9)
+    figure.suptitle(f"{record.task}, episode seed {record.episode_seed}", fontsize=9)
     return figure
 
 
 @matplotlib.rc_context(STYLE)
-def plot_diagnostics(record: dict[str, Any], path: Path) -> None:
+def plot_diagnostics(record: Diagnostics, path: Path) -> None:
     _save(diagnostics_figure(record), path)

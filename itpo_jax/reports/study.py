@@ -1,21 +1,21 @@
 """Result files, sorted into cells: one controller on one dataset, over its training seeds."""
 
 import dataclasses
-import json
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from itpo_jax.errors import ItpoError, require, warn
+from itpo_jax.core.errors import require, warn
+from itpo_jax.core.grouping import grouped
+from itpo_jax.core.settings import Scalar
+from itpo_jax.evaluation.statistics import paired_gain
 from itpo_jax.reports.result import controller_name
-from itpo_jax.runs import evaluation
-from itpo_jax.runs.control_settings import ControlSettings
-from itpo_jax.runs.stage import read_log
-from itpo_jax.storage import read_json
+from itpo_jax.store.metrics import Row, read_log
+from itpo_jax.store.results import Diagnostics, Failure, Interval, Result, read_any
+from itpo_jax.world import SAMPLERS
 
-Result = dict[str, Any]
+Asked = dict[str, Scalar | None]
 _INCIDENTAL = ("parallel", "chunk")  # these change only the rounding
 
 
@@ -44,7 +44,7 @@ class Cell:
     data: Data
     agent: str  # with its preset
     name: str
-    varied: dict[str, Any]  # the settings that tell it from others of its name
+    varied: Asked  # the settings that tell it from others of its name
     pairs: dict[int, np.ndarray]  # by training seed: [episodes, 2], base then adapted
     results: list[Result]
 
@@ -59,69 +59,79 @@ class Cell:
         """[seeds, 2]."""
         return np.array([each.mean(0) for each in self.pairs.values()])
 
-    def gain(self) -> dict[str, Any]:
+    @property
+    def gain(self) -> Interval:
         """Over the training seeds; with only one, over its episodes."""
+        pairs = self.by_seed if len(self.pairs) > 1 else next(iter(self.pairs.values()))
+        return paired_gain(pairs[:, 0], pairs[:, 1])
+
+    @property
+    def over(self) -> str:
+        """What the gain's interval is over."""
         if len(self.pairs) > 1:
-            return evaluation.paired_gain(*self.by_seed.T) | {"over": f"{len(self.pairs)} seeds"}
+            return f"{len(self.pairs)} seeds"
         (pairs,) = self.pairs.values()
-        over = f"{len(pairs)} episodes of 1 seed" if len(pairs) > 1 else "none: 1 episode"
-        return evaluation.paired_gain(*pairs.T) | {"over": over}
+        return f"{len(pairs)} episodes of 1 seed" if len(pairs) > 1 else "none: 1 episode"
 
     @property
     def held(self) -> int:
         """Seeds on which the guard kept the base policy."""
-        return len({r["training"]["seed"] for r in self.results if r["settings"]["leash"] == 0})
+        return len({r.training.seed for r in self.results if r.settings["leash"] == 0})
 
-    def ms_per_step(self, side: str) -> float:
-        return float(np.median([result[side]["ms_per_step"] for result in self.results]))
+    @property
+    def ms_per_step(self) -> tuple[float, float]:
+        """Base, then adapted."""
+        times = [[r.base.ms_per_step, r.adapted.ms_per_step] for r in self.results]
+        base, adapted = np.median(times, 0).tolist()
+        return base, adapted
 
 
 @dataclasses.dataclass(frozen=True)
 class Study:
     cells: list[Cell]
-    curves: dict[str, dict[str, list[dict[str, float]]]]  # run -> stage -> rows of metrics
-    diagnostics: list[tuple[str, Result]]  # a run's name, and one of its episodes
-    failures: list[Result]
+    curves: dict[str, dict[str, list[Row]]]  # run -> stage -> its metrics
+    diagnostics: list[tuple[str, Diagnostics]]  # a run's name, and one of its episodes
+    failures: list[Failure]
 
 
-def _identity(result: Result) -> tuple[Data, str, str, dict[str, Any]]:
-    """Its data, agent and name, and all else that was asked for."""
-    dataset, training, trial = result["dataset"], result["training"], result.get("trial")
-    own_file = dataset["name"].removesuffix("-v2") == result["task"].removesuffix("-v2")
-    verified = result["source"] == "d4rl" and dataset["checksum"] == "verified" and own_file
-    names = result["source"], result["task"], dataset["name"], dataset["fingerprint"]
-    data = Data(*names, verified, result["gain"]["of"])
-    if trial:
-        asked = trial["training"] | trial["control"] | {"steps": trial["steps"]}
-        asked |= {f"tuned {name}": value for name, value in trial["tuned"].items()}
+def _group(result: Result) -> tuple[Data, str, str]:
+    """Its data, agent and name."""
+    dataset, training = result.dataset, result.training
+    own_file = dataset.name.removesuffix("-v2") == result.task.removesuffix("-v2")
+    verified = result.source == "d4rl" and dataset.checksum == "verified" and own_file
+    data = Data(
+        result.source, result.task, dataset.name, dataset.fingerprint, verified, result.gain.of
+    )
+    name = (result.trial and result.trial.name) or controller_name(result)
+    return data, f"{training.agent_name} ({training.preset})", name
+
+
+def _asked(result: Result) -> Asked:
+    """All else that was asked for."""
+    asked: Asked
+    if trial := result.trial:
+        asked = {**trial.training, **trial.control, "steps": trial.steps}
+        asked |= {f"tuned {name}": value for name, value in trial.tuned.items()}
     else:
-        asked = training["settings"] | dataclasses.asdict(ControlSettings()) | result["settings"]
-        if asked["update"] == "guarded" and asked["leash"] == result["trust"]["leash"]:
+        asked = {**result.training.settings, **result.settings}
+        if asked["update"] == "guarded" and asked["leash"] == result.trust.leash:
             asked["leash"] = None  # the verdict's, which differs from seed to seed
-    asked["max_episode_steps"] = result["environment"]["max_episode_steps"]
-    name = (trial and trial["name"]) or controller_name(result)
-    agent = f"{training['agent_name']} ({training['preset']})"
-    return data, agent, name, {k: v for k, v in asked.items() if k not in _INCIDENTAL}
+    asked["max_episode_steps"] = result.environment.max_episode_steps
+    return {name: value for name, value in asked.items() if name not in _INCIDENTAL}
 
 
-def _pairs(results: Iterable[Result], unit: str) -> dict[int, np.ndarray]:
+def _pairs(results: Iterable[Result]) -> dict[int, np.ndarray]:
     """An episode that several files hold counts once."""
-    found: dict[int, dict[int, list[float]]] = {}
+    found: dict[int, dict[int, np.ndarray]] = {}
     for result in results:
-        rows = zip(
-            result["episode_seeds"], result["base"][unit], result["adapted"][unit], strict=True
-        )
-        episodes = found.setdefault(result["training"]["seed"], {})
-        episodes |= {seed: pair for seed, *pair in rows}
-    return {seed: np.array([*found[seed].values()], float) for seed in sorted(found)}
+        episodes = found.setdefault(result.training.seed, {})
+        episodes |= dict(zip(result.episode_seeds, result.pairs, strict=True))
+    return {seed: np.array([*found[seed].values()]) for seed in sorted(found)}
 
 
 def cells_of(results: Sequence[Result]) -> list[Cell]:
     """Results that differ in any setting are never pooled; their labels name the difference."""
-    groups: dict[tuple[Data, str, str], list[tuple[dict[str, Any], Result]]] = {}
-    for result in results:
-        data, agent, name, asked = _identity(result)
-        groups.setdefault((data, agent, name), []).append((asked, result))
+    groups = grouped(((_asked(each), each) for each in results), lambda pair: _group(pair[1]))
     differing: dict[str, set[str]] = {}
     for (_, _, name), members in groups.items():
         keys = {key for asked, _ in members for key in asked}
@@ -130,25 +140,14 @@ def cells_of(results: Sequence[Result]) -> list[Cell]:
         )
     cells = []
     for (data, agent, name), members in sorted(groups.items(), key=lambda item: item[0]):
-        keys_in_order = sorted(differing[name])
-        alike: dict[tuple[Any, ...], list[Result]] = {}
+        order = sorted(differing[name])
+        alike: dict[tuple[Scalar | None, ...], list[Result]] = {}
         for asked, result in members:
-            alike.setdefault(tuple(map(asked.get, keys_in_order)), []).append(result)
+            alike.setdefault(tuple(map(asked.get, order)), []).append(result)
         for values in sorted(alike, key=lambda values: [(v is not None, v) for v in values]):
-            varied = dict(zip(keys_in_order, values, strict=True))
-            pairs = _pairs(alike[values], data.unit)
-            cells.append(Cell(data, agent, name, varied, pairs, alike[values]))
+            varied = dict(zip(order, values, strict=True))
+            cells.append(Cell(data, agent, name, varied, _pairs(alike[values]), alike[values]))
     return cells
-
-
-def _read(path: Path) -> Result:
-    """One of our results, diagnostics or failures; empty for any other JSON."""
-    try:
-        content = json.loads(path.read_text())
-    except ValueError as error:
-        raise ItpoError(f"{path} is not valid JSON. Restore it, or remove it.") from error
-    ours = isinstance(content, dict) and content.keys() & {"gain", "diagnostics", "trace"}
-    return read_json(path, version=evaluation.FORMAT) if ours else {}
 
 
 def load_study(paths: Sequence[Path]) -> Study:
@@ -160,24 +159,24 @@ def load_study(paths: Sequence[Path]) -> Study:
     files = sorted(
         {file for path in paths for file in (path.rglob("*.json") if path.is_dir() else [path])}
     )
-    read = {file: _read(file) for file in files if not file.name.startswith(".")}
-    results = [r for r in read.values() if "gain" in r and not r.get("trial", {}).get("tuning")]
+    read = {file: read_any(file) for file in files if not file.name.startswith(".")}
+    results = [
+        r for r in read.values() if isinstance(r, Result) and not (r.trial and r.trial.tuning)
+    ]
     require(bool(results), "There are no results there. Run experiments.sweep or itpo_eval first.")
-    failures = [record for record in read.values() if "trace" in record]
+    failures = [each for each in read.values() if isinstance(each, Failure)]
     if failures:
         warn(f"{len(failures)} trials failed and are missing from the tables.")
-    try:
-        cells = cells_of(results)
-    except (KeyError, TypeError, ValueError) as error:
-        raise ItpoError(f"A result file is damaged ({error!r}). Restore it from a copy.") from error
-    stages = ("diffusion", "meanflow", "reward")
+    stages = (*SAMPLERS, "reward")
     return Study(
-        cells=cells,
+        cells=cells_of(results),
         curves={
             str(file.parent): {stage: read_log(file.parent / stage) for stage in stages}
             for file in files
             if file.name == "run.json"
         },
-        diagnostics=[(f.parent.parent.name, r) for f, r in read.items() if "diagnostics" in r],
+        diagnostics=[
+            (f.parent.parent.name, r) for f, r in read.items() if isinstance(r, Diagnostics)
+        ],
         failures=failures,
     )

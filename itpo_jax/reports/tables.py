@@ -1,22 +1,22 @@
 """A study's tables."""
 
 import csv
+import dataclasses
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import scipy
 
 from itpo_jax.reports.study import Cell, Study
-from itpo_jax.reports.text import Table
+from itpo_jax.reports.text import Table, Value
 
 _RESAMPLES = 2000
 
 
 def mean(*tasks: np.ndarray, axis: int = -1) -> np.ndarray:
     """Of the tasks' means, so that each counts once."""
-    return np.mean([task.mean(axis) for task in tasks], 0)
+    return np.asarray(np.mean([task.mean(axis) for task in tasks], 0))
 
 
 def iqm(*tasks: np.ndarray, axis: int = -1) -> np.ndarray:
@@ -24,7 +24,7 @@ def iqm(*tasks: np.ndarray, axis: int = -1) -> np.ndarray:
     return np.asarray(scipy.stats.trim_mean(np.concatenate(tasks, axis), 0.25, axis))
 
 
-def stratified(statistic: Callable[..., np.ndarray], tasks: Sequence[np.ndarray]) -> list[Any]:
+def stratified(statistic: Callable[..., np.ndarray], tasks: Sequence[np.ndarray]) -> list[Value]:
     """The statistic with its 95% interval, resampling each task's seeds on their own."""
     value = float(statistic(*tasks))
     if min(map(len, tasks)) < 2:
@@ -36,7 +36,7 @@ def stratified(statistic: Callable[..., np.ndarray], tasks: Sequence[np.ndarray]
 
 
 def tuned_values(cell: Cell) -> str:
-    tuned = cell.results[0].get("trial", {}).get("tuned", {})
+    tuned = trial.tuned if (trial := cell.results[0].trial) else {}
     return ", ".join(f"{name}={value}" for name, value in tuned.items())
 
 
@@ -46,9 +46,9 @@ def _remarks(cell: Cell) -> str:
         remarks.append(f"held on {cell.held} of {len(cell.pairs)}")
     if cell.data.unit == "returns":
         remarks.append("raw returns")
-    successes = [[r[side]["successes"] for r in cell.results] for side in ("base", "adapted")]
-    if None not in successes[0]:
-        base, adapted = (np.concatenate(each).mean() for each in successes)
+    if all(result.base.successes for result in cell.results):
+        sides = ([r.base.successes or [], r.adapted.successes or []] for r in cell.results)
+        base, adapted = np.hstack(list(sides)).mean(1)
         remarks.append(f"success {base:.0%} to {adapted:.0%}")
     return "; ".join(remarks)
 
@@ -56,11 +56,7 @@ def _remarks(cell: Cell) -> str:
 def _gains(study: Study) -> Table:
     rows = []
     for cell in study.cells:
-        gain = cell.gain()
-        numbers = [
-            *cell.by_seed.mean(0).tolist(),
-            *(gain[k] for k in ("mean", "low", "high", "over")),
-        ]
+        numbers = [*cell.by_seed.mean(0).tolist(), *dataclasses.astuple(cell.gain), cell.over]
         rows.append([cell.data.label, cell.agent, cell.label, *numbers, _remarks(cell)])
     note = (
         "Normalised scores; a gain is adapted minus base on the same episode seeds. Low and high "
@@ -78,7 +74,7 @@ def _aggregates(study: Study) -> Table:
         if cell.data.unit == "scores":
             suite = f"{cell.data.kind} AntMaze" if "antmaze" in cell.data.task else cell.data.kind
             groups.setdefault((suite, cell.agent, cell.label), []).append(cell)
-    rows: list[list[Any]] = []
+    rows: list[list[Value]] = []
     for names, cells in groups.items():
         counts = [len(cells), sum(len(cell.pairs) for cell in cells)]
         for what, weights in {"base": (1, 0), "adapted": (0, 1), "gain": (-1, 1)}.items():
@@ -98,12 +94,12 @@ def _aggregates(study: Study) -> Table:
 def _quoted(study: Study) -> Table:
     lines = Path(__file__).with_name("quoted.csv").read_text().splitlines()
     printed = list(csv.DictReader(line for line in lines if not line.startswith("#")))
-    rows: list[list[Any]] = []
+    rows: list[list[Value]] = []
     for data in dict.fromkeys(cell.data for cell in study.cells if cell.data.verified):
         for cell in (cell for cell in study.cells if cell.data == data):
             for name, scores in zip(("base", cell.label), cell.by_seed.T, strict=True):
                 spread = float(scores.std(ddof=1)) if len(scores) > 1 else None
-                row = [
+                row: list[Value] = [
                     data.label,
                     f"{cell.agent}, {name}",
                     float(scores.mean()),
@@ -125,9 +121,8 @@ def _quoted(study: Study) -> Table:
 
 
 def _latency(study: Study) -> Table:
-    rows: list[list[Any]] = [
-        [c.data.label, c.agent, c.label, c.ms_per_step("base"), c.ms_per_step("adapted")]
-        for c in study.cells
+    rows: list[list[Value]] = [
+        [c.data.label, c.agent, c.label, *c.ms_per_step] for c in study.cells
     ]
     note = (
         "The controller's time per action, shared among the episodes that ran side by side, and "
@@ -139,8 +134,8 @@ def _latency(study: Study) -> Table:
 
 
 def _failures(study: Study) -> Table:
-    rows = [
-        [*(each["trial"][key] for key in ("env", "agent", "name", "seed")), each["error"]]
+    rows: list[list[Value]] = [
+        [each.trial.env, each.trial.agent, each.trial.name, each.trial.seed, each.error]
         for each in study.failures
     ]
     header = ["Task", "Agent", "Controller", "Seed", "Reason"]

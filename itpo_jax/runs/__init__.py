@@ -1,1 +1,1 @@
-"""Training, run folders and evaluation: where the pure parts meet files and simulators."""
+"""Only forwards released import paths."""

@@ -8,8 +8,8 @@ from typing import Any
 
 import jax
 
-from itpo_jax.errors import ItpoError, ItpoWarning
-from itpo_jax.storage import cache_compilations
+from itpo_jax.core.errors import ItpoError, ItpoWarning
+from itpo_jax.core.files import cache_compilations
 from itpo_jax.sweeps.plan import Sweep
 from itpo_jax.sweeps.work import Say, work
 

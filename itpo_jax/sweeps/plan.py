@@ -4,8 +4,8 @@ import dataclasses
 
 import jax
 
-from itpo_jax.grouping import chunks, grouped
-from itpo_jax.runs.presets import default_preset
+from itpo_jax.config.presets import default_preset
+from itpo_jax.core.grouping import chunks, grouped
 from itpo_jax.sweeps.trials import Grid, Trial, trials_of
 
 _MOST_ON_AN_ACCELERATOR = 4

@@ -1,4 +1,4 @@
-"""From grids, in a TOML file or in flags, to a list of trials."""
+"""From grids to a list of trials."""
 
 import dataclasses
 import functools
@@ -6,17 +6,23 @@ import hashlib
 import itertools
 import json
 import re
-import tomllib
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from itpo_jax.errors import ItpoError, require, suggestion
-from itpo_jax.runs.control_settings import ControlSettings, check_control, unused_by
-from itpo_jax.runs.evaluation import check_counts
-from itpo_jax.runs.presets import Settings, concerns
-from itpo_jax.runs.training import check_options
-from itpo_jax.settings import override, walk
+from itpo_jax.config.control import (
+    CONTROL,
+    DEFAULT_SAMPLER,
+    check_control,
+    check_values,
+    unused_by_planner,
+    unused_by_sampler,
+)
+from itpo_jax.config.training import Settings, concerns
+from itpo_jax.core.errors import require, suggestion
+from itpo_jax.core.settings import Scalar, check_counts, declared
+from itpo_jax.pipeline.options import Options
+from itpo_jax.store.results import TrialOptions, TrialRecord
 
 Grid = dict[str, Any]
 EPISODE_SEEDS_APART = 1000  # training seed n plays episode seeds from 1000·n
@@ -36,29 +42,22 @@ OPTIONS: dict[str, tuple[type, str]] = {
     "tune_seed": (int, "the training seed that they are chosen on (default: 0)"),
     "tune_episodes": (int, "episodes for each candidate (default: as --episodes)"),
 }
-_CONTROL = {name: (field.type, field.metadata["doc"]) for name, field, _ in walk(ControlSettings())}
-_TRAINING = {name: (field.type, field.metadata["doc"]) for name, field, _ in walk(Settings())}
-KEYS: dict[str, tuple[Any, str]] = OPTIONS | _TRAINING | _CONTROL
+_TRAINING = declared(Settings())
+KEYS = OPTIONS | {name: (each.kind, each.rule.doc) for name, each in (_TRAINING | CONTROL).items()}
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Trial:
-    """One controller on one trained run."""
-
-    name: str = ""
-    env: str
-    dataset: str | None = None
-    preset: str
-    agent: str = "rebrac"
-    steps: int | None = None
-    seed: int = 0
-    episodes: int = 10
-    max_episode_steps: int | None = None
-    parallel: int | None = None
-    training: dict[str, Any]
-    control: dict[str, Any]
-    tuning: bool = False  # a candidate, played only to choose among settings
+class Trial(TrialOptions):
     candidates: tuple["Trial", ...] = ()  # the best of these completes `control`
+
+    def options(self) -> Options:
+        return Options(
+            preset=self.preset,
+            agent=self.agent,
+            steps=self.steps,
+            seed=self.seed,
+            settings=self.training,
+        )
 
     @functools.cached_property
     def data_name(self) -> str:
@@ -76,50 +75,27 @@ class Trial:
     def run_name(self) -> str:
         return f"{self.family}-seed{self.seed}"
 
-    def record(self) -> dict[str, Any]:
-        """What was asked, as JSON, with no path of this machine."""
-        fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+    def record(self) -> TrialRecord:
+        """What was asked, with no path of this machine."""
+        fields = {each.name: getattr(self, each.name) for each in dataclasses.fields(TrialOptions)}
         fields["dataset"] = self.dataset and Path(self.dataset).name
-        fields["candidates"] = [[c.control, c.seed, c.episodes] for c in self.candidates]
-        return fields
+        candidates = [(each.control, each.seed, each.episodes) for each in self.candidates]
+        return TrialRecord(**fields, candidates=candidates)
 
     @functools.cached_property
     def file_name(self) -> str:
         """It depends on nothing but the trial, so a grid can grow and keep its results."""
         words = [_slug(self.name)[:40], "tuning" * self.tuning, self.agent, f"seed{self.seed}"]
-        return f"{self.data_name}/{'-'.join(filter(None, words))}-{_digest(self.record())}.json"
+        asked = {key: value for key, value in vars(self.record()).items() if key != "tuned"}
+        return f"{self.data_name}/{'-'.join(filter(None, words))}-{_digest(asked)}.json"
 
 
 def _slug(text: str) -> str:
     return re.sub(r"[^A-Za-z0-9_]+", "-", text).strip("-")
 
 
-def _digest(value: Any) -> str:
+def _digest(value: object) -> str:
     return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:8]
-
-
-def _flat(table: Mapping[str, Any], prefix: str = "") -> Grid:
-    found: Grid = {}
-    for key, value in table.items():
-        found |= (
-            _flat(value, f"{prefix}{key}.") if isinstance(value, dict) else {prefix + key: value}
-        )
-    return found
-
-
-def read_grids(path: Path) -> list[Grid]:
-    """Each [[grid]] of a file over the file's top-level keys; those alone if it has none."""
-    require(path.is_file(), f"There is no sweep file {path}.")
-    try:
-        shared = tomllib.loads(path.read_text())
-    except ValueError as error:
-        raise ItpoError(f"{path} is not valid TOML: {error}.") from error
-    grids = shared.pop("grid", [{}])
-    require(
-        isinstance(grids, list) and all(isinstance(grid, dict) for grid in grids),
-        f"In {path}, start each grid with [[grid]], in double brackets.",
-    )
-    return [_flat(shared) | _flat(grid) for grid in grids]
 
 
 def _axis(key: str, value: Any) -> list[Any]:
@@ -137,27 +113,24 @@ def _points(axes: Mapping[str, list[Any]]) -> Iterator[Grid]:
     return (dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values()))
 
 
-Items = tuple[tuple[str, Any], ...]
+Items = tuple[tuple[str, Scalar], ...]
 
 
 @functools.cache
-def _training(preset: str, agent: str, steps: int | None, given: Items) -> Grid:
+def _training(preset: str, agent: str, steps: int | None, given: Items) -> dict[str, Scalar]:
     """Checked, and without what this agent does not read. Thousands of trials ask the same."""
     # Training has no general bfloat16; for a controller, that concerns only the world model.
     read = {k: v for k, v in given if concerns(k, agent) and (k != "precision" or v == "highest")}
-    check_options(preset, agent, ["meanflow"], steps, 0, read)
+    Options(preset=preset, agent=agent, steps=steps, settings=read)
     return read
 
 
 @functools.cache
-def _control(given: Items) -> Grid:
+def _control(given: Items) -> dict[str, Scalar]:
     """Checked, and without what this planner, update or sampler does not read."""
-    control = {"sampler": "meanflow"} | dict(given)
-    unused = unused_by(override(ControlSettings(), control))
-    unused |= {"K", "ancestral"} if control["sampler"] == "meanflow" else set()
-    read = {k: v for k, v in control.items() if k not in unused}
-    check_control(read)
-    return read
+    control = check_values({"sampler": DEFAULT_SAMPLER} | dict(given))
+    unused = unused_by_planner(control) | unused_by_sampler(str(control["sampler"]))
+    return check_control({key: value for key, value in control.items() if key not in unused})
 
 
 def _trial(point: Grid, **fields: Any) -> Trial:
@@ -165,10 +138,10 @@ def _trial(point: Grid, **fields: Any) -> Trial:
         return tuple((key, value) for key, value in point.items() if key in keys)
 
     agent = point.get("agent", "rebrac")
+    fields |= {key: value for key, value in among(OPTIONS) if not key.startswith("tune")}
     trial = Trial(
-        **{key: value for key, value in among(OPTIONS) if not key.startswith("tune")},
         training=_training(point["preset"], agent, point.get("steps"), among(_TRAINING)),
-        control=_control(among(_CONTROL)),
+        control=_control(among(CONTROL)),
         **fields,
     )
     check_counts(**{k: getattr(trial, k) for k in ("episodes", "max_episode_steps", "parallel")})
@@ -185,7 +158,7 @@ def _expand(grid: Grid) -> Iterator[Trial]:
     tuned = {key: axes.pop(key, []) for key in axes.pop("tune", [])}
     for key, values in tuned.items():
         require(
-            key in _CONTROL.keys() - {"precision"} and bool(values),
+            key in CONTROL.keys() - {"precision"} and bool(values),
             f"tune names {key!r}. It must be a controller setting that the grid gives values for.",
         )
     known: dict[str, tuple[Trial, ...]] = {}  # every reported seed has the same candidates

@@ -6,21 +6,24 @@ import os
 import traceback
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
-from itpo_jax import remote
+from itpo_jax.control.settings import control_settings
+from itpo_jax.core.errors import ItpoError, require
+from itpo_jax.core.grouping import chunks, grouped
+from itpo_jax.core.settings import Scalar
 from itpo_jax.data.dataset import Dataset
 from itpo_jax.data.load import load_dataset
-from itpo_jax.errors import ItpoError, require
-from itpo_jax.grouping import chunks, grouped
+from itpo_jax.evaluation import compare
+from itpo_jax.pipeline.options import new_run
+from itpo_jax.pipeline.train import train_together
 from itpo_jax.planning.planner import Info
-from itpo_jax.runs import evaluation, folder, training
-from itpo_jax.runs.control_settings import control_settings
-from itpo_jax.runs.episodes import Episode
-from itpo_jax.runs.folder import Run
-from itpo_jax.storage import read_json, remove, write_json
+from itpo_jax.store import remote
+from itpo_jax.store.files import remove
+from itpo_jax.store.results import Diagnostics, Episode, Failure, Result
+from itpo_jax.store.run import Run, open_run, start_or_resume
 from itpo_jax.sweeps.plan import Sweep, shares
 from itpo_jax.sweeps.trials import EPISODE_SEEDS_APART, Trial
 
@@ -71,7 +74,7 @@ class _Share:
             return
         except Exception as error:
             reason = str(error) if isinstance(error, ItpoError) else repr(error)
-            record = {"format": evaluation.FORMAT, "error": reason, "trace": traceback.format_exc()}
+            trace = traceback.format_exc()
         if len(batch) > 1:
             for item in batch:
                 self._attempt([item], do, hit)
@@ -79,7 +82,9 @@ class _Share:
         lost = [trial for trial in hit(batch[0]) if self._waits(trial)]
         self.say(f"{len(lost)} failed: {reason}")
         for trial in lost:
-            write_json(self._failure_path(trial), record | {"trial": trial.record()})
+            Failure(error=reason, trace=trace, trial=trial.record()).write(
+                self._failure_path(trial)
+            )
             self.failed.append(trial.file_name)
 
     def _load(self) -> Dataset:
@@ -98,54 +103,49 @@ class _Share:
                     self._attempt(batch, functools.partial(self._train_batch, data), lambda t: t)
 
     def _train_batch(self, data: Dataset, batch: list[list[Trial]]) -> None:
-        samplers = sorted({trial.control["sampler"] for trials in batch for trial in trials})
+        samplers = sorted({str(trial.control["sampler"]) for trials in batch for trial in trials})
         root, firsts = remote.locate(self.sweep.runs), [trials[0] for trials in batch]
-        runs = [
-            training.new_run(
-                data, root / t.run_name, t.preset, t.agent, t.steps, t.seed, t.training
-            )
-            for t in firsts
-        ]
+        runs = [new_run(data, root / trial.run_name, trial.options()) for trial in firsts]
         if all(_is_finished(run, samplers) for run in runs):
             for run in runs:
-                folder.start_or_resume(run)  # which refuses other data or settings
+                start_or_resume(run)  # which refuses other data or settings
         else:
             self.say(f"Training {', '.join(trial.run_name for trial in firsts)}")
             for name in {trial.run_name for trial in self.trials}:
                 remote.pull(root / name)
             patterns = (f"{t.data_name}-*-seed{t.seed}/summary.json" for t in firsts)
-            donors = [
-                folder.open_run(p.parent) for each in patterns for p in sorted(root.glob(each))
-            ]
-            training.train_together(runs, data, samplers, donors, self.sweep.log)
+            donors = [open_run(p.parent) for each in patterns for p in sorted(root.glob(each))]
+            train_together(runs, data, samplers, donors, self.sweep.log)
         self.runs |= {run.path.name: run for run in runs}
 
     def _evaluate(self, trials: list[Trial]) -> None:
-        jobs: list[tuple[Trial, evaluation.Job]] = []
+        jobs: list[tuple[Trial, compare.Job]] = []
         for trial in trials:
             if trial.run_name in self.runs:
                 self._attempt(
                     [trial], lambda b: jobs.append((b[0], self._job(b[0]))), lambda t: [t]
                 )
 
-        def shape(pair: tuple[Trial, evaluation.Job]) -> tuple[Any, ...]:
+        def shape(pair: tuple[Trial, compare.Job]) -> tuple[object, ...]:
             t, job = pair
             return t.family, t.episodes, t.max_episode_steps, t.parallel, job.control.program()
 
         # Finished trials keep their places, so that a restart forms the same batches.
         for alike in grouped(jobs, shape).values():
             trial, job = alike[0]
-            lanes = min(
-                trial.parallel or evaluation.default_parallel(job.control.M), trial.episodes
+            slots = min(
+                trial.parallel or compare.default_parallel(job.control.planning.M), trial.episodes
             )
-            width = self.sweep.width(evaluation.ACCELERATOR_PARTICLES // (job.control.M * lanes))
+            width = self.sweep.width(
+                compare.ACCELERATOR_PARTICLES // (job.control.planning.M * slots)
+            )
             for batch in chunks(alike, width):
                 if batch := [pair for pair in batch if self._waits(pair[0])]:
                     self._attempt(batch, self._play, lambda pair: [pair[0]])
 
-    def _play(self, batch: list[tuple[Trial, evaluation.Job]]) -> None:
+    def _play(self, batch: list[tuple[Trial, compare.Job]]) -> None:
         trial = batch[0][0]
-        evaluation.evaluate(
+        compare.evaluate(
             [job for _, job in batch],
             episodes=trial.episodes,
             max_episode_steps=trial.max_episode_steps,
@@ -153,30 +153,29 @@ class _Share:
             in_run=True,
         )
 
-    def _job(self, trial: Trial) -> evaluation.Job:
+    def _job(self, trial: Trial) -> compare.Job:
         run, first = self.runs[trial.run_name], EPISODE_SEEDS_APART * trial.seed
         chosen = self._best(trial) if trial.candidates else {}
         tuned = {name: value for name, value in chosen.items() if name not in trial.control}
 
-        def on_result(result: dict[str, Any]) -> None:
-            record = trial.record() | {"tuned": tuned}
-            write_json(result_path(self.sweep, trial), result | {"trial": record})
+        def on_result(result: Result) -> None:
+            record = dataclasses.replace(trial.record(), tuned=tuned)
+            dataclasses.replace(result, trial=record).write(result_path(self.sweep, trial))
             remove(self._failure_path(trial))
-            self.say(f"{trial.file_name}: gain {result['gain']['mean']:+.2f}")
+            self.say(f"{trial.file_name}: gain {result.gain.mean:+.2f}")
 
         def on_episode(episode: Episode, info: Info) -> None:
             if episode.seed == first and not trial.tuning and not control.holds:
-                record = evaluation.diagnostics_record(run.task.name, first, info)
-                record["controller"] = control.describe()
-                write_json(run.path / "diagnostics" / Path(trial.file_name).name, record)
+                record = Diagnostics.of(run.task.name, first, info, control.describe())
+                record.write(run.path / "diagnostics" / Path(trial.file_name).name)
 
         control = control_settings(run, trial.control | tuned)
-        return evaluation.Job(run, control, first, on_result, on_episode)
+        return compare.Job(run, control, first, on_result, on_episode)
 
-    def _best(self, trial: Trial) -> dict[str, Any]:
+    def _best(self, trial: Trial) -> dict[str, Scalar]:
         paths = [(each, result_path(self.sweep, each)) for each in trial.candidates]
         scored = [
-            (np.mean(read_json(path, version=evaluation.FORMAT)["adapted"]["returns"]), each)
+            (np.mean(Result.read(path).adapted.returns), each)
             for each, path in paths
             if path.exists()
         ]
@@ -186,4 +185,4 @@ class _Share:
 
 def _is_finished(run: Run, samplers: Sequence[str]) -> bool:
     summarised = (remote.pull(run.path) / "summary.json").exists()
-    return summarised and set(samplers) <= run.summary()["trust"].keys()
+    return summarised and set(samplers) <= run.summary().trust.keys()

@@ -1,1 +1,11 @@
 """Learned models of transitions, rewards and episode ends."""
+
+from typing import Any
+
+from itpo_jax.world import diffusion, meanflow
+from itpo_jax.world.sampler import SamplerSpec
+
+SAMPLERS: dict[str, SamplerSpec[Any]] = {
+    "diffusion": diffusion.SPEC,
+    "meanflow": meanflow.SPEC,
+}

@@ -7,15 +7,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from itpo_jax.errors import require
-from itpo_jax.nets import run
-from itpo_jax.settings import setting
-from itpo_jax.types import Array, Batch, Key, Learner, Metrics
+from itpo_jax.core.errors import require
+from itpo_jax.core.nets import run
+from itpo_jax.core.settings import setting
+from itpo_jax.core.types import Array, Batch, Key, Learner, Metrics
 from itpo_jax.world.fit import FitState, Weights
 from itpo_jax.world.sampler import (
     Denoiser,
     Sampler,
     SamplerConfig,
+    SamplerSpec,
+    Sampling,
     decode_target,
     embed_time,
     encode_target,
@@ -30,6 +32,12 @@ class DiffusionConfig(SamplerConfig):
     T: int = setting(200, "noise levels", low=1)
     noise_schedule: str = setting("linear", "of the noise levels", choices=("linear", "cosine"))
     target: str = setting("noise", "what the network regresses", choices=("noise", "state"))
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Denoising(Sampling):
+    K: int = setting(DEFAULT_K, "denoising steps of the diffusion sampler", low=1)
+    ancestral: bool = setting(False, "sample the diffusion model ancestrally, not by DDIM")
 
 
 def signal_levels(config: DiffusionConfig) -> np.ndarray:
@@ -114,3 +122,14 @@ def learner(config: DiffusionConfig, size: int) -> Learner[FitState]:
 
     validated = sampler(config, size, K=min(DEFAULT_K, config.T))
     return sampler_learner(config, net, config.time_features // 2 * 2, loss, validated)
+
+
+SPEC = SamplerSpec(
+    config=DiffusionConfig(),
+    small={"noise_schedule": "cosine", "target": "state"},
+    method="DiffMPC",
+    learner=learner,
+    build=sampler,
+    sampling=lambda config: Denoising(K=min(DEFAULT_K, config.T)),
+    by_default=True,
+)

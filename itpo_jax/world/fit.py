@@ -7,13 +7,14 @@ import jax.numpy as jnp
 import optax
 from flax import struct
 
-from itpo_jax.nets import Standardizer, Trainable
-from itpo_jax.settings import setting
-from itpo_jax.types import Array, Batch, Key, Learner, Metrics, Params
+from itpo_jax.core.nets import Standardizer, Trainable
+from itpo_jax.core.recipe import StageConfig
+from itpo_jax.core.settings import setting
+from itpo_jax.core.types import Array, Batch, Key, Learner, Metrics, Params
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class FitConfig:
+class FitConfig(StageConfig):
     """The defaults are the paper's."""
 
     steps: int = setting(200_000, "updates", low=1)

@@ -1,18 +1,22 @@
 """A one-step MeanFlow model of the next state (Geng et al., 2025), tilted toward a policy."""
 
 import dataclasses
+import functools
 
 import jax
 import jax.numpy as jnp
 
-from itpo_jax.nets import run
-from itpo_jax.settings import setting
-from itpo_jax.types import Array, Batch, Key, Learner, Metrics
+from itpo_jax.core.errors import require
+from itpo_jax.core.nets import run
+from itpo_jax.core.settings import setting
+from itpo_jax.core.types import Array, Batch, Key, Learner, Metrics
 from itpo_jax.world.fit import FitState, Weights
 from itpo_jax.world.sampler import (
     Denoiser,
+    Likelihood,
     Sampler,
     SamplerConfig,
+    SamplerSpec,
     decode_target,
     embed_time,
     encode_target,
@@ -36,6 +40,12 @@ class MeanFlowConfig(SamplerConfig):
     instant_share: float = setting(0.75, "share of each batch at r = t", high=1)
     whole_share: float = setting(0.0, "share of each batch at (r, t) = (0, 1)", high=1)
 
+    def check(self) -> None:
+        require(
+            self.instant_share + self.whole_share <= 1,
+            "meanflow.instant_share and meanflow.whole_share must not add up to more than 1.",
+        )
+
 
 def log_likelihood(config: MeanFlowConfig, actions: Array, policy_actions: Array) -> Array:
     """log π(a | s) up to a constant, for a Gaussian of fixed width around the policy's action."""
@@ -55,7 +65,14 @@ def tempered(config: MeanFlowConfig, log_policy: Array) -> Array:
         share = 1 / jnp.square(tilt_weights(middle * log_policy, config.tilt)).mean()
         return bounds.at[jnp.where(share >= config.least_share, 0, 1)].set(middle)
 
-    return jax.lax.fori_loop(0, 24, halve, jnp.array([0.0, 1.0]))[0] * log_policy
+    bounds: Array = jax.lax.fori_loop(0, 24, halve, jnp.array([0.0, 1.0]))
+    return bounds[0] * log_policy
+
+
+def _log_policy(config: MeanFlowConfig, rows: Likelihood) -> Array:
+    if rows.log_policy is None:
+        return log_likelihood(config, rows.logged_actions, rows.policy_actions)
+    return tempered(config, rows.log_policy)
 
 
 def _velocity(
@@ -126,3 +143,14 @@ def learner(config: MeanFlowConfig, size: int) -> Learner[FitState]:
         lambda weights, batch, key: loss(config, weights, batch, key),
         sampler(config, size),
     )
+
+
+SPEC = SamplerSpec(
+    config=MeanFlowConfig(),
+    small={"loss_power": 0.5, "output": "state", "instant_share": 0.5, "whole_share": 0.2},
+    method="FlowMPC",
+    learner=learner,
+    build=sampler,
+    tilt=lambda config: functools.partial(_log_policy, config) if config.tilt else None,
+    by_default=True,
+)

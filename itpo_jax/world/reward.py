@@ -2,9 +2,10 @@
 
 import jax.numpy as jnp
 
-from itpo_jax.kernels import silu
-from itpo_jax.nets import MLP, Standardizer, run
-from itpo_jax.types import Array, Batch, Key, Learner, Metrics
+from itpo_jax.core.kernels import silu
+from itpo_jax.core.nets import MLP, Standardizer, run
+from itpo_jax.core.recipe import Recipe
+from itpo_jax.core.types import Array, Batch, Key, Learner, Metrics
 from itpo_jax.world.fit import FitConfig, FitState, Weights, fitter, rmse
 
 
@@ -37,3 +38,6 @@ def learner(config: FitConfig) -> Learner[FitState]:
         }
 
     return fitter(config, init, loss, validate)
+
+
+RECIPE = Recipe(config=FitConfig(), small={"steps": 6_000, "depth": 2})

@@ -1,17 +1,19 @@
-"""What the diffusion and MeanFlow samplers share: their network, and what they predict."""
+"""What a sampler is, and the network and targets that diffusion and MeanFlow share."""
 
 import dataclasses
 from collections.abc import Callable
+from typing import NamedTuple
 
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from itpo_jax.kernels import silu
-from itpo_jax.nets import MLP, Standardizer, fan_in_uniform
-from itpo_jax.settings import setting
-from itpo_jax.types import Array, Batch, Key, Learner, Metrics
+from itpo_jax.core.kernels import silu
+from itpo_jax.core.nets import MLP, Standardizer, fan_in_uniform
+from itpo_jax.core.recipe import Config, Recipe
+from itpo_jax.core.settings import setting
+from itpo_jax.core.types import Array, Batch, Key, Learner, Metrics
 from itpo_jax.world.fit import FitConfig, FitState, Weights, fitter, rmse
 
 
@@ -27,6 +29,32 @@ class Sampler:
 
     sample: Callable[[Weights, Array, Array, Array], Array]  # one transition
     noise_shape: tuple[int, ...]
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Sampling:
+    """A sampler's own settings in a controller. A subclass adds them."""
+
+
+class Likelihood(NamedTuple):
+    """How a trained policy sees the logged rows."""
+
+    logged_actions: Array  # [N, A]
+    policy_actions: Array  # [N, A]
+    log_policy: Array | None  # [N] log π(a | s), if the policy is stochastic
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class SamplerSpec(Recipe[Config]):
+    """A sampler's line in the table. Both factories take its settings and the state's size."""
+
+    method: str  # what reports call Algorithm 1 on this sampler
+    learner: Callable[[Config, int], Learner[FitState]]
+    build: Callable[..., Sampler]  # and the fields of `sampling`, as keywords
+    sampling: Callable[[Config], Sampling] = lambda config: Sampling()  # their defaults
+    # What makes `Batch.log_policy`, where these settings tilt training toward the policy.
+    tilt: Callable[[Config], Callable[[Likelihood], Array] | None] = lambda config: None
+    by_default: bool = False  # trained when no sampler is named
 
 
 def embed_time(time: Array, features: int, top_frequency: float) -> Array:

@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from itpo_jax.nets import Standardizer
-from itpo_jax.types import Array, Batch, Key, Learner, Metrics
+from itpo_jax.core.nets import Standardizer
+from itpo_jax.core.recipe import Recipe
+from itpo_jax.core.types import Array, Batch, Key, Learner, Metrics
 from itpo_jax.world import reward
 from itpo_jax.world.fit import FitConfig, FitState, Weights, fitter
 
@@ -29,3 +30,9 @@ def learner(config: FitConfig) -> Learner[FitState]:
         return value, {"loss": value}
 
     return fitter(config, init, loss, lambda weights, rows, key: loss(weights, rows, key)[1])
+
+
+# Not in the paper. Small and short, because terminal rows are few and a sharp edge has no gradient.
+RECIPE = Recipe(
+    config=FitConfig(steps=3_000, width=64, depth=2), small={"steps": 3_000, "width": 64}
+)

@@ -1,0 +1,17 @@
+"""The benchmark's file."""
+
+import dataclasses
+from typing import Any, TypeAlias
+
+from itpo_jax.store.files import Record
+
+Machine: TypeAlias = dict[str, str | int]
+Part: TypeAlias = dict[str, Any]  # each has a layout of its own, which only its table reads
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Benchmark(Record):
+    machine: Machine
+    rounds: int
+    quick: bool
+    parts: dict[str, Part]

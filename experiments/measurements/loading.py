@@ -1,0 +1,65 @@
+"""Time and peak memory of loading a Walker2d-sized HDF5 file. Linux only; needs 4 GB of disk.
+
+python -m experiments.measurements.loading
+"""
+
+import re
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import h5py
+import numpy as np
+
+import itpo_jax
+
+PIECE = 100_000
+
+
+def write(path: Path, rows: int) -> int:
+    """Returns the size of the arrays. Terminal rows hold reset states, the costly case."""
+    rng = np.random.default_rng(0)
+    states = rng.standard_normal((PIECE // 500, 500, 17), np.float32).cumsum(1).reshape(PIECE, 17)
+    place = np.arange(PIECE) % 1000
+    piece = {
+        "observations": states,
+        "next_observations": np.roll(states, -1, 0),
+        "actions": rng.random((PIECE, 6), np.float32),
+        "rewards": rng.random(PIECE, np.float32),
+        "terminals": place == 499,
+        "timeouts": place == 999,
+    }
+    with h5py.File(path, "w") as file:
+        for key, column in piece.items():
+            stored = file.create_dataset(key, (rows, *column.shape[1:]), column.dtype)
+            for start in range(0, rows, PIECE):
+                stored[start : start + PIECE] = column
+    return sum(column.nbytes for column in piece.values()) * rows // PIECE
+
+
+def status(field: str) -> int:
+    return 1024 * int(re.findall(rf"{field}:\s+(\d+)", Path("/proc/self/status").read_text())[0])
+
+
+def load(path: str, size: int) -> None:
+    before, clock = status("VmRSS"), time.perf_counter()
+    data = itpo_jax.load_dataset(path)
+    seconds, peak = time.perf_counter() - clock, status("VmHWM")
+    print(
+        f"| {data.rows_read:,} | {size / 1e9:.2f} GB | {seconds:.1f} s "
+        f"| {(peak - before) / size:.2f} | {peak / size:.2f} |"
+    )
+
+
+if __name__ == "__main__":
+    if sys.argv[1:]:
+        load(sys.argv[1], int(sys.argv[2]))
+    else:
+        for count in (2_000_000, 20_000_000):
+            with tempfile.TemporaryDirectory() as folder:
+                size = write(Path(folder) / "log.hdf5", count)
+                subprocess.run(
+                    [sys.executable, __file__, f"{folder}/log.hdf5", str(size)], check=True
+                )

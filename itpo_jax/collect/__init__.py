@@ -1,0 +1,1 @@
+"""Online SAC and its buffer, which make data where there is none."""

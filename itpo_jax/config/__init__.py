@@ -1,0 +1,1 @@
+"""Presets, the paper's settings, and a controller's."""

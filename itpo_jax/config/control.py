@@ -1,0 +1,162 @@
+"""A controller's settings: those that all have, its planner's, and its sampler's."""
+
+import dataclasses
+from collections.abc import Mapping
+
+import jax
+
+from itpo_jax.config.paper import PAPER_SETTINGS, UNLISTED_SETTINGS
+from itpo_jax.config.training import Settings
+from itpo_jax.core.errors import require
+from itpo_jax.core.settings import (
+    Changes,
+    Scalar,
+    Setting,
+    T,
+    checked,
+    declared,
+    flatten,
+    override,
+    setting,
+)
+from itpo_jax.planning import PLANNERS
+from itpo_jax.planning.guard import NO_LEASH
+from itpo_jax.planning.planner import PlannerSettings
+from itpo_jax.world import SAMPLERS
+from itpo_jax.world.sampler import Sampling
+
+DEFAULT_SAMPLER, DEFAULT_PLANNER = "meanflow", "itpo"
+_CPU_CHUNK = 256  # large enough for full-rate matmuls, and small enough for the cache
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Choices:
+    """What every controller has."""
+
+    sampler: str = setting(DEFAULT_SAMPLER, "the transition model", choices=tuple(SAMPLERS))
+    planner: str = setting(DEFAULT_PLANNER, "what is optimised, and how", choices=tuple(PLANNERS))
+    precision: str = setting(
+        "default",
+        "of the matmuls: the backend's own, full float32, or bfloat16 inside the world model",
+        choices=("default", "highest", "bfloat16"),
+    )
+    ends: bool = setting(True, "earn nothing after an imagined end of the episode")
+
+
+@dataclasses.dataclass(frozen=True)
+class ControlSettings:
+    choices: Choices
+    planning: PlannerSettings
+    sampling: Sampling
+
+    def flat(self) -> dict[str, Scalar]:
+        return flatten(self.choices) | flatten(self.planning) | flatten(self.sampling)
+
+    @property
+    def leash(self) -> float:
+        return getattr(self.planning, "leash", NO_LEASH)
+
+    @property
+    def holds(self) -> bool:
+        return self.leash == 0
+
+    def traced(self) -> dict[str, float]:
+        """The planner's settings that reach a compiled step as numbers."""
+        own = declared(self.planning).items()
+        return {name: float(each.value) for name, each in own if each.rule.traced}
+
+    def program(self) -> "ControlSettings":
+        """Equal for controllers that share a compiled program."""
+        blank = dict.fromkeys(self.traced(), float(not self.holds))
+        return dataclasses.replace(self, planning=override(self.planning, blank))
+
+    def describe(self) -> str:
+        flat, update = self.flat(), self.planning.update
+        names = ["H", "E", "eta", "spread", "temperature", "M", "K"]
+        names += ["leash"] * (self.leash < NO_LEASH)
+        values = ", ".join(f"{name}={flat[name]:g}" for name in names if name in flat)
+        method = f"{update} update" if is_guarded(self.choices.planner) else self.choices.planner
+        return f"{self.choices.sampler}, {method}, {values}"
+
+
+def is_guarded(planner: str) -> bool:
+    return bool(PLANNERS[planner].settings.update == "guarded")
+
+
+def _sampling(sampler: str, settings: Settings) -> Sampling:
+    return SAMPLERS[sampler].sampling(settings.stages[sampler])
+
+
+SAMPLING = {name: declared(_sampling(name, Settings())) for name in SAMPLERS}
+_OF_SAMPLERS = {key: each for own in SAMPLING.values() for key, each in own.items()}
+_OF_PLANNERS = [declared(spec.settings) for spec in PLANNERS.values()]
+# Every setting of any controller. Where planners share a name, the first one's help text shows.
+CONTROL: dict[str, Setting] = {
+    **declared(Choices()),
+    **{
+        key: next(own[key] for own in _OF_PLANNERS if key in own)
+        for own in _OF_PLANNERS
+        for key in own
+    },
+    **_OF_SAMPLERS,
+}
+
+
+def unused_by_planner(given: Changes) -> set[str]:
+    """The settings that the given planner and update do not take."""
+    planner = str(given.get("planner", DEFAULT_PLANNER))
+    spec = PLANNERS[planner]
+    unused = {key for own in _OF_PLANNERS for key in own} - flatten(spec.settings).keys()
+    if given.get("update") == "paper":
+        return unused | spec.unguarded.keys() | {"ends"}
+    return unused if is_guarded(planner) else unused | {"update"}
+
+
+def unused_by_sampler(sampler: str) -> set[str]:
+    return _OF_SAMPLERS.keys() - SAMPLING[sampler].keys()
+
+
+def check_values(given: Mapping[str, object]) -> dict[str, Scalar]:
+    """None counts as not given."""
+    return {k: checked(k, value, CONTROL) for k, value in given.items() if value is not None}
+
+
+def check_control(given: Mapping[str, object]) -> dict[str, Scalar]:
+    """Refuses what is wrong with any run."""
+    asked = check_values(given)
+    planner, extras = asked.get("planner", DEFAULT_PLANNER), asked.keys() & unused_by_planner(asked)
+    if asked.get("update") == "none":  # as the result of a planner of actions records it
+        message = f"--planner={planner} needs --update=guarded or --update=paper."
+        require(not is_guarded(str(planner)), message)
+        extras -= {"update"}
+    owner = f"--planner={planner} does not take"
+    if asked.get("update") == "paper" and extras <= {*PLANNERS[DEFAULT_PLANNER].unguarded, "ends"}:
+        owner = "--update=paper has no guard, so no"
+    require(not extras, f"{owner} --{', --'.join(sorted(extras))}. Leave that out.")
+    return asked
+
+
+def control_for(asked: Changes, task: str, settings: Settings, judged: Changes) -> ControlSettings:
+    """`asked`, which names its sampler, over the defaults for a run.
+
+    Under the guarded update, `judged` is what the run's verdict chose.
+    """
+    sampler, spec = str(asked["sampler"]), PLANNERS[str(asked.get("planner", DEFAULT_PLANNER))]
+    chosen: dict[str, Scalar] = {"chunk": _CPU_CHUNK} if jax.default_backend() == "cpu" else {}
+    update = asked.get("update", spec.settings.update)
+    if update == "paper":
+        published = PAPER_SETTINGS.get(task, UNLISTED_SETTINGS)._asdict()
+        chosen |= {name: published[name] for name in spec.from_paper}
+        chosen |= {**spec.unguarded, "ends": False}
+    elif update == "guarded":
+        chosen |= judged
+        if asked.get("ancestral"):  # the factor would compound over the K steps
+            chosen["noise_scale"] = 1.0
+    chosen |= asked
+
+    def filled(part: T) -> T:
+        return override(part, {name: chosen[name] for name in flatten(part) if name in chosen})
+
+    sampling = filled(_sampling(sampler, settings))
+    SAMPLERS[sampler].build(settings.stages[sampler], 1, **flatten(sampling))  # which checks them
+    return ControlSettings(filled(Choices()), filled(spec.settings), sampling)

@@ -1,0 +1,48 @@
+"""Every training setting."""
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from typing import Any
+
+from itpo_jax.agents import AGENTS, own
+from itpo_jax.core.recipe import Config, Recipe, StageConfig
+from itpo_jax.core.settings import setting
+from itpo_jax.world import SAMPLERS, reward, survival
+
+OWN = "own"  # the agent's name in a run of a user's own policy
+RECIPES: dict[str, Recipe[Any]] = {
+    **AGENTS,
+    OWN: own.RECIPE,
+    "reward": reward.RECIPE,
+    "survival": survival.RECIPE,
+    **SAMPLERS,
+}
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Settings:
+    """The defaults are the `paper` preset on Gym-MuJoCo."""
+
+    discount: float = setting(0.99, "of the critic and of imagined rollouts", high=1)
+    reward_scale: float = setting(1.0, "of the critic's and the imagined rewards", low=1e-12)
+    reward_shift: float = setting(0.0, "added to them after that scaling", low=-math.inf)
+    precision: str = setting(
+        "default",
+        "of the matmuls: the backend's own, or full float32",
+        choices=("default", "highest"),
+    )
+    held_out: float = setting(0.05, "share of rows that validate the world model", high=0.5)
+    stages: Mapping[str, StageConfig] = dataclasses.field(
+        default_factory=lambda: {name: recipe.config for name, recipe in RECIPES.items()}
+    )
+
+    def of(self, stage: str, kind: type[Config]) -> Config:
+        config = self.stages[stage]
+        assert isinstance(config, kind)
+        return config
+
+
+def concerns(name: str, agent: str) -> bool:
+    """Whether a setting has a bearing on a run of this agent."""
+    return name.partition(".")[0] not in {*AGENTS, OWN} - {agent}

@@ -1,0 +1,1 @@
+"""From a trained run to a planner, and the Controller around it."""

@@ -1,0 +1,80 @@
+"""From a run and a controller's settings to a planner, bound to the run's weights."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from itpo_jax.agents.parts import AgentWeights
+from itpo_jax.config.control import ControlSettings
+from itpo_jax.control.model import Trained, load_trained, model_of
+from itpo_jax.core.nets import matmul_precision
+from itpo_jax.core.types import Array
+from itpo_jax.planning import PLANNERS
+from itpo_jax.planning.itpo import unadapted
+from itpo_jax.planning.planner import Planner, Problem
+from itpo_jax.store.run import Run
+
+
+@dataclasses.dataclass(frozen=True)
+class BoundPlanner:
+    """A planner as a function of its trained weights.
+
+    The weights reach a compiled step as an argument, so the program is small and the same for
+    every run of the same shape.
+    """
+
+    weights: Any
+    planner: Callable[[Any], Planner]
+    precision: str = "default"
+
+    def start(self, weights: Any, seed: Array) -> Any:
+        return self.planner(weights).init(jax.random.key(seed))
+
+    def step(self, weights: Any, state: Any, observation: Array) -> tuple[Any, Array, Array]:
+        """The new state, the action, and the diagnostics packed for one transfer to the host."""
+        with matmul_precision(self.precision):
+            state, action, info = self.planner(weights).step(state, observation)
+        return state, action, info.pack()
+
+
+def planner_of(
+    run: Run, control: ControlSettings, trained: Trained, traced: Mapping[str, Any] | None = None
+) -> Planner:
+    """`traced` has values in place of the planner's traced settings."""
+    model, params = model_of(run, control, trained), trained.agent.actor
+    if control.holds:
+        return unadapted(model, params)
+    problem = Problem(
+        model=model,
+        params=params,
+        action_size=run.spaces.action_size,
+        reward_std=trained.reward.targets.std,
+    )
+    settings = dataclasses.replace(control.planning, **traced or {})
+    return PLANNERS[control.choices.planner].build(settings, problem)
+
+
+class Sides(NamedTuple):
+    base: BoundPlanner
+    adapted: BoundPlanner
+
+
+def bind(run: Run, control: ControlSettings) -> Sides:
+    trained, precision = load_trained(run, control.choices.sampler), control.choices.precision
+    traced = {name: np.float32(value) for name, value in control.traced().items()}
+
+    def base(weights: AgentWeights) -> Planner:
+        # Without the critic, so that its time per step is the policy's alone.
+        model = model_of(run, control, dataclasses.replace(trained, agent=weights))
+        blind = dataclasses.replace(model, value=lambda s, a: jnp.float32(math.nan))
+        return unadapted(blind, weights.actor)
+
+    return Sides(
+        BoundPlanner(trained.agent, base, precision),
+        BoundPlanner((trained, traced), lambda both: planner_of(run, control, *both), precision),
+    )

@@ -1,0 +1,59 @@
+"""The stateful wrapper for a user's own control loop."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from itpo_jax.agents.own import Policy
+from itpo_jax.control.bound import BoundPlanner, bind
+from itpo_jax.control.settings import control_settings
+from itpo_jax.core.errors import require, warn
+from itpo_jax.core.settings import require_seed
+from itpo_jax.core.types import Name
+from itpo_jax.envs.spaces import Spaces
+from itpo_jax.planning.planner import Info
+from itpo_jax.store.run import open_run
+
+
+class Controller:
+    """NumPy in and out, in the environment's units. Get one from `load_controller`."""
+
+    def __init__(self, player: BoundPlanner, spaces: Spaces) -> None:
+        self._spaces, self._weights = spaces, jax.device_put(player.weights)
+        self._start = jax.jit(player.start)
+        self.reset()
+        # Compiled now, so that the first action is as quick as the rest.
+        example = np.zeros(spaces.observation_size, np.float32)
+        step = jax.jit(player.step, donate_argnums=1)
+        self._step = step.lower(self._weights, self._state, example).compile()
+
+    def reset(self, seed: int = 0) -> None:
+        """Starts an episode: restores the trained weights and seeds the imagined noise."""
+        require_seed(seed)
+        self._state = self._start(self._weights, seed)
+        self._info: jax.Array | None = None
+
+    def act(self, observation: Any) -> np.ndarray:
+        """Adapts the policy to this observation, and returns its action."""
+        flat = self._spaces.flatten(observation)
+        require(bool(np.isfinite(flat).all()), f"The observation must be finite; got {flat}.")
+        self._state, action, self._info = self._step(self._weights, self._state, flat)
+        return self._spaces.from_unit(np.asarray(action))
+
+    @property
+    def info(self) -> Info | None:
+        """The diagnostics of this episode's last action."""
+        return None if self._info is None else Info.unpack(np.asarray(self._info))
+
+
+def load_controller(run_dir: Name, *, policy: Policy | None = None, **settings: Any) -> Controller:
+    """Opens a trained run. The keywords are the controller flags of `experiments.itpo_eval`.
+
+    `policy` is the `Policy` that the run was trained for, if it was given one.
+    """
+    run = open_run(run_dir, policy)
+    control = control_settings(run, settings)
+    if control.holds and settings.get("leash") is None:
+        warn(run.summary().trust[control.choices.sampler].describe())
+    return Controller(bind(run, control).adapted, run.spaces)

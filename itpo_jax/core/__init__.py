@@ -1,0 +1,1 @@
+"""Types, errors, settings and networks, which every other folder uses."""

@@ -1,0 +1,75 @@
+"""Many members of one shape as one program: `vmap` on each device, `shard_map` over them."""
+
+import dataclasses
+import math
+import os
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+
+@dataclasses.dataclass(frozen=True)
+class Stack:
+    """A layout of `members` over this host's devices. No member talks to another."""
+
+    members: int
+
+    @property
+    def each(self) -> int:
+        """Members on one device."""
+        return math.ceil(self.members / jax.local_device_count())
+
+    @property
+    def devices(self) -> list[jax.Device]:
+        return list(jax.local_devices()[: math.ceil(self.members / self.each)])
+
+    @property
+    def size(self) -> int:
+        """Members and padding."""
+        return self.each * len(self.devices)
+
+    @property
+    def sharding(self) -> jax.NamedSharding:
+        return jax.NamedSharding(jax.sharding.Mesh(self.devices, "members"), jax.P("members"))
+
+    def put(self, trees: Sequence[Any]) -> Any:
+        """One tree for each member, stacked on the devices. Copies of the last are the padding."""
+        padded = [*trees, *[trees[-1]] * (self.size - self.members)]
+        return jax.device_put(jax.tree.map(lambda *xs: np.stack(xs), *padded), self.sharding)
+
+    def split(self, tree: Any) -> list[Any]:
+        """Each member's part, on the host."""
+        tree = jax.device_get(tree)
+        return [jax.tree.map(lambda x, i=i: x[i], tree) for i in range(self.members)]
+
+    def map(self, work: Callable[..., Any], shared: int = 0) -> Callable[..., Any]:
+        """`work` for every member. Its last `shared` arguments are the same for all."""
+
+        def on_one_device(*inputs: Any) -> Any:
+            own, common = inputs[: len(inputs) - shared], inputs[len(inputs) - shared :]
+            if self.each > 1:
+                return jax.vmap(lambda *own: work(*own, *common))(*own)
+            # A CPU runs plain matmuls faster than batches of one.
+            outputs = work(*jax.tree.map(lambda x: x[0], own), *common)
+            return jax.tree.map(lambda x: x[None], outputs)
+
+        def on_all(*inputs: Any) -> Any:
+            split = self.sharding.spec
+            specs = (split,) * (len(inputs) - shared) + (jax.P(),) * shared
+            # Unchecked, because the check would sum the gradients of anything it took for shared.
+            return jax.shard_map(
+                on_one_device,
+                mesh=self.sharding.mesh,
+                in_specs=specs,
+                out_specs=split,
+                check_vma=False,
+            )(*inputs)
+
+        return on_all if len(self.devices) > 1 else on_one_device
+
+
+def cores() -> int:
+    """Those that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -1,0 +1,128 @@
+"""The MLP behind every network, weights under training, and standardisation."""
+
+import contextlib
+from collections.abc import Callable
+from typing import cast
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+import optax
+from flax import struct
+
+from itpo_jax.core.kernels import half_matmul, layer_norm
+from itpo_jax.core.types import Array, Key, Metrics, Params
+
+Initializer = Callable[..., Array]
+
+
+def symmetric_uniform(bound: float) -> Initializer:
+    def init(key: Key, shape: tuple[int, ...], dtype: jnp.dtype = jnp.float32) -> Array:
+        return jax.random.uniform(key, shape, dtype, -bound, bound)
+
+    return init
+
+
+# A variance of 1 / (3 fan_in) is U(±1/√fan_in).
+fan_in_uniform = nn.initializers.variance_scaling(1 / 3, "fan_in", "uniform")
+
+
+class Hidden(nn.Module):
+    """A dense layer that multiplies in bfloat16 if its kernel is stored so."""
+
+    width: int
+    bias: float
+
+    @nn.compact
+    def __call__(self, x: Array) -> Array:
+        kernel = self.param("kernel", fan_in_uniform, (x.shape[-1], self.width), jnp.float32)
+        bias = self.param("bias", nn.initializers.constant(self.bias), (self.width,), jnp.float32)
+        return (half_matmul(x, kernel) if kernel.dtype == jnp.bfloat16 else x @ kernel) + bias
+
+
+class LayerNorm(nn.Module):
+    @nn.compact
+    def __call__(self, x: Array) -> Array:
+        scale = self.param("scale", nn.initializers.ones, x.shape[-1:], jnp.float32)
+        bias = self.param("bias", nn.initializers.zeros, x.shape[-1:], jnp.float32)
+        return layer_norm(x, scale, bias)
+
+
+class MLP(nn.Module):
+    """`depth` hidden layers, each dense, activation, then LayerNorm if asked; a linear output."""
+
+    outputs: int
+    width: int
+    depth: int
+    activation: Callable[[Array], Array] = nn.relu
+    layer_norm: bool = False
+    hidden_bias: float = 0.0
+    output_bound: float = 3e-3
+
+    @nn.compact
+    def __call__(self, x: Array) -> Array:
+        for layer in range(self.depth):
+            x = self.activation(Hidden(self.width, self.hidden_bias, name=f"hidden_{layer}")(x))
+            if self.layer_norm:
+                x = LayerNorm(name=f"norm_{layer}")(x)
+        small = symmetric_uniform(self.output_bound)
+        return nn.Dense(self.outputs, kernel_init=small, bias_init=small, name="output")(x)
+
+
+def run(module: nn.Module, params: Params, *inputs: Array) -> Array:
+    """`module.apply` for a network with one output and no mutable state."""
+    return cast(Array, module.apply(params, *inputs))
+
+
+def halve_hidden(params: Params) -> Params:
+    """A network's weights, with those between its hidden layers in bfloat16.
+
+    These are nearly all of its work. The narrow first and last layers keep the inputs' and the
+    outputs' digits.
+    """
+
+    def halve(path: tuple[object, ...], x: Array) -> Array:
+        between = "hidden_" in jax.tree_util.keystr(path) and x.shape[:1] == x.shape[1:]
+        return x.astype(jnp.bfloat16) if between else x
+
+    return jax.tree.map_with_path(halve, params)
+
+
+def matmul_precision(name: str) -> contextlib.AbstractContextManager[object]:
+    """`highest` holds for all that is traced inside. Anything else keeps JAX's own setting."""
+    return jax.default_matmul_precision(name) if name == "highest" else contextlib.nullcontext()
+
+
+class Trainable(struct.PyTreeNode):
+    """Weights with their optimiser's state."""
+
+    params: Params
+    opt_state: optax.OptState
+
+    @classmethod
+    def create(cls, params: Params, optimizer: optax.GradientTransformation) -> "Trainable":
+        return cls(params, optimizer.init(params))
+
+    def descend(
+        self,
+        loss: Callable[[Params], tuple[Array, Metrics]],
+        optimizer: optax.GradientTransformation,
+    ) -> tuple["Trainable", Metrics]:
+        grads, metrics = jax.grad(loss, has_aux=True)(self.params)
+        updates, opt_state = optimizer.update(grads, self.opt_state, self.params)
+        return Trainable(optax.apply_updates(self.params, updates), opt_state), metrics
+
+
+class Standardizer(struct.PyTreeNode):
+    mean: Array  # [D]
+    std: Array  # [D]
+
+    @classmethod
+    def fit(cls, rows: Array) -> "Standardizer":
+        return cls(rows.mean(0), rows.std(0) + 1e-6)
+
+    def encode(self, x: Array) -> Array:
+        return (x - self.mean) / self.std
+
+    def decode(self, z: Array) -> Array:
+        return z * self.std + self.mean

@@ -1,0 +1,39 @@
+"""How one trained part's settings follow from the preset and the log."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Generic, TypeVar
+
+from itpo_jax.core.settings import Changes, setting
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class StageConfig:
+    steps: int = setting(1, "updates", low=1)
+
+    def check(self) -> None:
+        """Refuses settings that are each in range, but wrong together."""
+
+
+Config = TypeVar("Config", bound=StageConfig)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Log:
+    """What a preset may know about the data."""
+
+    task: str = ""  # such as hopper-medium-v2
+    antmaze: bool = False
+    rows: int = 1
+    return_range: float = 0.0  # from its worst episode to its best
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Recipe(Generic[Config]):
+    """Each of these changes the one before. Names are those of `config`'s own fields."""
+
+    config: Config  # the `paper` preset
+    # For this task. It may also set the run's discount, reward_scale and reward_shift.
+    published: Callable[[Log], Changes] = lambda log: {}
+    small: Changes = dataclasses.field(default_factory=dict)  # over what `small` sets everywhere
+    for_log: Callable[[Config, Log], Changes] = lambda config, log: {}  # under `small` only

@@ -1,0 +1,28 @@
+"""Refuses data that would not fit in memory, before any of it is read."""
+
+import contextlib
+import math
+from pathlib import Path
+
+import numpy as np
+import psutil
+
+from itpo_jax.core.errors import require
+
+_PEAK_OVER_ARRAYS = 3
+
+
+def array_bytes(shape: tuple[int, ...], dtype: np.dtype) -> int:
+    return math.prod(shape) * max(dtype.itemsize, 4)  # narrow types are widened to float32
+
+
+def require_room(declared_bytes: int) -> None:
+    memory = psutil.virtual_memory().total
+    with contextlib.suppress(OSError, ValueError):  # a container's limit, where there is one
+        memory = min(memory, int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    require(
+        _PEAK_OVER_ARRAYS * declared_bytes <= memory,
+        f"The data declares {declared_bytes / 1e9:,.1f} GB of arrays, and loading can take "
+        f"{_PEAK_OVER_ARRAYS} times that; this machine has {memory / 1e9:,.1f} GB of memory. "
+        "Use a part of the data, or a larger machine.",
+    )

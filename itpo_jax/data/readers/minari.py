@@ -1,0 +1,134 @@
+"""Reads Minari datasets, through the `minari` library."""
+
+import json
+import re
+from pathlib import Path
+
+import minari
+import numpy as np
+from minari.storage.datasets_root_dir import get_dataset_path
+from tqdm import tqdm
+
+from itpo_jax.core.errors import ItpoError, require, suggestion, warn
+from itpo_jax.data.columns import Columns, read_columns
+from itpo_jax.data.download import require_online
+from itpo_jax.data.memory import require_room
+from itpo_jax.envs.spaces import bounds_of, layout_of, leaves
+from itpo_jax.envs.tasks import OWN_TASKS, ROBOTICS_HINT, Task
+
+# Ids had no namespace before Minari 0.5; these families moved under D4RL/, at these versions.
+_MOVED = {
+    "door": 2,
+    "hammer": 2,
+    "pen": 2,
+    "relocate": 2,
+    "kitchen": 2,
+    "pointmaze": 2,
+    "antmaze": 1,
+}
+
+
+def current_id(name: str) -> str | None:
+    """Today's id for an old-style one such as `door-human-v1`."""
+    old = re.fullmatch(r"([a-z]+)-([a-z-]+)-v\d+", name)
+    return f"D4RL/{old[1]}/{old[2]}-v{_MOVED[old[1]]}" if old and old[1] in _MOVED else None
+
+
+def is_dataset(name: str) -> bool:
+    """Whether `name` is an id with a namespace, a local id, or a dataset's folder."""
+    return bool(re.fullmatch(r"([\w-]+/)+[\w-]+-v\d+", name)) or _folder(name).is_dir()
+
+
+def _folder(name: str) -> Path:
+    given = Path(name) / "data"
+    return given if (given / "metadata.json").is_file() else get_dataset_path(name) / "data"
+
+
+def open_dataset(name: str) -> minari.MinariDataset:
+    folder = _folder(name)
+    if not folder.is_dir():
+        try:
+            require_online()
+            minari.download_dataset(name)
+        except Exception as error:  # each remote's client raises its own kinds
+            root = get_dataset_path()
+            local = (path.parents[1] for path in root.glob("**/data/metadata.json"))
+            near = suggestion(name, (path.relative_to(root).as_posix() for path in local))
+            raise ItpoError(
+                f"The Minari dataset {name} is not in {root}, and could not be downloaded: {error}"
+                f"{near} Put a copy at {folder.parent}, or set MINARI_DATASETS_PATH."
+            ) from error
+    try:
+        written_by = json.loads((folder / "metadata.json").read_text())["minari_version"]
+        require(
+            written_by in minari.supported_dataset_versions,
+            f"{name} was written by Minari {written_by}, which the installed Minari "
+            f"{minari.__version__} cannot read. Upgrade minari, or get a newer dataset.",
+        )
+        return minari.MinariDataset(folder)
+    except ItpoError:
+        raise
+    except ImportError as error:
+        raise ItpoError(f"{name} needs a missing package: {error}. {ROBOTICS_HINT}") from error
+    except (OSError, ValueError, KeyError, AssertionError) as error:
+        raise _damaged(folder, error) from error
+
+
+def _damaged(folder: Path, error: Exception) -> ItpoError:
+    return ItpoError(
+        f"The Minari dataset at {folder.parent} is damaged or incomplete ({error!r}). "
+        "Delete that folder and get it again."
+    )
+
+
+def task_of(dataset: minari.MinariDataset) -> Task:
+    """The dataset's own evaluation environment and reference scores. None are borrowed."""
+    metadata = dataset.storage.metadata
+    collected_in, evaluated_in = dataset.env_spec, dataset._eval_env_spec or dataset.env_spec
+    if collected_in and evaluated_in:
+        before, after = ({"id": spec.id, **spec.kwargs} for spec in (collected_in, evaluated_in))
+        if changed := sorted(key for key in before | after if before.get(key) != after.get(key)):
+            warn(
+                f"{dataset.id} is evaluated in another environment than its data came from "
+                f"(they differ in {', '.join(changed)}). Results record the one used."
+            )
+    low, high = metadata.get("ref_min_score"), metadata.get("ref_max_score")
+    own = OWN_TASKS.get(evaluated_in.id) if evaluated_in else None
+    return Task(
+        name=dataset.id,
+        env_id=evaluated_in.id if evaluated_in else None,
+        env_spec=evaluated_in.to_json() if evaluated_in else None,
+        reference_returns=None if None in (low, high) or low == high else (float(low), float(high)),
+        body=own.body if own else None,
+    )
+
+
+def read_episodes(dataset: minari.MinariDataset) -> Columns:
+    layout = layout_of(dataset.observation_space)
+    actions = len(bounds_of(dataset.action_space)[0])
+    require_room(4 * dataset.total_steps * (2 * sum(size for _, size in layout) + actions + 3))
+    require(dataset.total_steps > 0, f"{dataset.id} has no rows.")
+    pieces: dict[str, list[np.ndarray]] = {}
+    try:
+        episodes = dataset.iterate_episodes()
+        for episode in tqdm(episodes, "reading episodes", dataset.total_episodes, delay=2):
+            parts = leaves(episode.observations)
+            steps = len(episode.rewards)
+            states = np.hstack(
+                [np.reshape(parts[path], (steps + 1, size)) for path, size in layout],
+                dtype=np.float32,
+            )
+            terminals = np.asarray(episode.terminations, bool).reshape(steps)
+            for key, column in {
+                "observations": states[:-1],
+                "next_observations": states[1:],
+                "actions": np.asarray(episode.actions, np.float32),
+                "rewards": episode.rewards,
+                "terminals": terminals,
+                "timeouts": (np.arange(steps) == steps - 1) & ~terminals,
+            }.items():
+                pieces.setdefault(key, []).append(column)
+    except (OSError, ValueError, KeyError) as error:
+        raise _damaged(dataset.storage.data_path, error) from error
+    columns = read_columns({key: np.concatenate(pieces.pop(key)) for key in list(pieces)})
+    return Columns(arrays=columns.arrays, layout=layout, exact=True)

@@ -1,0 +1,1 @@
+"""Episodes in a simulator or in a model, and what they say about a controller."""

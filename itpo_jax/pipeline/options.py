@@ -1,0 +1,103 @@
+"""What training is asked for, checked; and the run that follows from it."""
+
+import dataclasses
+import os
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from itpo_jax.agents import AGENTS
+from itpo_jax.agents.own import OwnConfig, Policy
+from itpo_jax.config.presets import settings_for
+from itpo_jax.config.training import OWN, Settings
+from itpo_jax.core.errors import require, require_choice
+from itpo_jax.core.recipe import Log
+from itpo_jax.core.settings import Changes, require_seed
+from itpo_jax.core.types import Name
+from itpo_jax.data import actors
+from itpo_jax.data.dataset import Dataset
+from itpo_jax.store import policies, remote
+from itpo_jax.store.run import Run, default_path
+from itpo_jax.training.tracking import require_trackers
+from itpo_jax.world import SAMPLERS
+
+DEFAULT_SAMPLERS = tuple(name for name, spec in SAMPLERS.items() if spec.by_default)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Options:
+    """The keywords of `train`. Making one refuses what is wrong with any data."""
+
+    preset: str
+    agent: str = "rebrac"
+    samplers: Sequence[str] = DEFAULT_SAMPLERS
+    steps: int | None = None
+    seed: int = 0
+    settings: Changes | None = None
+    policy: Policy | Name | None = None
+    log: Sequence[str] = ()
+
+    def __post_init__(self) -> None:
+        require_choice("agent", self.agent, AGENTS)
+        require(
+            self.policy is None or self.agent == "rebrac",
+            f"A policy of your own takes the agent's place. Leave out --agent={self.agent}.",
+        )
+        require(
+            isinstance(self.policy, Policy | str | os.PathLike | None),
+            "policy must be an itpo_jax.Policy(apply, params), or the path of an actor's file.",
+        )
+        self.settings_for(Log())
+        require_seed(self.seed)
+        require_trackers(self.log)
+        for sampler in self.samplers or [""]:
+            require_choice("sampler", sampler, SAMPLERS)
+
+    @property
+    def agent_name(self) -> str:
+        return OWN if self.policy else self.agent
+
+    def settings_for(self, log: Log) -> Settings:
+        return settings_for(
+            self.preset, log, agent=self.agent_name, steps=self.steps, changes=self.settings
+        )
+
+
+def new_run(data: Dataset, run_dir: Name | None, options: Options) -> Run:
+    """The run that these options ask for. Nothing is written yet."""
+    require(
+        data.has_next.sum() >= 2,
+        "The world model needs at least 2 rows with a known successor. Add 'next_observations'.",
+    )
+    log = Log(
+        task=data.task.name,
+        antmaze=data.task.body == "antmaze",
+        rows=len(data),
+        return_range=float(np.ptp(data.episode_returns)),
+    )
+    settings, policy, agent = options.settings_for(log), options.policy, options.agent_name
+    record, arrays = None, None
+    if isinstance(policy, str | os.PathLike):
+        arrays = actors.read_arrays(Path(policy))
+        policy = policies.imported(arrays, data.spaces, settings.of(OWN, OwnConfig).activation)
+    if policy:
+        record = policies.examine(policy, data, from_file=arrays is not None)
+        require(
+            not record.has_critic or (settings.reward_scale, settings.reward_shift) == (1, 0),
+            "Your critic is in the data's own rewards. Leave out reward_scale and reward_shift.",
+        )
+    path = run_dir or default_path(data.task, data.origin, agent, options.preset, options.seed)
+    return Run(
+        path=remote.locate(path),
+        task=data.task,
+        spaces=data.spaces,
+        origin=data.origin,
+        fingerprint=data.fingerprint(),
+        preset=options.preset,
+        seed=options.seed,
+        agent_name=agent,
+        settings=settings,
+        policy=record,
+        given=arrays or policy,
+    )

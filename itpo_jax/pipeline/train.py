@@ -1,0 +1,129 @@
+"""Trains a run's stages one after another, then has its controllers judged."""
+
+import contextlib
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from tqdm import tqdm
+
+from itpo_jax.agents.own import Policy
+from itpo_jax.config.presets import default_preset
+from itpo_jax.core.errors import require, warn
+from itpo_jax.core.nets import matmul_precision
+from itpo_jax.core.settings import Changes
+from itpo_jax.core.types import Name
+from itpo_jax.data.dataset import Dataset
+from itpo_jax.evaluation.verdict import assess_run
+from itpo_jax.pipeline.options import DEFAULT_SAMPLERS, Options, new_run
+from itpo_jax.store import remote
+from itpo_jax.store.folders import locked
+from itpo_jax.store.metrics import read_log
+from itpo_jax.store.run import Run, open_run, start_or_resume
+from itpo_jax.store.summary import Summary
+from itpo_jax.training.driver import run_stage
+from itpo_jax.training.reuse import adopt, obstacle
+from itpo_jax.training.rows import as_batch, held_out_rows
+from itpo_jax.training.stages import member_of, stages_of, wanted_stages
+from itpo_jax.training.tracking import trackers
+from itpo_jax.world import SAMPLERS
+
+
+def train(
+    data: Dataset,
+    run_dir: Name | None = None,
+    *,
+    preset: str | None = None,
+    agent: str = "rebrac",
+    samplers: Sequence[str] = DEFAULT_SAMPLERS,
+    steps: int | None = None,
+    seed: int = 0,
+    settings: Changes | None = None,
+    policy: Policy | Name | None = None,
+    reuse: Sequence[Name] = (),
+    log: Sequence[str] = (),
+) -> Path:
+    """Trains whatever the run folder still lacks, and returns the folder.
+
+    Args:
+      data: from `load_dataset`.
+      run_dir: a folder or URL. Default: under `runs/`, named for the task and the seed.
+      preset: `paper`, `small` or `smoke`. Default: `small` on a CPU, else `paper`.
+      agent: the base agent.
+      samplers: the transition models to train.
+      steps: updates for every stage, in place of the preset's.
+      seed: of all training.
+      settings: single settings by their dotted names, as in `{"meanflow.tilt": 0.0}`.
+      policy: a `Policy`, or an actor's file, in the agent's place.
+      reuse: runs from which to copy each stage that would come out the same.
+      log: where metrics also go: `tensorboard`, `wandb`.
+    """
+    options = Options(
+        preset=preset or default_preset(),
+        agent=agent,
+        samplers=_listed(samplers),
+        steps=steps,
+        seed=seed,
+        settings=settings,
+        policy=policy,
+        log=_listed(log),
+    )
+    run = new_run(data, run_dir, options)
+    donors = [open_run(name) for name in _listed(reuse)]
+    for donor in donors:
+        _explain_reuse(
+            run, donor, [each.name for each in wanted_stages(run, data, options.samplers)]
+        )
+    train_together([run], data, options.samplers, donors, options.log)
+    return run.path
+
+
+def _listed(names: Any) -> list[Any]:
+    return [names] if isinstance(names, str | os.PathLike) else list(names)
+
+
+def _explain_reuse(run: Run, donor: Run, stages: Sequence[str]) -> None:
+    reasons = {name: obstacle(run, donor, name) for name in stages if name in stages_of(donor)}
+    lines = "; ".join(f"{stage}: {why}" for stage, why in reasons.items() if why)
+    name = remote.shown(donor.path)
+    require(not all(reasons.values()), f"Nothing in {name} can be reused. {lines}.")
+    if lines:
+        warn(f"Not reused from {name}: {lines}.")
+
+
+def train_together(
+    runs: Sequence[Run],
+    data: Dataset,
+    samplers: Sequence[str],
+    donors: Sequence[Run] = (),
+    log: Sequence[str] = (),
+) -> None:
+    """Runs that differ only in their seed, as one program."""
+    first = runs[0]
+    with contextlib.ExitStack() as stack:
+        for run in runs:
+            stack.enter_context(locked(remote.pull(run.path)))
+            start_or_resume(run)
+        on_row = stack.enter_context(trackers(log))
+        rows = as_batch(data, first.settings.reward_scale, first.settings.reward_shift)
+        with matmul_precision(first.settings.precision):
+            for stage in wanted_stages(first, data, samplers):
+                for run in runs:
+                    adopt(run, stage.name, donors)
+                if not all(run.has(stage.name) for run in runs):
+                    members = [member_of(run, stage.name, data, rows) for run in runs]
+                    run_stage(stage.learner(), first.steps(stage.name), members, on_row)
+            for run in runs:
+                _summarise(run, data)
+
+
+def _summarise(run: Run, data: Dataset) -> None:
+    path = run.path / "summary.json"
+    held = held_out_rows(len(data), run.settings.held_out, run.seed)
+    verdicts = dict(run.summary().trust) if path.exists() else {}
+    fresh = [name for name in SAMPLERS if run.has(name) and name not in verdicts]
+    for sampler in tqdm(fresh, "judging", disable=not fresh):
+        verdicts[sampler] = assess_run(run, sampler, data, held)
+    last_rows = {name: read_log(run.path / name)[-1] for name in stages_of(run) if run.has(name)}
+    Summary(stages=last_rows, trust=verdicts).write(path)

@@ -1,0 +1,46 @@
+"""What the planners share that optimise actions and leave the policy as it is.
+
+They share our model, rollout and critic, so they are not TD-MPC2 or D-MPC themselves. Each keeps
+its actions within ±`bound`, and scores all its candidates under the same noise.
+"""
+
+import jax.numpy as jnp
+
+from itpo_jax.core.types import Array, Params
+from itpo_jax.planning.guard import distance
+from itpo_jax.planning.planner import Info
+from itpo_jax.planning.rollout import Model, imagine, imagined_return
+
+
+def plan_return(model: Model, params: Params, s: Array, noise: Array, plan: Array) -> Array:
+    """Of an open-loop plan, [max(H, 1), A]. With no rollout, the critic judges its one action."""
+    if not len(noise):
+        return model.value(s, plan[0])
+    path = imagine(model, params, s, noise, jnp.pad(plan, ((0, 1), (0, 0))), lambda _, a: a)
+    return imagined_return(model, path)
+
+
+def policy_plan(
+    model: Model, params: Params, s: Array, noise: Array, bound: float, nudges: Array
+) -> tuple[Array, Array]:
+    """The actions of a rollout of the policy with `nudges` added, and their return."""
+
+    def steer(action: Array, nudge: Array) -> Array:
+        return (action + nudge).clip(-bound, bound)
+
+    if not len(noise):
+        plan = steer(model.policy(params, s), nudges)
+        return plan, model.value(s, plan[0])
+    path = imagine(model, params, s, noise, jnp.pad(nudges, ((0, 1), (0, 0))), steer)
+    return path.actions[:-1], imagined_return(model, path)
+
+
+def settle(action: Array, home: Array, value: Array, norm: Array | float) -> tuple[Array, Info]:
+    """The planned action, or the policy's where the plan is not finite."""
+    sound = jnp.isfinite(value + norm + action.sum())
+    action = jnp.where(sound, action, home)
+    return action, Info(value, jnp.float32(norm), distance(action, home), jnp.zeros(()), 1 - sound)
+
+
+def ranked(returns: Array) -> Array:
+    return jnp.where(jnp.isfinite(returns), returns, -jnp.inf)

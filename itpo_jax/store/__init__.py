@@ -1,0 +1,1 @@
+"""Run folders, checkpoints, results and object storage: each stored format, with its version."""

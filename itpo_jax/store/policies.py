@@ -1,0 +1,104 @@
+"""A user's own policy in a run: importing it, checking it, and knowing it again."""
+
+import dataclasses
+import hashlib
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from itpo_jax.agents.own import Policy
+from itpo_jax.core.errors import ItpoError, require, warn
+from itpo_jax.core.types import Array
+from itpo_jax.data.actors import as_actor
+from itpo_jax.data.dataset import Dataset
+from itpo_jax.envs.spaces import Spaces
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class PolicyRecord:
+    """A run stores no code, so it keeps enough to tell whether it is given the same policy."""
+
+    digest: str  # of the weights
+    imported: bool  # from a file, of which the run has a copy
+    has_critic: bool
+    observation: tuple[float, ...]
+    outputs: tuple[float, ...]  # the action there, then the critic's values
+
+
+def imported(arrays: dict[str, np.ndarray], spaces: Spaces, activation: str) -> Policy:
+    actor = as_actor(arrays, spaces.observation_size, spaces.action_size)
+    bend = getattr(jax.nn, actor.activation if activation == "usual" else activation)
+    low, high = np.array([spaces.action_low, spaces.action_high], np.float32)
+
+    def apply(layers: Any, x: Array) -> Array:
+        for kernel, bias in layers[:-1]:
+            x = bend(x @ kernel + bias)
+        x = x @ layers[-1][0] + layers[-1][1]
+        return (
+            (jnp.tanh(x) + 1) * jnp.asarray(high - low) / 2 + jnp.asarray(low)
+            if actor.squashed
+            else x
+        )
+
+    return Policy(apply, actor.layers)
+
+
+def _digest(policy: Policy) -> str:
+    leaves = (np.asarray(leaf, np.float32).tobytes() for leaf in jax.tree.leaves(policy.params))
+    return hashlib.sha256(b"".join(leaves)).hexdigest()[:16]
+
+
+def _outputs(policy: Policy, observation: Any) -> np.ndarray:
+    s = jnp.asarray(observation, jnp.float32)
+    action = policy.apply(policy.params, s)
+    return np.append(action, policy.critic(s, action) if policy.critic else [])
+
+
+def examine(policy: Policy, data: Dataset, *, from_file: bool) -> PolicyRecord:
+    """Refuses a policy that cannot be adapted on this data."""
+    leaves, states = jax.tree.leaves(policy.params), data.observations[:: 1 + len(data) // 500]
+    require(
+        bool(leaves) and all(jnp.issubdtype(jnp.result_type(x), jnp.floating) for x in leaves),
+        "The policy's params must be a pytree of float arrays. Let `apply` close over the rest.",
+    )
+    try:
+        actions = np.asarray(jax.jit(jax.vmap(policy.apply, (None, 0)))(policy.params, states))
+        jax.eval_shape(jax.grad(lambda p: policy.apply(p, states[0]).sum()), policy.params)
+        outputs = _outputs(policy, states[0])
+    except Exception as error:  # the user's code can raise anything
+        raise ItpoError(
+            f"The policy failed on an observation of {states.shape[1]} numbers ({error}). Its "
+            "functions must be differentiable JAX code for one flat observation."
+        ) from error
+    require(
+        actions.shape[1:] == data.actions.shape[1:],
+        f"The policy gives actions of shape {actions.shape[1:]}; the data's are "
+        f"{data.actions.shape[1:]}. Return one action for one observation.",
+    )
+    require(
+        np.isfinite(actions).all() and np.isfinite(outputs).all(),
+        "The policy or its critic gives values that are not finite. Check its weights.",
+    )
+    low, high = np.array(data.spaces.action_low), np.array(data.spaces.action_high)
+    if (outside := np.mean((actions < low - 1e-4) | (actions > high + 1e-4))) > 0.05:
+        warn(f"{outside:.0%} of the policy's actions are out of bounds, and will be clipped.")
+    return PolicyRecord(
+        digest=_digest(policy),
+        imported=from_file,
+        has_critic=policy.critic is not None,
+        observation=tuple(states[0].tolist()),
+        outputs=tuple(outputs.tolist()),
+    )
+
+
+def require_same_policy(record: PolicyRecord, policy: Policy) -> None:
+    require(
+        _digest(policy) == record.digest
+        and (policy.critic is not None) == record.has_critic
+        # Loosely, since a TPU's matmuls keep three digits.
+        and np.allclose(_outputs(policy, record.observation), record.outputs, 0.03, 0.03),
+        "This is not the policy that the run was trained for: its weights, its actions or its "
+        "critic differ. Pass that policy, or train a new run for this one.",
+    )

@@ -1,0 +1,144 @@
+"""A run's stages, each with what it needs. Order, reuse and loading all follow from that."""
+
+import dataclasses
+import zlib
+from collections.abc import Callable, Sequence
+from typing import Any, Literal, cast
+
+import jax
+import numpy as np
+
+from itpo_jax.agents.parts import AgentWeights
+from itpo_jax.core.errors import require
+from itpo_jax.core.settings import flatten
+from itpo_jax.core.types import Array, Batch, Learner
+from itpo_jax.data.dataset import Dataset
+from itpo_jax.store import checkpoints
+from itpo_jax.store.run import Run
+from itpo_jax.training.driver import Member
+from itpo_jax.training.rows import held_out_rows
+from itpo_jax.world import SAMPLERS, reward, survival
+from itpo_jax.world.fit import FitConfig, FitState, Weights
+from itpo_jax.world.sampler import Likelihood
+
+_REWARDS = ("reward_scale", "reward_shift")
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Stage:
+    name: str
+    learner: Callable[[], Learner[Any]]
+    rows: Literal["all", "training", "with a successor"]  # the last two leave some held out
+    reads: tuple[str, ...] = ()  # the run's settings that it reads, beside its own
+    needs: tuple[str, ...] = ()  # the stages whose weights it reads
+    prepare: Callable[[Batch], Batch] = lambda rows: rows  # adds what those weights say of each row
+
+
+def stages_of(run: Run) -> dict[str, Stage]:
+    """All that the run can have, each after those that it needs."""
+    settings = run.settings
+    stages = [
+        Stage(
+            name=run.agent_name,
+            learner=lambda: run.agent.learner,
+            rows="all",
+            reads=(*_REWARDS, "discount"),
+        ),
+        Stage(
+            name="reward",
+            learner=lambda: reward.learner(settings.of("reward", FitConfig)),
+            rows="training",
+            reads=_REWARDS,
+        ),
+        Stage(
+            name="survival",
+            learner=lambda: survival.learner(settings.of("survival", FitConfig)),
+            rows="training",
+        ),
+        *(_sampler_stage(run, name) for name in SAMPLERS),
+    ]
+    return {stage.name: stage for stage in stages}
+
+
+def _sampler_stage(run: Run, name: str) -> Stage:
+    spec, config = SAMPLERS[name], run.settings.stages[name]
+    tilt = spec.tilt(config)
+    return Stage(
+        name=name,
+        learner=lambda: spec.learner(config, run.spaces.observation_size),
+        rows="with a successor",
+        needs=(run.agent_name,) if tilt else (),
+        prepare=lambda rows: rows.replace(log_policy=tilt and tilt(_likelihood(run, rows))),
+    )
+
+
+def _likelihood(run: Run, rows: Batch) -> Likelihood:
+    agent, weights = run.agent, agent_weights(run)
+
+    def one(row: Batch) -> tuple[Array, Array | None]:
+        s, density = row.observations, agent.log_likelihood
+        return agent.policy(weights, s), density(weights, s, row.actions) if density else None
+
+    return Likelihood(rows.actions, *jax.lax.map(one, rows, batch_size=4096))
+
+
+def wanted_stages(run: Run, data: Dataset, samplers: Sequence[str]) -> list[Stage]:
+    """Those that a run with these samplers trains, in order."""
+    unwanted = SAMPLERS.keys() - samplers
+    if not run.trains_agent:
+        unwanted.add(run.agent_name)
+    if not data.terminals.any() or run.task.healthy_range() is not None:
+        unwanted.add("survival")
+    return [stage for name, stage in stages_of(run).items() if name not in unwanted]
+
+
+def inputs_of(run: Run, name: str) -> dict[str, object]:
+    """All that decides a stage's weights, through the stages that it needs."""
+    stage, settings = stages_of(run)[name], flatten(run.settings)
+    reads = ["precision", *stage.reads, *["held_out"] * (stage.rows != "all")]
+    found: dict[str, object] = {
+        "data": run.fingerprint,
+        "action bounds": (run.spaces.action_low, run.spaces.action_high),
+        "seed": run.seed,
+    }
+    if name == run.agent_name:
+        found |= {"agent": name, "policy": run.policy and run.policy.digest}
+    for needed in stage.needs:
+        found |= inputs_of(run, needed)
+    return found | {k: v for k, v in settings.items() if k in reads or k.startswith(f"{name}.")}
+
+
+def member_of(run: Run, name: str, data: Dataset, rows: Batch) -> Member:
+    stage = stages_of(run)[name]
+    # By name, so that a stage comes out the same whichever others are trained.
+    key = jax.random.fold_in(jax.random.key(run.seed), zlib.crc32(name.encode()) >> 1)
+    rows = stage.prepare(rows)
+    if stage.rows == "all":
+        return Member(run.path / name, key, rows)
+    usable = data.has_next | (stage.rows == "training")
+    held = held_out_rows(len(data), run.settings.held_out, run.seed)
+    rows = jax.device_get(rows)  # on a device, each new shape would be compiled for
+    sides = (rows.take(np.flatnonzero(usable & side)) for side in (~held, held))
+    return Member(run.path / name, key, *sides)
+
+
+def load_state(run: Run, name: str) -> Any:
+    """A stage's last training state."""
+    require(
+        run.has(name),
+        f"The run {run.path} has not finished training its {name}. "
+        "Repeat its training command to resume.",
+    )
+    s = np.zeros((1, run.spaces.observation_size), np.float32)
+    a = np.zeros((1, run.spaces.action_size), np.float32)
+    rows = Batch(s, a, s[:, 0], s, a, s[:, 0])  # type: ignore[arg-type]
+    like = jax.eval_shape(stages_of(run)[name].learner().init, jax.random.key(0), rows)
+    return checkpoints.restore(run.path / name / "checkpoints", run.steps(name), like)
+
+
+def agent_weights(run: Run) -> AgentWeights:
+    return run.agent.weights(load_state(run, run.agent_name) if run.trains_agent else None)
+
+
+def fitted_weights(run: Run, name: str) -> Weights:
+    return cast(FitState, load_state(run, name)).averaged

@@ -1,0 +1,78 @@
+"""Sends training metrics to TensorBoard or Weights & Biases, which are optional extras."""
+
+import contextlib
+import dataclasses
+import hashlib
+import importlib
+import json
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+from itpo_jax.core.errors import ItpoError, require_choice
+from itpo_jax.store import remote
+from itpo_jax.store.metrics import Row
+from itpo_jax.store.run import open_run
+from itpo_jax.training.driver import OnRow
+
+_PACKAGES = {"tensorboard": "tensorboardX", "wandb": "wandb"}
+
+
+def require_trackers(names: Sequence[str]) -> dict[str, Any]:
+    for name in names:
+        require_choice("log", name, _PACKAGES)
+    try:
+        return {name: importlib.import_module(_PACKAGES[name]) for name in names}
+    except ImportError as error:
+        raise ItpoError(
+            f"--log needs {error.name}. Install itpo-jax with the extra of the tracker's name."
+        ) from error
+
+
+@contextlib.contextmanager
+def trackers(names: Sequence[str]) -> Iterator[OnRow]:
+    modules = require_trackers(names)
+    boards: dict[Path, Any] = {}
+    hosted: dict[Path, Any] = {}
+
+    def on_row(folder: Path, row: Row) -> None:
+        run, stage = folder.parent, folder.name
+        scalars = {f"{stage}/{name}": value for name, value in row.items() if name != "step"}
+        if "tensorboard" in modules:
+            if run not in boards:
+                boards[run] = modules["tensorboard"].SummaryWriter(str(run / "tensorboard"))
+                stack.callback(remote.push, run / "tensorboard")
+                stack.callback(boards[run].close)
+            for tag, value in scalars.items():
+                boards[run].add_scalar(tag, value, row["step"])
+            boards[run].flush()
+        if "wandb" in modules:
+            if run not in hosted:
+                hosted[run] = _start_wandb(modules["wandb"], run)
+                stack.callback(hosted[run].finish)
+            hosted[run].define_metric(f"{stage}/*", step_metric=f"{stage}/step")
+            hosted[run].log(scalars | {f"{stage}/step": row["step"]})
+
+    with contextlib.ExitStack() as stack:
+        yield on_row
+
+
+def _start_wandb(wandb: Any, path: Path) -> Any:
+    """Its own variables (WANDB_PROJECT, WANDB_MODE, ...) say where the run goes."""
+    record = dataclasses.asdict(open_run(path).record())
+    del record["versions"]
+    # The same folder resumes the same hosted run.
+    name = hashlib.sha256(json.dumps([remote.shown(path.resolve()), record]).encode()).hexdigest()
+    try:
+        return wandb.init(
+            id=name[:16],
+            name=path.name,
+            dir=path,
+            config=record,
+            resume="allow",
+            reinit="create_new",
+        )
+    except wandb.Error as error:
+        raise ItpoError(
+            f"W&B did not start ({error}). Run `wandb login`, or set WANDB_MODE=offline."
+        ) from error

@@ -1,0 +1,152 @@
+"""Every agent with every planner, and what their programs hold for an accelerator."""
+
+import dataclasses
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import itpo_jax
+from itpo_jax.agents import AGENTS
+from itpo_jax.control.bound import bind
+from itpo_jax.control.settings import control_settings
+from itpo_jax.core.devices import Stack
+from itpo_jax.store.run import open_run
+from itpo_jax.training.loop import make_advance
+from itpo_jax.training.rows import as_batch
+from itpo_jax.training.stages import load_state, stages_of
+
+OPTIONS = {"preset": "smoke", "steps": 4}
+SHARED = {"meanflow.tilt": 0.0}
+OBSERVATION = np.float32([0.6, 0.8, -1])
+
+
+@pytest.fixture(scope="module")
+def data(pendulum_log):
+    return itpo_jax.load_dataset(pendulum_log, env="Pendulum-v1")
+
+
+@pytest.fixture(scope="module")
+def runs(data, tmp_path_factory):
+    """One for each agent, all with the first one's world model."""
+    home, found = tmp_path_factory.mktemp("agents"), {}
+    for agent in AGENTS:
+        donors = [each.path for each in found.values()][:1]
+        path = itpo_jax.train(
+            data, home / agent, agent=agent, settings=SHARED, reuse=donors, **OPTIONS
+        )
+        found[agent] = open_run(path)
+    return found
+
+
+def step_of(run, **settings):
+    bound = bind(run, control_settings(run, settings)).adapted
+    return bound.step, (bound.weights, bound.start(bound.weights, 0), OBSERVATION)
+
+
+@pytest.mark.parametrize("planner", ["itpo", "grad_mpc", "mppi", "shooting"])
+@pytest.mark.parametrize("agent", AGENTS)
+def test_every_planner_works_with_every_agent(runs, agent, planner):
+    own = {"itpo": {"leash": 2}, "grad_mpc": {"eta": 1.0}}.get(planner, {})
+    controller = itpo_jax.load_controller(runs[agent].path, planner=planner, H=1, M=16, **own)
+    assert np.abs(controller.act(OBSERVATION)) <= 2
+    assert controller.info.skipped == 0
+    assert controller.info.action_shift > 1e-5
+
+
+@pytest.mark.parametrize("agent", AGENTS)
+def test_an_agent_reads_raw_states_in_any_units(data, runs, agent):
+    """The same update on rescaled states gives the same policy and critic, on rescaled states."""
+    made, rows = runs[agent].agent, as_batch(data, 1)
+    advance = make_advance(made.learner)
+
+    @jax.jit
+    def outputs(scale, shift):
+        s, next_s = (scale * x + shift for x in (rows.observations, rows.next_observations))
+        moved = dataclasses.replace(rows, observations=s, next_observations=next_s)
+        state = made.learner.init(key := jax.random.key(0), moved)
+        weights = made.weights(advance(state, moved, key, 0, 4)[0])
+        return made.policy(weights, s), made.values(weights, s, rows.actions)
+
+    for here, there in zip(outputs(1.0, 0.0), outputs(30.0, 100.0), strict=True):
+        np.testing.assert_allclose(here, there, atol=0.05 * np.ptp(here))
+
+
+def test_a_world_model_is_shared_unless_a_tilt_or_a_reward_scale_ties_it(
+    data, runs, tmp_path, capsys
+):
+    first = runs["rebrac"]
+    options = OPTIONS | {"agent": "sac_rnd", "reuse": first.path}
+    with pytest.warns(itpo_jax.ItpoWarning, match="reward_shift is 0.0 there.*tilt ties it"):
+        path = itpo_jax.train(data, tmp_path / "a", settings={"reward_shift": 9.0}, **options)
+    trained = set(re.findall(r"(\w+): +\d+%", capsys.readouterr().err)) - {"judging"}
+    assert trained == {"sac_rnd", "reward", "meanflow"}
+    run = open_run(path)
+    jax.tree.map(np.testing.assert_array_equal, *(load_state(x, "diffusion") for x in (run, first)))
+    means = [load_state(each, "reward").averaged.targets.mean for each in (run, first)]
+    assert means[0] - means[1] == pytest.approx(9, abs=1e-4)
+    with pytest.raises(itpo_jax.ItpoError, match=r"Nothing in .* can be reused.*seed is 0 there"):
+        itpo_jax.train(data, tmp_path / "b", seed=1, **options)
+
+
+def lowered(function, inputs):
+    exported = jax.export.export(jax.jit(function), platforms=["tpu", "cuda"])(*inputs)
+    assert exported.platforms == ("tpu", "cuda")
+    return exported.mlir_module()
+
+
+def stacked(stack, tree):
+    assert (len(stack.devices), stack.each) == (2, 2)  # both `shard_map` and `vmap`
+    return jax.tree.map(
+        lambda x: jax.ShapeDtypeStruct((stack.size, *x.shape), x.dtype, sharding=stack.sharding),
+        tree,
+    )
+
+
+def assert_fit_for_accelerators(text):
+    assert "dot_general" in text
+    assert not re.search(r"callback|[<x]f64|infeed|outfeed", re.sub(r"loc\(.*", "", text))
+    assert not re.search("all_reduce|all_gather|all_to_all|collective", text)
+
+
+@pytest.mark.parametrize("stage", [*AGENTS, "reward", "diffusion", "meanflow"])
+def test_training_lowers_for_tpu_and_cuda(data, runs, stage):
+    learner, stack = stages_of(runs.get(stage, runs["rebrac"]))[stage].learner(), Stack(3)
+    rows = dataclasses.replace(as_batch(data, 1), log_policy=jnp.zeros(len(data)))
+    one = (
+        jax.eval_shape(learner.init, jax.random.key(0), rows),
+        rows,
+        jax.random.key(0),
+        jnp.int32(1),
+    )
+    advance = make_advance(learner, stack)
+    assert_fit_for_accelerators(
+        lowered(lambda *x: advance(*x[:3], 0, 2, x[3]), stacked(stack, one))
+    )
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"leash": 1},
+        {"update": "paper", "sampler": "diffusion", "chunk": 0, "precision": "bfloat16"},
+        *({"planner": name} for name in ("grad_mpc", "mppi", "shooting")),
+    ],
+    ids=str,
+)
+def test_controllers_lower_for_tpu_and_cuda(runs, settings):
+    step, inputs = step_of(runs["rebrac"], **settings)
+    stack = Stack(3)
+    text = lowered(stack.map(step), stacked(stack, inputs))
+    assert_fit_for_accelerators(text)
+    assert ("bf16" in text) == ("precision" in settings)
+
+
+@pytest.mark.parametrize("precision", ["default", "highest"])
+def test_the_highest_precision_reaches_every_matmul_both_ways(runs, precision):
+    text = lowered(*step_of(runs["rebrac"], leash=1, sampler="diffusion", precision=precision))
+    marked = ["HIGHEST, HIGHEST" in line for line in text.splitlines() if "hlo.dot_general" in line]
+    assert len(marked) > 30
+    assert set(marked) == {precision == "highest"}

@@ -1,0 +1,87 @@
+"""The manual's code, as a reader would run it."""
+
+import json
+import os
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import itpo_jax
+from experiments import itpo_eval
+from tests.conftest import ROOT
+
+pytestmark = pytest.mark.filterwarnings("ignore::itpo_jax.ItpoWarning")
+
+
+def blocks(page, language):
+    return re.findall(rf"(?s)```{language}\n(.*?)```", (ROOT / "docs" / page).read_text())
+
+
+def run(page):
+    names = {"__name__": __name__}
+    exec("\n".join(blocks(page, "python")), names)
+    return names
+
+
+@pytest.fixture(autouse=True)
+def _at_home(pendulum_log, tmp_path, monkeypatch):
+    shutil.copy(pendulum_log, tmp_path / "log.npz")
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("itpo_jax.pipeline.train.default_preset", lambda: "smoke")
+
+
+def test_the_tutorial(capsys):
+    names = run("tutorial.md")
+    assert len(names["data"]) == 50 * 200
+    assert -2000 < names["total"] < 0
+    (command,) = blocks("tutorial.md", "sh")
+    assert itpo_eval.main([*command.split()[3:], "--episodes=2"]) == 0
+    assert "Gain in return" in capsys.readouterr().out
+
+
+def test_the_pure_core():
+    assert (run("usage.md")["action"] < 0).all()
+
+
+def test_a_policy_of_ones_own():
+    names, upright = run("policies.md"), np.float32([1, 0, 0])
+    trained = names["actor"].apply(names["params"], upright)
+    np.testing.assert_allclose(names["action"], trained, atol=1e-6)
+    adapting = itpo_jax.load_controller("runs/mine", policy=names["policy"], leash=np.inf)
+    assert adapting.act(upright) != pytest.approx(trained, abs=1e-4)
+
+
+def apply_diff(diff):
+    """Each hunk's kept line must be there, and its added line goes beside it."""
+    header, body = diff.split("\n", 1)
+    path = Path(header.removeprefix("# "))
+    for hunk in body.split(" ...\n"):
+        lines = hunk.splitlines(keepends=True)
+        before = "".join(line[1:] for line in lines if line[0] == " ")
+        assert path.read_text().count(before) == 1
+        path.write_text(path.read_text().replace(before, "".join(line[1:] for line in lines)))
+
+
+def test_one_file_and_one_line_each_give_working_flags():
+    for name in ("itpo_jax", "experiments"):
+        shutil.copytree(ROOT / name, name, ignore=shutil.ignore_patterns("results"))
+    for code in blocks("extending.md", "python"):
+        Path(code.split()[1]).write_text(code)
+    for diff in blocks("extending.md", "diff"):
+        apply_diff(diff)
+    (commands,) = blocks("extending.md", "sh")
+    environment = os.environ | {"PYTHONPATH": str(Path.cwd())}
+    for command in commands.splitlines():
+        words = [sys.executable, *command.split()[1:]]
+        printed = subprocess.check_output(words, env=environment, text=True)
+    assert "2 of 2 trials to do" in printed
+    result = json.loads(Path("offset.json").read_text())
+    assert {"reach": 0.3, "jitter": 0.2}.items() <= result["settings"].items()
+    trained = result["training"]["settings"]
+    assert (trained["sarsa.cloning"], trained["regression.width"]) == (2, 16)
+    assert result["adapted"]["returns"] != result["base"]["returns"]
