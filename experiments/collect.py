@@ -7,7 +7,6 @@ python -m experiments.train --env=itpo/Pendulum-v1/replay-seed0-v0
 import re
 import sys
 from collections.abc import Sequence
-from pathlib import Path
 
 from absl.flags import FlagValues
 
@@ -17,7 +16,8 @@ from itpo_jax.collect.collector import CollectConfig, collect
 from itpo_jax.core.errors import require
 from itpo_jax.core.settings import declared, override
 from itpo_jax.data.load import find_task
-from itpo_jax.store.folders import ROOT, locked
+from itpo_jax.store import remote
+from itpo_jax.store.folders import ROOT, claimed
 
 COMMAND = Command(__doc__)
 COMMAND.flag("env", str, "a Gymnasium id, or a D4RL name for its environment")
@@ -33,8 +33,8 @@ def _collect(args: FlagValues) -> None:
     name = re.sub(r"[^\w-]+", "-", task.name.removeprefix("itpo/"))
     dataset_id = args.dataset_id or f"itpo/{name}/replay-seed{config.seed}-v0"
     export.require_new_id(dataset_id)
-    path = Path(args.run_dir or ROOT / f"collect-{name}-seed{config.seed}")
-    with locked(path):
+    path = remote.locate(args.run_dir or ROOT / f"collect-{name}-seed{config.seed}")
+    with claimed(path, "collect.json"):
         replay, spaces = collect(task, config, path)
         description = f"A SAC run's buffer: {config}"
         written = export.write_dataset(dataset_id, task, replay, spaces, description)
@@ -42,7 +42,7 @@ def _collect(args: FlagValues) -> None:
     recent = [episode.rewards.sum() for episode in episodes[-10:]]
     mean = sum(recent) / len(recent)
     print(f"{len(episodes):,} episodes; the last {len(recent)} have a mean return of {mean:,.1f}.")
-    print(f"Snapshots: {path / 'snapshots.npz'}\nDataset: {written}")
+    print(f"Snapshots: {remote.shown(path / 'snapshots.npz')}\nDataset: {written}")
     print(f"Next: python -m experiments.train --env={dataset_id}")
 
 

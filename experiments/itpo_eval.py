@@ -6,21 +6,19 @@ python -m experiments.itpo_eval --update=paper --M=512 --episodes=5
 
 import hashlib
 import json
-import os
 import sys
 from collections.abc import Sequence
-from pathlib import Path
 
 from absl.flags import FlagValues
 
 from experiments._cli import Command
 from itpo_jax.config.control import CONTROL, is_guarded
 from itpo_jax.control.settings import control_settings
-from itpo_jax.core.errors import require
 from itpo_jax.evaluation import compare
 from itpo_jax.planning.planner import Info
 from itpo_jax.reports.result import describe_result
 from itpo_jax.store import remote
+from itpo_jax.store.files import require_replaceable
 from itpo_jax.store.results import Diagnostics, Episode, Result
 from itpo_jax.store.run import newest_finished, open_run
 
@@ -30,7 +28,9 @@ COMMAND.settings(CONTROL, show_defaults=False)
 COMMAND.flag("episodes", int, "episodes for each of the two policies", 10)
 COMMAND.flag("max_episode_steps", int, "a cap on their length (default: the task's)")
 COMMAND.flag("seed", int, "the first episode's seed", 0)
-COMMAND.flag("parallel", int, "episodes played side by side (default: 10; 1 with many particles)")
+COMMAND.flag(
+    "parallel", int, "episodes played side by side (default: what fits, up to 10 a device)"
+)
 COMMAND.flag("out", str, "where the result JSON goes (default: in the run folder)")
 COMMAND.flag("diagnostics", str, "a folder for each adapted episode's diagnostics, as JSON")
 COMMAND.flag("video", str, "film the first episode of both: a .gif or .mp4 (alone: by the result)")
@@ -45,11 +45,11 @@ def _evaluate(args: FlagValues) -> None:
     sampler, planner = control.choices.sampler, control.choices.planner
     method = control.planning.update if is_guarded(planner) else planner
     out = remote.locate(args.out or run.path / "results" / f"{sampler}-{method}-{tag[:8]}.json")
-    out.parent.mkdir(parents=True, exist_ok=True)
-    require(
-        os.access(out.parent, os.W_OK) and not out.is_dir(),
-        f"Cannot write the result to {out}. Name a file with --out.",
-    )
+    require_replaceable(out, Result.is_in, "out")
+    seeds = range(args.seed, args.seed + args.episodes) if args.diagnostics else ()
+    traces = {seed: remote.locate(args.diagnostics) / f"episode-{seed}.json" for seed in seeds}
+    for path in traces.values():
+        require_replaceable(path, Diagnostics.is_in, "diagnostics")
     film = None
     if args.video is not None:
         from itpo_jax.evaluation import video  # not before it is needed: it slows the start
@@ -62,8 +62,7 @@ def _evaluate(args: FlagValues) -> None:
         print(run.summary().trust[sampler].describe(), flush=True)
 
     def save_diagnostics(episode: Episode, info: Info) -> None:
-        path = Path(args.diagnostics) / f"episode-{episode.seed}.json"
-        Diagnostics.of(run.task.name, episode.seed, info).write(path)
+        Diagnostics.of(run.task.name, episode.seed, info).write(traces[episode.seed])
 
     def save_result(result: Result) -> None:
         result.write(out)

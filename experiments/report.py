@@ -24,13 +24,12 @@ COMMAND.flag("title", str, "the page's heading", "Inference-time policy optimiza
 
 def _report(args: FlagValues) -> None:
     require(bool(COMMAND.files), "Name a sweep's folder, run folders or result files. See --help.")
-    paths = [remote.pull(remote.locate(name), checkpoints=False) for name in COMMAND.files]
+    paths = [
+        remote.pull(remote.refresh(remote.locate(name)), checkpoints=False)
+        for name in COMMAND.files
+    ]
     study = load_study(paths)
     out = remote.locate(args.out or (paths[0] if paths[0].is_dir() else paths[0].parent) / "report")
-    require(
-        not any(remote.pull(out).glob("[!.]*")) or (out / "report.html").exists(),
-        f"{remote.shown(out)} holds other files. Choose another --out.",
-    )
     write_report(study, args.title, out)
     print(text.as_markdown(tables_of(study)["gains"]))
     print(f"Report: {remote.shown(out / 'report.html')}")

@@ -13,15 +13,14 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-import jax
 from absl.flags import FlagValues
 
 from experiments._cli import Command
 from itpo_jax.core.errors import ItpoError, require, require_choice
 from itpo_jax.core.settings import check_counts
-from itpo_jax.store import remote
-from itpo_jax.sweeps import hosts, plan, trials, work
+from itpo_jax.sweeps import hosts, plan, slurm, trials, work
 from itpo_jax.sweeps.files import read_grids
+from itpo_jax.sweeps.status import Status, load_data
 from itpo_jax.training.tracking import require_trackers
 
 COMMAND = Command(__doc__, takes_files=True)
@@ -32,12 +31,12 @@ COMMAND.flag("together", int, "trials or seeds in one program (default: by devic
 COMMAND.flag("log", list, "where training metrics also go: tensorboard, wandb", "")
 COMMAND.flag("shard", str, "do only share i of n, counted from 0: as in 0/4")
 COMMAND.flag("distributed", bool, "share the work among the hosts of a TPU slice or job", False)
-COMMAND.flag("coordinator", str, "host:port of process 0; no cluster is then looked for")
+COMMAND.flag("coordinator", str, "with the next two, the same as --shard; nothing connects to it")
 COMMAND.flag("processes", int, "how many processes there are, with --coordinator")
 COMMAND.flag("process", int, "this one's index, with --coordinator")
 COMMAND.flag("executor", str, "submit a job array through submitit: slurm or local")
 COMMAND.flag("jobs", int, "jobs in that array", 1)
-COMMAND.flag("executor_options", list, "submitit's, as in slurm_partition=gpu,gpus_per_node=1", "")
+COMMAND.flag("executor_options", str, "submitit's, as in slurm_partition=gpu,gpus_per_node=1", "")
 for _name, (_, _doc) in trials.KEYS.items():
     COMMAND.flag(_name, str if _name == "name" else list, _doc)
 
@@ -60,37 +59,37 @@ def _typed(key: str, words: Any) -> Any:
         raise ItpoError(f"--{key} takes {what}, with commas between; got {words}.") from error
 
 
-def _options(words: list[str]) -> dict[str, Any]:
-    require(
-        all("=" in word for word in words), "Write --executor_options as name=value,name=value."
-    )
-    pairs = (word.split("=", 1) for word in words)
-    return {name: int(value) if value.isdigit() else value for name, value in pairs}
-
-
-def _place(args: FlagValues) -> tuple[int, int]:
-    """This worker's index, and the number of workers."""
+def _place(args: FlagValues) -> hosts.Place:
     if args.shard:
         match = re.fullmatch(r"(\d+)/(\d+)", args.shard)
         worker, workers = map(int, match.groups()) if match else (0, 0)
         require(worker < workers, f"Write --shard as i/n, with i below n; got {args.shard}.")
-        return worker, workers
-    if (args.distributed or args.coordinator) and not args.dry_run:
-        return hosts.join(args.coordinator, args.processes, args.process)
-    return 0, 1
+        return hosts.Place(worker, workers)
+    if args.coordinator:
+        return hosts.Place(args.process, args.processes)
+    return hosts.find_place() if args.distributed and not args.dry_run else hosts.Place()
+
+
+def _done(sweep: plan.Sweep, share: list[trials.Trial]) -> set[str]:
+    """Reads the data only where there are results to check against it."""
+    if not any(sweep.path("results", trial).exists() for trial in share):
+        return set()
+    status = Status(sweep, load_data(share[0]))
+    return {trial.file_name for trial in share if status.result(trial)}
 
 
 def _list(sweep: plan.Sweep, worker: int, workers: int) -> None:
     shares = plan.shares(sweep)
     mine = [trial for share in shares[worker::workers] for trial in share]
-    remote.pull(remote.locate(sweep.out) / "results")
-    left = {t.file_name: t for t in mine if not work.result_path(sweep, t).exists()}
+    work.fetch(sweep)
+    done = {name for share in shares[worker::workers] for name in _done(sweep, share)}
+    left = [trial for trial in mine if trial.file_name not in done]
     for trial in mine:
         settings = " ".join(f"{k}={v}" for k, v in (trial.training | trial.control).items())
         tuned = f", the best of {len(trial.candidates)}" if trial.candidates else ""
-        state = "to do" if trial.file_name in left else "done "
+        state = "done " if trial.file_name in done else "to do"
         _say(f"{state}  {trial.file_name}  {settings}{tuned}")
-    runs = len({trial.run_name for trial in left.values()})
+    runs = len({trial.run_name for trial in left})
     _say(f"{len(left)} of {len(mine)} trials to do, on {runs} runs.")
     _say(f"Up to {len(shares)} hosts or jobs like this one can share the sweep.")
 
@@ -126,12 +125,10 @@ def _sweep(args: FlagValues) -> None:
     if args.executor:
         require_choice("executor", args.executor, ("slurm", "local"))
         logs = Path("runs" if "://" in args.out else args.out) / "jobs"
-        options = _options(args.executor_options)
-        failed, total = hosts.submit(sweep, args.executor, args.jobs, options, logs, _say)
+        options = slurm.parse_options(args.executor_options)
+        failed, total = slurm.submit(sweep, args.executor, args.jobs, options, logs, _say)
     else:
         failed, total = work.work(sweep, *_place(args), _say)
-        if jax.distributed.is_initialized():
-            jax.distributed.shutdown()
     require(
         not failed,
         f"{len(failed)} of {total} trials failed, such as {failed[:1] and failed[0]}. The reasons "

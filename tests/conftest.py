@@ -1,10 +1,16 @@
 import os
 from pathlib import Path
+from typing import ClassVar
 
+import fsspec
 import gymnasium
 import jax
 import numpy as np
 import pytest
+from fsspec.implementations.memory import MemoryFileSystem
+
+import itpo_jax
+from itpo_jax.store import remote
 
 ROOT = Path(__file__).parents[1]
 jax.config.update("jax_num_cpu_devices", 2)
@@ -76,3 +82,39 @@ def pendulum_log(tmp_path_factory):
     path = tmp_path_factory.mktemp("log") / "swing.npz"
     np.savez(path, **dict(zip(names, map(np.array, zip(*rows, strict=True)), strict=True)))
     return path
+
+
+class Bucket(MemoryFileSystem):
+    """Lists as gcsfs 2024.6 does: all under `path/`, or else every key that starts with `path`."""
+
+    protocol = "bucket"
+    store: ClassVar = {}
+    pseudo_dirs: ClassVar = [""]
+
+    @classmethod
+    def _strip_protocol(cls, path):
+        return super()._strip_protocol(str(path).removeprefix("bucket://"))
+
+    def find(self, path, **_):
+        path = self._strip_protocol(path)
+        under = [key for key in self.store if key.startswith(f"{path}/")]
+        return sorted(under or (key for key in self.store if key.startswith(path)))
+
+
+@pytest.fixture
+def bucket(tmp_path, monkeypatch):
+    """An empty store at bucket://, and no local copies."""
+    fsspec.register_implementation("bucket", Bucket, clobber=True)
+    monkeypatch.setattr(remote, "_MIRRORS", tmp_path / "mirrors")
+    Bucket.store.clear()
+    return Bucket()
+
+
+TINY = {"preset": "smoke", "steps": 4, "samplers": "meanflow"}
+
+
+@pytest.fixture(scope="session")
+def tiny_run(pendulum_log, tmp_path_factory):
+    """Tests that change it take a copy."""
+    data = itpo_jax.load_dataset(pendulum_log, env="Pendulum-v1")
+    return itpo_jax.train(data, tmp_path_factory.mktemp("tiny") / "run", **TINY)

@@ -20,6 +20,8 @@ NAMES = ("observations", "actions", "rewards", "next_observations", "terminals",
 
 
 def main(actor: Path, out: Path) -> None:
+    if out.exists():
+        sys.exit(f"{out} exists. Choose another name.")
     policy = imported(read_arrays(actor), Spaces((("", 17),), (-1.0,) * 6, (1.0,) * 6), "usual")
     act, rng, rows = jax.jit(lambda s: policy.apply(policy.params, s)), np.random.default_rng(0), []
     with itpo_jax.make_env("halfcheetah-medium") as env:

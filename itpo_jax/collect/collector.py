@@ -22,8 +22,8 @@ from itpo_jax.data.memory import require_room
 from itpo_jax.envs.spaces import Spaces, bounds_of, layout_of
 from itpo_jax.envs.tasks import Task
 from itpo_jax.store import checkpoints
-from itpo_jax.store.files import Record
-from itpo_jax.store.folders import claim, require_same
+from itpo_jax.store.files import Record, replacing
+from itpo_jax.store.folders import differences, require_same
 from itpo_jax.training.driver import SAVE_EVERY_SECONDS
 from itpo_jax.training.loop import make_advance
 
@@ -56,9 +56,11 @@ class _Saved(struct.PyTreeNode):
 def collect(task: Task, config: CollectConfig, folder: Path) -> tuple[Replay, Spaces]:
     """Fills a replay buffer, and leaves `snapshots.npz` in `folder`. Resumes from there."""
     asked = _CollectRecord(task=task.name, **vars(config))
-    if claim(folder, "collect.json"):
+    if not (folder / "collect.json").exists():
         asked.write(folder / "collect.json")
-    require_same(folder, vars(_CollectRecord.read(folder / "collect.json")), vars(asked))
+    require_same(
+        folder, differences(vars(_CollectRecord.read(folder / "collect.json")), vars(asked))
+    )
     with task.make() as env:
         low, high = bounds_of(env.action_space)
         require(
@@ -68,7 +70,8 @@ def collect(task: Task, config: CollectConfig, folder: Path) -> tuple[Replay, Sp
         spaces = Spaces(layout_of(env.observation_space), tuple(low.tolist()), tuple(high.tolist()))
         collector = _Collector(env, spaces, config, folder / "checkpoints")
         collector.run()
-    save_snapshots(folder / "snapshots.npz", collector.snapshots())
+    with replacing(folder / "snapshots.npz") as file:
+        save_snapshots(file, collector.snapshots())
     return collector.replay, spaces
 
 

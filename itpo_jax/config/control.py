@@ -3,8 +3,6 @@
 import dataclasses
 from collections.abc import Mapping
 
-import jax
-
 from itpo_jax.config.paper import PAPER_SETTINGS, UNLISTED_SETTINGS
 from itpo_jax.config.training import Settings
 from itpo_jax.core.errors import require
@@ -26,7 +24,6 @@ from itpo_jax.world import SAMPLERS
 from itpo_jax.world.sampler import Sampling
 
 DEFAULT_SAMPLER, DEFAULT_PLANNER = "meanflow", "itpo"
-_CPU_CHUNK = 256  # large enough for full-rate matmuls, and small enough for the cache
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -142,7 +139,8 @@ def control_for(asked: Changes, task: str, settings: Settings, judged: Changes) 
     Under the guarded update, `judged` is what the run's verdict chose.
     """
     sampler, spec = str(asked["sampler"]), PLANNERS[str(asked.get("planner", DEFAULT_PLANNER))]
-    chosen: dict[str, Scalar] = {"chunk": _CPU_CHUNK} if jax.default_backend() == "cpu" else {}
+    asked = {key: value for key, value in asked.items() if key not in unused_by_sampler(sampler)}
+    chosen: dict[str, Scalar] = {}
     update = asked.get("update", spec.settings.update)
     if update == "paper":
         published = PAPER_SETTINGS.get(task, UNLISTED_SETTINGS)._asdict()

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -13,11 +13,14 @@ from itpo_jax.agents.parts import AgentWeights
 from itpo_jax.config.control import ControlSettings
 from itpo_jax.control.model import Trained, load_trained, model_of
 from itpo_jax.core.nets import matmul_precision
+from itpo_jax.core.programs import shared
 from itpo_jax.core.types import Array
 from itpo_jax.planning import PLANNERS
 from itpo_jax.planning.itpo import unadapted
 from itpo_jax.planning.planner import Planner, Problem
 from itpo_jax.store.run import Run
+
+LESS_MEMORY = "Lower --M, --H or --parallel, or imagine fewer particles at a time with --chunk."
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,6 +34,11 @@ class BoundPlanner:
     weights: Any
     planner: Callable[[Any], Planner]
     precision: str = "default"
+
+    @property
+    def program(self) -> Hashable:
+        leaves, structure = jax.tree.flatten(self.weights)
+        return self.planner, self.precision, structure, *map(np.shape, leaves)
 
     def start(self, weights: Any, seed: Array) -> Any:
         return self.planner(weights).init(jax.random.key(seed))
@@ -74,7 +82,12 @@ def bind(run: Run, control: ControlSettings) -> Sides:
         blind = dataclasses.replace(model, value=lambda s, a: jnp.float32(math.nan))
         return unadapted(blind, weights.actor)
 
+    def adapted(both: tuple[Trained, dict[str, Any]]) -> Planner:
+        return planner_of(run, control, *both)
+
     return Sides(
-        BoundPlanner(trained.agent, base, precision),
-        BoundPlanner((trained, traced), lambda both: planner_of(run, control, *both), precision),
+        BoundPlanner(trained.agent, shared(("base", run.program), lambda: base), precision),
+        BoundPlanner(
+            (trained, traced), shared((run.program, control.program()), lambda: adapted), precision
+        ),
     )

@@ -6,9 +6,11 @@ import jax
 import numpy as np
 
 from itpo_jax.agents.own import Policy
-from itpo_jax.control.bound import BoundPlanner, bind
+from itpo_jax.control.bound import LESS_MEMORY, BoundPlanner, bind
 from itpo_jax.control.settings import control_settings
+from itpo_jax.core.devices import compiled, memory_advice
 from itpo_jax.core.errors import require, warn
+from itpo_jax.core.programs import shared
 from itpo_jax.core.settings import require_seed
 from itpo_jax.core.types import Name
 from itpo_jax.envs.spaces import Spaces
@@ -21,12 +23,15 @@ class Controller:
 
     def __init__(self, player: BoundPlanner, spaces: Spaces) -> None:
         self._spaces, self._weights = spaces, jax.device_put(player.weights)
-        self._start = jax.jit(player.start)
+        self._start = shared(("start", player.program), lambda: jax.jit(player.start))
         self.reset()
         # Compiled now, so that the first action is as quick as the rest.
-        example = np.zeros(spaces.observation_size, np.float32)
-        step = jax.jit(player.step, donate_argnums=1)
-        self._step = step.lower(self._weights, self._state, example).compile()
+        example = self._weights, self._state, np.zeros(spaces.observation_size, np.float32)
+        with memory_advice(LESS_MEMORY):
+            self._step = shared(
+                ("step", player.program, spaces),
+                lambda: compiled(jax.jit(player.step, donate_argnums=1), *example),
+            )
 
     def reset(self, seed: int = 0) -> None:
         """Starts an episode: restores the trained weights and seeds the imagined noise."""

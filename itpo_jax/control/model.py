@@ -11,7 +11,7 @@ from itpo_jax.config.control import ControlSettings
 from itpo_jax.core.nets import halve_hidden
 from itpo_jax.core.settings import flatten
 from itpo_jax.core.types import Array
-from itpo_jax.planning.rollout import Model
+from itpo_jax.planning.rollout import Model, in_full_precision
 from itpo_jax.store.run import Run
 from itpo_jax.training.stages import agent_weights, fitted_weights
 from itpo_jax.world import SAMPLERS, reward, survival
@@ -58,7 +58,7 @@ def model_of(run: Run, control: ControlSettings, trained: Trained) -> Model:
         )
 
     can_end = healthy is not None or trained.survival is not None
-    return Model(
+    model = Model(
         policy=lambda params, s: agent.policy(dataclasses.replace(trained.agent, actor=params), s),
         dynamics=lambda s, a, noise: sampler.sample(transitions, s, a, noise),
         reward=lambda s, a: reward.predict(run.settings.of("reward", FitConfig), rewards, s, a),
@@ -67,3 +67,4 @@ def model_of(run: Run, control: ControlSettings, trained: Trained) -> Model:
         noise_shape=sampler.noise_shape,
         survival=goes_on if can_end and control.choices.ends else None,
     )
+    return in_full_precision(model)

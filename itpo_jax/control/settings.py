@@ -1,9 +1,18 @@
 """A controller's settings for one run."""
 
+import dataclasses
 from collections.abc import Mapping
 
-from itpo_jax.config.control import DEFAULT_SAMPLER, ControlSettings, check_control, control_for
-from itpo_jax.core.errors import require
+from itpo_jax.config.control import (
+    DEFAULT_SAMPLER,
+    SAMPLING,
+    ControlSettings,
+    check_control,
+    control_for,
+    unused_by_sampler,
+)
+from itpo_jax.control.memory import default_chunk
+from itpo_jax.core.errors import require, warn
 from itpo_jax.store.run import Run
 
 
@@ -19,4 +28,11 @@ def control_settings(run: Run, given: Mapping[str, object]) -> ControlSettings:
         f"The run {run.path} has no {sampler} sampler. Use --sampler={', '.join(verdicts)}, "
         f"or add it by repeating the training command with --sampler={sampler}.",
     )
-    return control_for(asked, run.task.name, run.settings, {"leash": verdicts[sampler].leash})
+    for name in sorted(asked.keys() & unused_by_sampler(sampler)):
+        owners = " or ".join(f"--sampler={each}" for each, own in SAMPLING.items() if name in own)
+        warn(f"--{name} has no effect on the {sampler} sampler. It is for {owners}.")
+    control = control_for(asked, run.task.name, run.settings, {"leash": verdicts[sampler].leash})
+    if "chunk" in asked:
+        return control
+    planning = dataclasses.replace(control.planning, chunk=default_chunk(run, control))
+    return dataclasses.replace(control, planning=planning)

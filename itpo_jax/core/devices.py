@@ -1,13 +1,18 @@
 """Many members of one shape as one program: `vmap` on each device, `shard_map` over them."""
 
+import contextlib
 import dataclasses
 import math
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
+import psutil
+
+from itpo_jax.core.errors import ItpoError
 
 
 @dataclasses.dataclass(frozen=True)
@@ -73,3 +78,46 @@ class Stack:
 def cores() -> int:
     """Those that this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def host_memory() -> int:
+    """In bytes: the machine's, or a container's limit where there is one."""
+    memory = int(psutil.virtual_memory().total)
+    with contextlib.suppress(OSError, ValueError):
+        memory = min(memory, int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return memory
+
+
+def device_memory() -> int:
+    """One device's, in bytes. CPU devices share the host's."""
+    limit = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
+    return int(limit or host_memory() // jax.local_device_count())
+
+
+def compiled(function: Any, *example: Any) -> Any:
+    """A jitted function, compiled now. One that cannot fit is refused before it is run."""
+    program = function.lower(*example).compile()
+    needed = getattr(program.memory_analysis(), "temp_size_in_bytes", 0)
+    if needed > (most := device_memory()):  # a CPU would try, and be killed with no message
+        raise MemoryError(
+            f"A step needs {needed / 1e9:,.1f} GB, and a device has {most / 1e9:,.1f}."
+        )
+    return program
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    exhausted = "RESOURCE_EXHAUSTED" in str(error) or "out of memory" in str(error).lower()
+    return isinstance(error, MemoryError) or (
+        isinstance(error, RuntimeError | ValueError) and exhausted
+    )
+
+
+@contextlib.contextmanager
+def memory_advice(remedy: str) -> Iterator[None]:
+    try:
+        yield
+    except (MemoryError, RuntimeError, ValueError) as error:
+        if isinstance(error, ItpoError) or not is_out_of_memory(error):
+            raise
+        cause = str(error).strip().partition("\n")[0][:200].rstrip(".")
+        raise ItpoError(f"Out of memory ({cause}). {remedy}") from error

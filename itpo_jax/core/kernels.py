@@ -66,7 +66,8 @@ def _norm_forward(x: Array, scale: Array, bias: Array) -> tuple[Array, tuple[Arr
 def _norm_backward(kept: tuple[Array, ...], pull: Array) -> tuple[Array, Array, Array]:
     z, gain, scale = kept
     along, size = pull * z, len(scale)
-    by_x = pull * scale - ((pull @ scale)[..., None] + z * (along @ scale)[..., None]) / size
+    mean, slope = (jnp.dot(x, scale, precision="highest")[..., None] for x in (pull, along))
+    by_x = pull * scale - (mean + z * slope) / size
     return gain * by_x, along.reshape(-1, size).sum(0), pull.reshape(-1, size).sum(0)
 
 

@@ -1,7 +1,10 @@
 """Checksummed downloads that leave a whole file or none."""
 
+import contextlib
 import os
+import shutil
 import time
+import uuid
 from pathlib import Path
 
 import filelock
@@ -34,10 +37,20 @@ def download(urls: list[str], path: Path, sha256: str) -> None:
             for url in urls:
                 failures[url] = _try(url, path, sha256)
                 if failures[url] is None:
+                    _use_umask(path)
                     return
     except OSError as error:
         raise ItpoError(f"cannot write to {path.parent} ({error}).") from error
     raise ItpoError("; ".join(f"{url}: {why}" for url, why in failures.items()) + ".")
+
+
+def _use_umask(path: Path) -> None:
+    """Pooch's temporary file is private, and others who share the cache could not read it."""
+    probe = path.with_name(f".{uuid.uuid4().hex}")
+    probe.touch()
+    with contextlib.suppress(PermissionError):  # another user has just downloaded it
+        shutil.copymode(probe, path)
+    probe.unlink()
 
 
 def _try(url: str, path: Path, sha256: str) -> str | None:

@@ -1,12 +1,10 @@
 """Refuses data that would not fit in memory, before any of it is read."""
 
-import contextlib
 import math
-from pathlib import Path
 
 import numpy as np
-import psutil
 
+from itpo_jax.core.devices import host_memory
 from itpo_jax.core.errors import require
 
 _PEAK_OVER_ARRAYS = 3
@@ -17,9 +15,7 @@ def array_bytes(shape: tuple[int, ...], dtype: np.dtype) -> int:
 
 
 def require_room(declared_bytes: int) -> None:
-    memory = psutil.virtual_memory().total
-    with contextlib.suppress(OSError, ValueError):  # a container's limit, where there is one
-        memory = min(memory, int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    memory = host_memory()
     require(
         _PEAK_OVER_ARRAYS * declared_bytes <= memory,
         f"The data declares {declared_bytes / 1e9:,.1f} GB of arrays, and loading can take "

@@ -24,7 +24,10 @@ _MAZE_KINDS = (
     "large-play",
     "large-diverse",
 )
-ROBOTICS_HINT = "For Gymnasium-Robotics' tasks, install itpo-jax with its `robotics` extra."
+ROBOTICS_HINT = (
+    "For Gymnasium-Robotics' tasks, install itpo-jax with its `robotics` extra, which picks a "
+    "MuJoCo that they work with."
+)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -65,6 +68,11 @@ class Task:
             raise ItpoError(
                 f"Cannot build the environment {self.env_id}: {error}. Install or import the "
                 f"package that provides it. {ROBOTICS_HINT}"
+            ) from error
+        except Exception as error:  # an environment's own code can raise anything
+            raise ItpoError(
+                f"The environment {self.env_id} failed as it was built ({error!r}). Check that its "
+                f"package fits the installed MuJoCo and Gymnasium. {ROBOTICS_HINT}"
             ) from error
 
 

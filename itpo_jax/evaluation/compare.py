@@ -1,23 +1,24 @@
 """Plays the base and the adapted policy on the same seeds, and compares them."""
 
 import dataclasses
-import hashlib
 import json
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
 import gymnasium
 import jax
-import msgspec
-import numpy as np
 from tqdm import tqdm
 
 from itpo_jax.config.control import ControlSettings
-from itpo_jax.control.bound import BoundPlanner, bind
+from itpo_jax.control.bound import LESS_MEMORY, BoundPlanner, bind
+from itpo_jax.control.memory import default_parallel
+from itpo_jax.core.devices import memory_advice
 from itpo_jax.core.errors import require
 from itpo_jax.core.files import cache_dir
 from itpo_jax.core.settings import check_counts, require_seed
+from itpo_jax.envs.spaces import Spaces
 from itpo_jax.evaluation.episodes import play
+from itpo_jax.evaluation.journals import Episodes, journal_name, simulator_digest
 from itpo_jax.evaluation.statistics import paired_gain
 from itpo_jax.planning.planner import Info
 from itpo_jax.store.files import remove
@@ -27,7 +28,6 @@ from itpo_jax.store.results import (
     Episode,
     Gain,
     Heading,
-    Journal,
     Played,
     Result,
     Training,
@@ -35,9 +35,7 @@ from itpo_jax.store.results import (
     stored_settings,
 )
 from itpo_jax.store.run import Run
-
-# At once on one device, over all episodes. The paper's networks keep 0.3 MB for each at H=5, K=10.
-_CPU_PARTICLES, ACCELERATOR_PARTICLES = 1024, 8192
+from itpo_jax.training.stages import controller_stages
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,9 +47,51 @@ class Job:
     on_episode: Callable[[Episode, Info], None] | None = None  # gets each adapted episode
 
 
-def default_parallel(M: int) -> int:
-    most = _CPU_PARTICLES if jax.default_backend() == "cpu" else ACCELERATOR_PARTICLES
-    return int(np.clip(most // M, 1, 10))
+@dataclasses.dataclass(frozen=True)
+class _Side:
+    """A policy, with its episodes so far."""
+
+    planner: BoundPlanner
+    episodes: Episodes
+    on_episode: Callable[[Episode, Info], None] | None = None
+
+
+@dataclasses.dataclass(frozen=True)
+class _Simulator:
+    make_env: Callable[[], gymnasium.Env]
+    spaces: Spaces
+    parallel: int
+    limit: int
+
+    def finish(self, name: str, sides: Sequence[_Side]) -> None:
+        """Plays the episodes that these lack."""
+        todo = [[None if s in x.episodes.done else s for s in x.episodes.seeds] for x in sides]
+        total = self.limit * sum(seed is not None for seeds in todo for seed in seeds)
+        with tqdm(desc=name, total=total, unit="step", disable=not total) as bar:
+            for who, episode, info in self._play(sides, todo, bar.update):
+                bar.update(self.limit - episode.steps)
+                if tell := sides[who].on_episode:
+                    tell(episode, info)
+                sides[who].episodes.add(episode)
+
+    def is_unchanged(self, sides: Sequence[_Side]) -> bool:
+        """Whether the longest stored episode of each comes out the same when it is played again."""
+        stored = [sorted(x.episodes.done.values(), key=lambda each: each.steps)[-1:] for x in sides]
+        todo = [
+            [seed if longest and seed == longest[0].seed else None for seed in side.episodes.seeds]
+            for side, longest in zip(sides, stored, strict=True)
+        ]
+        return all(
+            (now.total_reward, now.steps) == (stored[who][0].total_reward, stored[who][0].steps)
+            for who, now, _ in list(self._play(sides, todo, lambda steps: None))
+        )
+
+    def _play(
+        self, sides: Sequence[_Side], todo: list[list[int | None]], on_step: Callable[[int], object]
+    ) -> Iterator[tuple[int, Episode, Info]]:
+        planners = [side.planner for side in sides]
+        with memory_advice(LESS_MEMORY):
+            yield from play(planners, self.make_env, self.spaces, todo, self.parallel, on_step)
 
 
 def evaluate(
@@ -61,66 +101,59 @@ def evaluate(
     max_episode_steps: int | None = None,
     parallel: int | None = None,
     in_run: bool = False,
+    known: dict[Path, Episodes] | None = None,
 ) -> None:
     """Plays jobs that share a task and a program.
 
-    Finished episodes wait in the cache, so that a stopped evaluation resumes. With `in_run` they
-    wait in the run folder, and the base policy's stay there for later jobs.
+    Finished episodes wait in the cache, or with `in_run` in the run folder, so that a stopped
+    evaluation resumes. Calls that pass the same `known` share the base policy's episodes; none are
+    shared through a file, because the simulator may have changed since it was written.
     """
     check_counts(episodes=episodes, parallel=parallel, max_episode_steps=max_episode_steps)
-    run = jobs[0].run
-    parallel = min(parallel or default_parallel(jobs[0].control.planning.M), episodes)
+    run, control, known = jobs[0].run, jobs[0].control, {} if known is None else known
+    devices = max(jax.local_device_count() // len(jobs), 1)
+    parallel = min(parallel or devices * default_parallel(run, control), episodes)
 
     def make_env() -> gymnasium.Env:
         return run.task.make(max_episode_steps=max_episode_steps)
 
     with make_env() as env:
-        environment = _environment(run, env)
-    limit = environment.max_episode_steps
+        environment, code = _environment(run, env), simulator_digest(env)
+    simulator = _Simulator(make_env, run.spaces, parallel, environment.max_episode_steps)
     headings = [_heading(job, environment, episodes, parallel) for job in jobs]
-    both = [bind(job.run, job.control) for job in jobs]
+    bases: dict[Path, _Side] = {}
+    pairs: list[tuple[_Side, _Side]] = []
+    for job, heading in zip(jobs, headings, strict=True):
+        folder = job.run.path / "episodes" if in_run else cache_dir() / "evaluations"
+        first, second = (folder / journal_name(x, heading, code) for x in ("base", "adapted"))
+        planners, seeds = bind(job.run, job.control), heading.episode_seeds
+        adapted = base = _Side(planners.adapted, Episodes(second, seeds), job.on_episode)
+        if not control.holds:  # else both are the same policy, which is played once
+            base = _Side(planners.base, known.get(first) or Episodes(first, seeds))
+        pairs.append((bases.setdefault(base.episodes.path, base), adapted))
 
-    finished: list[Path] = []
-    sides: list[list[Played]] = []
-    for name, planners in zip(("base", "adapted"), zip(*both, strict=True), strict=True):
-        paths = [
-            (job.run.path / "episodes" if in_run else cache_dir() / "evaluations")
-            / _journal_name(name, heading, planner)
-            for job, heading, planner in zip(jobs, headings, planners, strict=True)
-        ]
-        owner = {path: index for index, path in enumerate(paths)}  # jobs can share a base policy
-        done = {path: _read_journal(path) for path in owner}
-        batch = [planners[i] for i in owner.values()]
-        todo = [
-            [None if seed in done[path] else seed for seed in headings[i].episode_seeds]
-            for path, i in owner.items()
-        ]
-        total = limit * sum(episodes - len(each) for each in done.values())
-        with tqdm(desc=name, total=total, unit="step", disable=not total) as bar:
-            for who, episode, info in play(batch, make_env, run.spaces, todo, parallel, bar.update):
-                bar.update(limit - episode.steps)
-                path = list(owner)[who]
-                if name == "adapted" and (on_episode := jobs[owner[path]].on_episode):
-                    on_episode(episode, info)
-                done[path][episode.seed] = episode
-                Journal(list(done[path].values())).write(path)
-        sides.append(
-            [
-                _describe(run, [done[path][seed] for seed in heading.episode_seeds])
-                for path, heading in zip(paths, headings, strict=True)
-            ]
-        )
-        if name == "adapted" or not in_run:
-            finished += paths
+    unchecked = [side for path, side in bases.items() if path not in known]
+    if unchecked and not simulator.is_unchanged(unchecked):
+        for side in unchecked:
+            side.episodes.clear()
+    for base, adapted in pairs:
+        # Only a base episode stored beside them vouches for the simulator of adapted ones.
+        if not base.episodes.path.exists():
+            adapted.episodes.clear()
+        if base.episodes.path in known:
+            base.episodes.save()
+    simulator.finish("base", list(bases.values()))
+    simulator.finish("adapted", [adapted for _, adapted in pairs])
 
     unit: Unit = "returns" if run.task.reference_returns is None else "scores"
-    for job, heading, base, adapted in zip(jobs, headings, *sides, strict=True):
-        if job.control.holds:  # the same policy; another batch's rounding must not pass for a gain
-            adapted = dataclasses.replace(base, ms_per_step=adapted.ms_per_step)
-        gain = Gain(**vars(paired_gain(base.values(unit), adapted.values(unit))), of=unit)
-        job.on_result(Result(**vars(heading), base=base, adapted=adapted, gain=gain))
-    for journal in finished:
-        remove(journal)
+    for job, heading, pair in zip(jobs, headings, pairs, strict=True):
+        before, after = (_describe(run, side.episodes.in_order()) for side in pair)
+        gain = Gain(**vars(paired_gain(before.values(unit), after.values(unit))), of=unit)
+        job.on_result(Result(**vars(heading), base=before, adapted=after, gain=gain))
+    if not control.holds:
+        known |= {path: side.episodes for path, side in bases.items()}
+    for side in (*(adapted for _, adapted in pairs), *bases.values()):
+        remove(side.episodes.path)
 
 
 def _environment(run: Run, env: gymnasium.Env) -> Environment:
@@ -142,27 +175,19 @@ def _heading(job: Job, environment: Environment, episodes: int, parallel: int) -
         dataset=DataRecord(**vars(run.origin), fingerprint=run.fingerprint),
         environment=environment,
         training=Training(
-            agent_name=run.agent_name, preset=run.preset, seed=run.seed, settings=record.settings
+            agent_name=run.agent_name,
+            preset=run.preset,
+            seed=run.seed,
+            settings=record.settings,
+            policy=run.policy.digest if run.policy else None,
+            weights=run.digests(controller_stages(run, job.control.choices.sampler)),
+            action_bounds=(run.spaces.action_low, run.spaces.action_high),
         ),
         settings=stored_settings(job.control) | {"parallel": parallel},
         trust=run.summary().trust[job.control.choices.sampler],
         versions=record.versions | {"device": jax.local_devices()[0].device_kind},
         episode_seeds=list(range(job.seed, job.seed + episodes)),
     )
-
-
-def _journal_name(name: str, heading: Heading, planner: BoundPlanner) -> str:
-    """Names all that decides the episodes, the weights included."""
-    asked = [heading.environment, heading.training, heading.versions, heading.episode_seeds]
-    asked += [planner.precision, heading.settings if name == "adapted" else None]
-    digest = hashlib.sha256(json.dumps(msgspec.to_builtins(asked)).encode())
-    for leaf in jax.tree.leaves(planner.weights):
-        digest.update(np.asarray(leaf).tobytes())
-    return f"{name}-{digest.hexdigest()[:24]}.json"
-
-
-def _read_journal(path: Path) -> dict[int, Episode]:
-    return {each.seed: each for each in Journal.read(path).episodes} if path.exists() else {}
 
 
 def _describe(run: Run, episodes: list[Episode]) -> Played:

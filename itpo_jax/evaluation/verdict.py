@@ -4,6 +4,7 @@ The verdict is the guarded update's leash. docs/guard.md has the evidence for ea
 """
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -16,8 +17,9 @@ import scipy
 from itpo_jax.config.control import control_for
 from itpo_jax.control.bound import planner_of
 from itpo_jax.control.model import Trained, load_trained, model_of
+from itpo_jax.core.programs import shared
 from itpo_jax.core.settings import Changes
-from itpo_jax.core.types import Array, Key, tree_map
+from itpo_jax.core.types import Array, Key
 from itpo_jax.data.dataset import Dataset
 from itpo_jax.evaluation.in_model import Imagined, play_in_model
 from itpo_jax.planning.guard import NO_LEASH
@@ -34,6 +36,7 @@ FEWEST_HELD_OUT = 20
 _EPISODES, _STEPS = 12, 500
 _JUDGED_K = 2  # a cheap stand-in for the diffusion sampler's usual K
 _REFERENCE_ROWS, _QUERIES = 10_000, 1_000
+Build = Callable[[Any, float], tuple[Model, Planner]]
 
 
 def assess_run(run: Run, sampler: str, data: Dataset, held: np.ndarray) -> Verdict:
@@ -48,11 +51,12 @@ def assess_run(run: Run, sampler: str, data: Dataset, held: np.ndarray) -> Verdi
 
     # The checks were set on ReBRAC. With other agents they passed runs that then lost, unleashed.
     longest = NO_LEASH if run.agent_name == "rebrac" else SHORT_LEASH
-    return assess(build, load_trained(run, sampler), data, held, seed=run.seed, longest=longest)
+    kept = shared(("judged", run.program, sampler), lambda: build)
+    return assess(kept, load_trained(run, sampler), data, held, seed=run.seed, longest=longest)
 
 
 def assess(
-    build: Callable[[Any, float], tuple[Model, Planner]],
+    build: Build,
     weights: Any,
     data: Dataset,
     held: np.ndarray,
@@ -65,8 +69,9 @@ def assess(
     if len(unseen) < FEWEST_HELD_OUT:
         return Verdict(reason=f"fewer than {FEWEST_HELD_OUT} held-out rows are too few to judge by")
     model, _ = build(weights, 0.0)
+    predict = functools.partial(_predict, build, weights)
     error, seen_error = (
-        _typical_error(model, data, rows) for rows in (unseen, _beside(held, data))
+        _typical_error(predict, data, rows) for rows in (unseen, _beside(held, data))
     )
     verdict = Verdict(error=error, overfit=error / seen_error)
     if not error <= MOST_ERROR:
@@ -82,14 +87,7 @@ def assess(
     starts = data.observations[rng.choice(np.flatnonzero(np.append(True, ~follows)), _EPISODES)]
     keys = jax.random.split(jax.random.key(seed), _EPISODES)
 
-    def play(leash: float) -> Imagined:
-        def episode(weights: Any, start: Array, key: Key) -> Imagined:
-            return play_in_model(*build(weights, leash), start, key, steps=_STEPS)
-
-        played: Imagined = jax.jit(jax.vmap(episode, (None, 0, 0)))(weights, starts, keys)
-        return tree_map(np.asarray, played)
-
-    base, adapted = play(0.0), play(leash)
+    base, adapted = (jax.device_get(_play(build, x, weights, starts, keys)) for x in (0.0, leash))
     gains = np.asarray(adapted.rewards - base.rewards).sum(1)
     if not np.isfinite(gains).all():
         return dataclasses.replace(verdict, reason="episodes played in the model blow up")
@@ -112,20 +110,31 @@ def assess(
     )
 
 
+@functools.partial(jax.jit, static_argnums=0)
+def _predict(build: Build, weights: Any, s: Array, a: Array) -> Array:
+    model, _ = build(weights, 0.0)
+    return jax.vmap(model.dynamics, (0, 0, None))(s, a, jnp.zeros(model.noise_shape))
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _play(build: Build, leash: float, weights: Any, starts: Array, keys: Key) -> Imagined:
+    return jax.vmap(lambda *each: play_in_model(*build(weights, leash), *each, steps=_STEPS))(
+        starts, keys
+    )
+
+
 def _beside(held: np.ndarray, data: Dataset) -> np.ndarray:
     """Training rows from the same stretches of the log as the held-out ones, so as hard as they."""
     near = np.convolve(held, np.ones(min(101, len(held))), "same") > 0
     return np.flatnonzero(near & ~held & data.has_next)
 
 
-def _typical_error(model: Model, data: Dataset, rows: np.ndarray) -> float:
+def _typical_error(predict: Callable[..., Array], data: Dataset, rows: np.ndarray) -> float:
     """The geometric mean over rows, which a few hard contacts cannot dominate."""
     some = slice(None, None, 1 + len(data) // 100_000)
     spread = (data.next_observations[some] - data.observations[some])[data.has_next[some]].std(0)
-    assert model.noise_shape is not None
-    predict = jax.jit(jax.vmap(model.dynamics, (0, 0, None)))
     s, a = data.observations[rows], data.spaces.to_unit(data.actions[rows])
-    miss = np.asarray(predict(s, a, jnp.zeros(model.noise_shape))) - data.next_observations[rows]
+    miss = np.asarray(predict(s, a)) - data.next_observations[rows]
     per_row = np.sqrt(np.square(miss / np.where(spread > 0, spread, math.inf)).mean(1))
     return float(scipy.stats.gmean(np.nan_to_num(per_row, nan=1e6, posinf=1e6) + 1e-9))
 

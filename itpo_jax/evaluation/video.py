@@ -19,7 +19,7 @@ from itpo_jax.control.bound import bind
 from itpo_jax.core.errors import require
 from itpo_jax.envs.tasks import Task
 from itpo_jax.evaluation.episodes import play
-from itpo_jax.store.files import replacing
+from itpo_jax.store.files import MARK, is_marked, replacing, require_replaceable
 from itpo_jax.store.run import Run
 
 _HEIGHT, _MOST_FRAMES_PER_SECOND = 320, 25
@@ -31,6 +31,7 @@ def require_renderer(task: Task, path: Path) -> None:
         path.suffix == ".gif" or importlib.util.find_spec("imageio_ffmpeg") is not None,
         "An .mp4 needs itpo-jax's `video` extra. Install it, or name a .gif.",
     )
+    require_replaceable(path, is_marked, "video")
     # In a process of its own, because OpenGL without a display can abort one.
     fields = json.dumps({"name": task.name, "env_id": task.env_id, "env_spec": task.env_spec})
     probe = subprocess.run([sys.executable, "-m", __name__, fields], capture_output=True, text=True)
@@ -81,9 +82,12 @@ def record(run: Run, control: ControlSettings, seed: int, limit: int | None, pat
             list(play([planner], make_env, run.spaces, [[seed]], 1, bar.update))
     count = max(map(len, films))
     frames = [np.hstack([film[min(i, len(film) - 1)] for film in films]) for i in range(count)]
-    timing: dict[str, Any] = {"fps": rate / every}
+    timing: dict[str, Any] = {
+        "fps": rate / every,
+        "output_params": ["-metadata", f"comment={MARK}"],
+    }
     if path.suffix == ".gif":
-        timing = {"duration": 1000 * every / rate, "loop": 0}
+        timing = {"duration": 1000 * every / rate, "loop": 0, "comment": MARK}
     # Without this, imageio starts ffmpeg with a full fork, which can hang once JAX has started.
     os.environ.setdefault("IMAGEIO_FFMPEG_NO_PREVENT_SIGINT", "1")
     with replacing(path) as temporary:

@@ -1,6 +1,7 @@
 """Trains a run's stages one after another, then has its controllers judged."""
 
 import contextlib
+import dataclasses
 import os
 from collections.abc import Sequence
 from pathlib import Path
@@ -10,7 +11,8 @@ from tqdm import tqdm
 
 from itpo_jax.agents.own import Policy
 from itpo_jax.config.presets import default_preset
-from itpo_jax.core.errors import require, warn
+from itpo_jax.core.devices import memory_advice
+from itpo_jax.core.errors import ItpoError, require, warn
 from itpo_jax.core.nets import matmul_precision
 from itpo_jax.core.settings import Changes
 from itpo_jax.core.types import Name
@@ -18,16 +20,19 @@ from itpo_jax.data.dataset import Dataset
 from itpo_jax.evaluation.verdict import assess_run
 from itpo_jax.pipeline.options import DEFAULT_SAMPLERS, Options, new_run
 from itpo_jax.store import remote
-from itpo_jax.store.folders import locked
+from itpo_jax.store.folders import claimed
 from itpo_jax.store.metrics import read_log
 from itpo_jax.store.run import Run, open_run, start_or_resume
 from itpo_jax.store.summary import Summary
+from itpo_jax.training import progress
 from itpo_jax.training.driver import run_stage
 from itpo_jax.training.reuse import adopt, obstacle
 from itpo_jax.training.rows import as_batch, held_out_rows
-from itpo_jax.training.stages import member_of, stages_of, wanted_stages
+from itpo_jax.training.stages import controller_stages, member_of, stages_of, wanted_stages
 from itpo_jax.training.tracking import trackers
 from itpo_jax.world import SAMPLERS
+
+_LESS_MEMORY = "Lower a stage's batch_size or width, or in a sweep, --together."
 
 
 def train(
@@ -70,6 +75,8 @@ def train(
         log=_listed(log),
     )
     run = new_run(data, run_dir, options)
+    remote.refresh(run.path)
+    _try_environment(run)
     donors = [open_run(name) for name in _listed(reuse)]
     for donor in donors:
         _explain_reuse(
@@ -81,6 +88,15 @@ def train(
 
 def _listed(names: Any) -> list[Any]:
     return [names] if isinstance(names, str | os.PathLike) else list(names)
+
+
+def _try_environment(run: Run) -> None:
+    """A Minari dataset loads without it, and a user should hear of a fault before the training."""
+    if run.task.env_spec is not None:
+        try:
+            run.task.make().close()
+        except ItpoError as error:
+            warn(f"{error} Training goes on, but evaluation will fail until this is mended.")
 
 
 def _explain_reuse(run: Run, donor: Run, stages: Sequence[str]) -> None:
@@ -103,17 +119,19 @@ def train_together(
     first = runs[0]
     with contextlib.ExitStack() as stack:
         for run in runs:
-            stack.enter_context(locked(remote.pull(run.path)))
+            stack.enter_context(claimed(run.path, "run.json"))
             start_or_resume(run)
         on_row = stack.enter_context(trackers(log))
         rows = as_batch(data, first.settings.reward_scale, first.settings.reward_shift)
-        with matmul_precision(first.settings.precision):
+        with matmul_precision(first.settings.precision), memory_advice(_LESS_MEMORY):
             for stage in wanted_stages(first, data, samplers):
                 for run in runs:
-                    adopt(run, stage.name, donors)
+                    if not progress.is_trained(run, stage.name):
+                        progress.begin(run, stage.name)
+                        adopt(run, stage.name, donors)
                 if not all(run.has(stage.name) for run in runs):
                     members = [member_of(run, stage.name, data, rows) for run in runs]
-                    run_stage(stage.learner(), first.steps(stage.name), members, on_row)
+                    run_stage(stage.learner(), first.steps(stage.name), members, on_row, len(data))
             for run in runs:
                 _summarise(run, data)
 
@@ -121,9 +139,20 @@ def train_together(
 def _summarise(run: Run, data: Dataset) -> None:
     path = run.path / "summary.json"
     held = held_out_rows(len(data), run.settings.held_out, run.seed)
-    verdicts = dict(run.summary().trust) if path.exists() else {}
-    fresh = [name for name in SAMPLERS if run.has(name) and name not in verdicts]
+    verdicts = progress.standing_verdicts(run)
+    fresh = [
+        name for name in SAMPLERS if name not in verdicts and progress.can_be_judged(run, name)
+    ]
     for sampler in tqdm(fresh, "judging", disable=not fresh):
-        verdicts[sampler] = assess_run(run, sampler, data, held)
-    last_rows = {name: read_log(run.path / name)[-1] for name in stages_of(run) if run.has(name)}
+        digests = run.digests(controller_stages(run, sampler))
+        verdict = assess_run(run, sampler, data, held)
+        verdicts[sampler] = dataclasses.replace(verdict, rests_on=digests)
+    trained = [name for name in stages_of(run) if progress.is_trained(run, name)]
+    last_rows = {name: row for name in trained for row in read_log(run.path / name)[-1:]}
     Summary(stages=last_rows, trust=verdicts).write(path)
+
+
+def is_finished(run: Run, data: Dataset, samplers: Sequence[str]) -> bool:
+    stages = wanted_stages(run, data, samplers)
+    trained = all(progress.is_trained(run, stage.name) for stage in stages)
+    return trained and set(samplers) <= progress.standing_verdicts(run).keys()

@@ -21,7 +21,7 @@ from itpo_jax.planning.planner import (
     per_device,
     require_sizes,
 )
-from itpo_jax.planning.rollout import Model, draw_noise
+from itpo_jax.planning.rollout import Model, draw_noise, in_full_precision
 
 
 class ItpoState(struct.PyTreeNode):
@@ -53,7 +53,7 @@ def itpo(
       chunk: particles imagined at a time, which bounds memory. None: all of them at once.
     """
     require_sizes(H, E, M)
-    trained = params
+    model, trained = in_full_precision(model), params
     imagined = cautious(model, trained, guard) if guard else model
 
     def init(key: Key) -> ItpoState:

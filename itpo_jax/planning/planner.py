@@ -62,7 +62,7 @@ class PlannerSettings:
     )
     H: int = setting(5, "imagined steps")
     M: int = setting(4, "particles", low=1)
-    chunk: int = setting(0, "particles imagined at a time; 0 is all (default on a CPU: 256)")
+    chunk: int = setting(0, "particles imagined at a time; 0 is all (default: what fits)")
 
 
 Own = TypeVar("Own", bound=PlannerSettings)

@@ -35,6 +35,24 @@ class Model:
     survival: Callable[[Array, Array, Array], Array] | None = None
 
 
+def in_full_precision(model: Model) -> Model:
+    """The policy and the critic multiply in float32 on every backend.
+
+    A TPU's default rounds weights to bfloat16, and a recent GPU's to TF32. Most updates are smaller
+    than either rounding.
+    """
+
+    def policy(params: Params, s: Array) -> Array:
+        with jax.default_matmul_precision("highest"):
+            return model.policy(params, s)
+
+    def value(s: Array, a: Array) -> Array:
+        with jax.default_matmul_precision("highest"):
+            return model.value(s, a)
+
+    return dataclasses.replace(model, policy=policy, value=value)
+
+
 class Trajectory(struct.PyTreeNode):
     """One imagined particle, at steps 0 to H."""
 

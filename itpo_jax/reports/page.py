@@ -2,13 +2,14 @@
 
 import base64
 import html
+import re
 from pathlib import Path
 
 from itpo_jax.reports import text
 from itpo_jax.reports.figures import Picture, pictures_of
 from itpo_jax.reports.study import Study
 from itpo_jax.reports.tables import tables_of
-from itpo_jax.store.files import remove, replacing
+from itpo_jax.store.outputs import write_folder
 
 _ORDER = (
     "failures",
@@ -95,10 +96,15 @@ def write_report(study: Study, title: str, out: Path) -> None:
     }
     contents = {name: content.encode() for name, content in files.items()}
     contents |= {f"{name}.png": picture.png for name, picture in pictures.items()}
-    for name, content in contents.items():
-        with replacing(out / name) as file:
-            file.write_bytes(content)
-    for name in {f"{stem}.{kind}" for stem in _ORDER for kind in ("csv", "tex", "png")} - {
-        *contents
-    }:
-        remove(out / name)  # an earlier report's, which would pass for this one's
+    write_folder(out, contents, _files_of_page)
+
+
+def _files_of_page(folder: Path) -> set[str]:
+    """Those that a report's page has a section for."""
+    path = folder / "report.html"
+    page = path.read_text(errors="replace") if path.is_file() else ""
+    names = {"report.html", "report.md"}
+    for name, body in re.findall(r'(?s)<h2 id="(\w+)">(.*?)(?=<h2 |$)', page):
+        kinds = ["csv", "tex"] * ("<table>" in body) + ["png"] * ("<img " in body)
+        names |= {f"{name}.{kind}" for kind in kinds}
+    return names if page.startswith(_HEAD) else set()

@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 
 from itpo_jax.core.errors import require
 from itpo_jax.reports.result import controller_name
+from itpo_jax.store.files import MARK, is_marked, replacing, require_replaceable
 from itpo_jax.store.results import Diagnostics, Result
 
 GREY, BLUE = "#8a8f98", "#1f6fd0"
@@ -19,14 +20,11 @@ STYLE: Any = {
 }
 
 
-def require_image_name(path: Path) -> None:
-    require(path.suffix in (".png", ".svg", ".pdf"), f"Give {path} the suffix .png, .svg or .pdf.")
-
-
 def _save(figure: Figure, path: Path) -> None:
-    require_image_name(path)
-    path.parent.mkdir(parents=True, exist_ok=True)
-    figure.savefig(path, dpi=130)
+    require(path.suffix in (".png", ".svg", ".pdf"), f"Give {path} the suffix .png, .svg or .pdf.")
+    require_replaceable(path, is_marked, "out")
+    with replacing(path) as file:
+        figure.savefig(file, dpi=130, metadata={"Creator": MARK})
 
 
 @matplotlib.rc_context(STYLE)

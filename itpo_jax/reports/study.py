@@ -6,13 +6,15 @@ from pathlib import Path
 
 import numpy as np
 
+from itpo_jax.config.training import OWN
 from itpo_jax.core.errors import require, warn
 from itpo_jax.core.grouping import grouped
 from itpo_jax.core.settings import Scalar
 from itpo_jax.evaluation.statistics import paired_gain
 from itpo_jax.reports.result import controller_name
 from itpo_jax.store.metrics import Row, read_log
-from itpo_jax.store.results import Diagnostics, Failure, Interval, Result, read_any
+from itpo_jax.store.results import SUPERSEDED, Diagnostics, Failure, Interval, Result, read_any
+from itpo_jax.store.run import RunRecord
 from itpo_jax.world import SAMPLERS
 
 Asked = dict[str, Scalar | None]
@@ -103,7 +105,8 @@ def _group(result: Result) -> tuple[Data, str, str]:
         result.source, result.task, dataset.name, dataset.fingerprint, verified, result.gain.of
     )
     name = (result.trial and result.trial.name) or controller_name(result)
-    return data, f"{training.agent_name} ({training.preset})", name
+    agent = " ".join(filter(None, [training.agent_name, (training.policy or "")[:8]]))
+    return data, f"{agent} ({training.preset})", name
 
 
 def _asked(result: Result) -> Asked:
@@ -116,7 +119,10 @@ def _asked(result: Result) -> Asked:
         asked = {**result.training.settings, **result.settings}
         if asked["update"] == "guarded" and asked["leash"] == result.trust.leash:
             asked["leash"] = None  # the verdict's, which differs from seed to seed
-    asked["max_episode_steps"] = result.environment.max_episode_steps
+    environment, bounds = result.environment, result.training.action_bounds
+    asked |= {"max_episode_steps": environment.max_episode_steps, "environment": environment.id}
+    asked |= {f"environment {name}": str(value) for name, value in environment.kwargs.items()}
+    asked["action bounds"] = str(bounds) if bounds else None
     return {name: value for name, value in asked.items() if name not in _INCIDENTAL}
 
 
@@ -129,11 +135,43 @@ def _pairs(results: Iterable[Result]) -> dict[int, np.ndarray]:
     return {seed: np.array([*found[seed].values()]) for seed in sorted(found)}
 
 
+def _same_run(one: Result, other: Result) -> bool:
+    """Of two results of one training seed: whether they can be of the same weights."""
+    ours, theirs = one.training.weights, other.training.weights
+    if ours is not None and theirs is not None:
+        return all(theirs.get(stage, digest) == digest for stage, digest in ours.items())
+    # With no digest, only equal episodes show that two users' policies are one.
+    own = one.training.agent_name == OWN
+    played = dict(zip(one.episode_seeds, one.base.returns, strict=True))
+    both = zip(other.episode_seeds, other.base.returns, strict=True)
+    return not own or {played[seed] == value for seed, value in both if seed in played} == {True}
+
+
+def _tell_runs_apart(members: Sequence[tuple[Asked, Result]]) -> None:
+    """Numbers the runs where one seed was trained more than once, with other weights."""
+    kinds = grouped(members, lambda pair: (pair[1].training.seed, frozenset(pair[0].items())))
+    for alike in kinds.values():
+        firsts: list[Result] = []
+        for asked, result in alike:
+            number = next((i for i, x in enumerate(firsts) if _same_run(x, result)), len(firsts))
+            firsts[number:] = firsts[number:] or [result]
+            asked["run"] = number + 1 if number else None
+
+
+def _share_bounds(members: Sequence[tuple[Asked, Result]]) -> None:
+    """Results from before the bounds were recorded go with those that have the only known ones."""
+    if len({asked["action bounds"] for asked, _ in members} - {None}) <= 1:
+        for asked, _ in members:
+            del asked["action bounds"]
+
+
 def cells_of(results: Sequence[Result]) -> list[Cell]:
     """Results that differ in any setting are never pooled; their labels name the difference."""
     groups = grouped(((_asked(each), each) for each in results), lambda pair: _group(pair[1]))
     differing: dict[str, set[str]] = {}
     for (_, _, name), members in groups.items():
+        _share_bounds(members)
+        _tell_runs_apart(members)
         keys = {key for asked, _ in members for key in asked}
         differing.setdefault(name, set()).update(
             key for key in keys if len({asked.get(key) for asked, _ in members}) > 1
@@ -150,6 +188,11 @@ def cells_of(results: Sequence[Result]) -> list[Cell]:
     return cells
 
 
+def _current(folder: Path) -> list[Path]:
+    files = folder.rglob("*.json")
+    return [file for file in files if SUPERSEDED not in file.relative_to(folder).parts]
+
+
 def load_study(paths: Sequence[Path]) -> Study:
     """From files, and from all that is under folders."""
     for path in paths:
@@ -157,7 +200,7 @@ def load_study(paths: Sequence[Path]) -> Study:
             path.exists(), f"There is no {path}. Name result files, or a sweep's or run's folder."
         )
     files = sorted(
-        {file for path in paths for file in (path.rglob("*.json") if path.is_dir() else [path])}
+        {file for path in paths for file in (_current(path) if path.is_dir() else [path])}
     )
     read = {file: read_any(file) for file in files if not file.name.startswith(".")}
     results = [
@@ -167,16 +210,20 @@ def load_study(paths: Sequence[Path]) -> Study:
     failures = [each for each in read.values() if isinstance(each, Failure)]
     if failures:
         warn(f"{len(failures)} trials failed and are missing from the tables.")
-    stages = (*SAMPLERS, "reward")
+    stages, reported = (*SAMPLERS, "reward"), {result.dataset.fingerprint for result in results}
+    runs = (file for file in files if file.name == "run.json")
+    other = {file.parent for file in runs if RunRecord.read(file).fingerprint not in reported}
     return Study(
         cells=cells_of(results),
         curves={
             str(file.parent): {stage: read_log(file.parent / stage) for stage in stages}
             for file in files
-            if file.name == "run.json"
+            if file.name == "run.json" and file.parent not in other
         },
         diagnostics=[
-            (f.parent.parent.name, r) for f, r in read.items() if isinstance(r, Diagnostics)
+            (f.parent.parent.name, r)
+            for f, r in read.items()
+            if isinstance(r, Diagnostics) and f.parents[1] not in other
         ],
         failures=failures,
     )

@@ -1,21 +1,35 @@
 """Folders that one job works in, and that no other job's files may be mixed into."""
 
 import contextlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
 import filelock
 
 from itpo_jax.core.errors import ItpoError, require
+from itpo_jax.store import remote
 
 ROOT = Path("runs")
 
 
 @contextlib.contextmanager
-def locked(path: Path) -> Iterator[None]:
+def claimed(path: Path, marker: str) -> Iterator[None]:
+    """Locks a folder that is empty or has `marker`. One in use for something else is refused."""
+    names = {key.partition("/")[0] for key in remote.keys_under(path)}
+    names |= {entry.name for entry in path.glob("*")}
+    require(
+        marker in names or all(name.startswith(".") for name in names),
+        f"{remote.shown(path)} holds other files. Choose another --run_dir.",
+    )
     path.mkdir(parents=True, exist_ok=True)
+    lock = path / ".lock"
+    require(
+        not lock.exists() or not lock.stat().st_size,  # locking would empty it
+        f"{lock} is not ours. Move it, or choose another --run_dir.",
+    )
     try:
-        with filelock.FileLock(path / ".lock", timeout=0):
+        with filelock.FileLock(lock, timeout=0):
+            remote.pull(path)
             yield
     except filelock.Timeout as error:
         raise ItpoError(
@@ -23,23 +37,15 @@ def locked(path: Path) -> Iterator[None]:
         ) from error
 
 
-def claim(path: Path, marker: str) -> bool:
-    """Whether the folder is new. One that is in use for something else is refused."""
-    if (path / marker).exists():
-        return False
-    require(
-        all(entry.name.startswith(".") for entry in path.glob("*")),
-        f"{path} holds other files. Choose another --run_dir.",
-    )
-    return True
+def differences(stored: Mapping[str, object], asked: Mapping[str, object]) -> list[str]:
+    pairs = ((name, stored.get(name), value) for name, value in asked.items())
+    return [f"{name} is {then} there, {now} here" for name, then, now in pairs if then != now]
 
 
-def require_same(path: Path, stored: Mapping[str, object], asked: Mapping[str, object]) -> None:
-    differences = [
-        f"{k} is {stored[k]} there, {asked[k]} here" for k in asked if stored[k] != asked[k]
-    ]
+def require_same(path: Path, found: Sequence[str]) -> None:
+    """`found` are the differences between the folder's job and the one asked for."""
     require(
-        not differences,
-        f"{path} holds a different run: {'; '.join(differences[:8])}. "
+        not found,
+        f"{remote.shown(path)} holds a different run: {'; '.join(found[:8])}. "
         "Choose another --run_dir, or repeat the settings to resume.",
     )

@@ -11,13 +11,14 @@ import re
 import shutil
 import tempfile
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
 import fsspec
 
 from itpo_jax.core.errors import ItpoError, require
+from itpo_jax.core.files import atomic
 
 # Each process has its own, so that nothing stale or another's is ever read.
 _MIRRORS = Path(tempfile.gettempdir()) / f"itpo-jax-{uuid.uuid4().hex}"
@@ -32,7 +33,7 @@ def locate(name: str | os.PathLike[str]) -> Path:
     if not (url := re.fullmatch(r"([a-z][a-z0-9]+)://?(.+)", os.fspath(name))):
         return Path(name)
     require(".." not in url[2].split("/"), f"Write {name} without '..'.")
-    return _MIRRORS / url[1] / url[2].replace("/", "%", url[2].startswith("/"))
+    return _MIRRORS / url[1] / url[2].rstrip("/").replace("/", "%", url[2].startswith("/"))
 
 
 def shown(path: Path) -> str:
@@ -48,7 +49,7 @@ def _store(path: Path) -> Iterator[tuple[Any, str]]:
     try:
         store, key = fsspec.core.url_to_fs(shown(path))
         store.invalidate_cache()
-        yield store, key
+        yield store, key.rstrip("/")
     except Exception as error:  # each store has errors of its own
         raise ItpoError(
             f"Cannot use {shown(path)} ({error}). Check the address and your credentials; "
@@ -61,31 +62,59 @@ def _is_whole(key: str, keys: set[str]) -> bool:
     return not step or step[0] + _COMMIT in keys
 
 
+def _listed(store: Any, root: str) -> set[str]:
+    """The key itself, or those under it. Some stores also list any key that starts the same."""
+    return {key for key in store.find(root) if key == root or key.startswith(f"{root}/")}
+
+
+def keys_under(path: Path) -> set[str]:
+    """What the store holds in a mirrored folder, relative to it. Nothing for an ordinary path."""
+    if not path.is_relative_to(_MIRRORS):
+        return set()
+    with _store(path) as (store, root):
+        return {key.removeprefix(f"{root}/") for key in _listed(store, root) - {root}}
+
+
 def pull(path: Path, *, checkpoints: bool = True) -> Path:
     """Fetches what a mirrored file or folder still lacks."""
     if path.is_relative_to(_MIRRORS):
         with _store(path) as (store, root):
-            keys = set(store.find(root))
+            keys = _listed(store, root)
             for key in sorted(keys):
                 local = path / key.removeprefix(root).lstrip("/")
                 wanted = _is_whole(key, keys) if checkpoints else "/checkpoints/" not in key
                 if wanted and not key.endswith("/") and not local.exists():
-                    local.parent.mkdir(parents=True, exist_ok=True)
-                    store.get_file(key, str(local))
+                    with atomic(local) as temporary:
+                        store.get_file(key, str(temporary))
+    return path
+
+
+def refresh(path: Path) -> Path:
+    """Forgets the mirror's copy, since the store may have changed since it was fetched."""
+    if path.is_relative_to(_MIRRORS):
+        if path.is_file():
+            path.unlink()
+        shutil.rmtree(path, ignore_errors=True)
     return path
 
 
 def push(path: Path) -> None:
-    """Makes the stored file or folder equal to the mirror's: new files first, then deletions."""
+    """Uploads a mirrored file, or all in a mirrored folder. It deletes nothing."""
     if not path.is_relative_to(_MIRRORS):
         return
     files = [each for each in (path, *path.rglob("*")) if each.is_file()]
     with _store(path) as (store, root):
-        keys = {file: root + file.as_posix().removeprefix(path.as_posix()) for file in files}
         for file in sorted(files, key=lambda file: file.name == _COMMIT):
+            key = root + file.as_posix().removeprefix(path.as_posix())
             if "local" in store.protocol:  # the only kind that has real folders
-                store.makedirs(keys[file].rpartition("/")[0], exist_ok=True)
-            store.put_file(str(file), keys[file])
-        stale = set(store.find(root)) - set(keys.values())
-        for key in sorted(stale, key=lambda key: not key.endswith(_COMMIT)):
-            store.rm_file(key)
+                store.makedirs(key.rpartition("/")[0], exist_ok=True)
+            store.put_file(str(file), key)
+
+
+def delete(folder: Path, names: Iterable[str]) -> None:
+    """Exactly these keys of a mirrored folder. A checkpoint's mark of being whole goes first."""
+    if folder.is_relative_to(_MIRRORS):
+        with _store(folder) as (store, root):
+            for name in sorted(names, key=lambda name: not name.endswith(_COMMIT)):
+                with contextlib.suppress(FileNotFoundError):
+                    store.rm_file(f"{root}/{name}")

@@ -15,6 +15,7 @@ from itpo_jax.planning.planner import Info
 from itpo_jax.store.files import Record
 from itpo_jax.store.summary import Verdict
 
+SUPERSEDED = "superseded"  # a sweep's folder for results whose inputs have changed since
 Unit: TypeAlias = Literal["scores", "returns"]
 # A result has these keys whatever its planner and sampler, so programs may count on them.
 _UNREAD: dict[str, Scalar] = {
@@ -47,6 +48,10 @@ class Training:
     preset: str
     seed: int
     settings: dict[str, Scalar]
+    # Format 1 began without these three.
+    policy: str | None = None  # the digest of a user's own
+    weights: dict[str, str] | None = None  # the digest of each stage that the controller read
+    action_bounds: tuple[tuple[float, ...], tuple[float, ...]] | None = None
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

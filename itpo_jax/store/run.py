@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import re
+from collections.abc import Hashable, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,7 @@ from itpo_jax.agents import AGENTS, own
 from itpo_jax.agents.parts import Agent
 from itpo_jax.config.training import OWN, Settings, concerns
 from itpo_jax.core.errors import require, require_choice
+from itpo_jax.core.programs import once
 from itpo_jax.core.settings import Scalar, flatten, override
 from itpo_jax.core.types import Name
 from itpo_jax.data import actors
@@ -21,7 +23,7 @@ from itpo_jax.envs.spaces import Spaces
 from itpo_jax.envs.tasks import Task
 from itpo_jax.store import checkpoints, policies, remote
 from itpo_jax.store.files import Record, replacing
-from itpo_jax.store.folders import ROOT, claim, require_same
+from itpo_jax.store.folders import ROOT, differences, require_same
 from itpo_jax.store.summary import Summary
 from itpo_jax.store.versions import versions
 
@@ -61,7 +63,7 @@ class Run(_Identity):
         spaces, discount = self.spaces, self.settings.discount
         if self.policy is None:
             config = self.settings.stages[self.agent_name]
-            return AGENTS[self.agent_name].build(config, spaces.action_size, discount)
+            return once(AGENTS[self.agent_name].build, config, spaces.action_size, discount)
         policy, config = self.given, self.settings.of(OWN, own.OwnConfig)
         if policy is None:
             require(
@@ -87,6 +89,19 @@ class Run(_Identity):
         """Whether the stage's last checkpoint is there."""
         return checkpoints.latest_step(self.path / stage / "checkpoints") == self.steps(stage)
 
+    def digests(self, stages: Iterable[str]) -> dict[str, str]:
+        """Of the weights of those of these stages that are trained."""
+        return {
+            name: checkpoints.digest(self.path / name / "checkpoints", self.steps(name))
+            for name in stages
+            if self.has(name)
+        }
+
+    @property
+    def program(self) -> Hashable:
+        """Equal for runs whose compiled programs are the same."""
+        return self.agent, self.spaces, self.task.body, tuple(flatten(self.settings).items())
+
     def summary(self) -> Summary:
         require(
             (self.path / "summary.json").exists(),
@@ -110,7 +125,9 @@ def default_path(task: Task, origin: Origin, agent: str, preset: str, seed: int)
     return ROOT / re.sub(r"[^\w.-]+", "-", "-".join([*words, preset, f"seed{seed}"]))
 
 
-def start_or_resume(run: Run) -> None:
+def mismatch(stored: Run, asked: Run) -> list[str]:
+    """Why one run cannot be resumed as the other."""
+
     def identity(each: Run) -> dict[str, object]:
         return {
             "task": each.task.name,
@@ -122,14 +139,18 @@ def start_or_resume(run: Run) -> None:
             **flatten(each.settings),
         }
 
-    if claim(run.path, "run.json"):
+    return differences(identity(stored), identity(asked))
+
+
+def start_or_resume(run: Run) -> None:
+    if not (run.path / "run.json").exists():
         run.record().write(run.path / "run.json")
     stored = open_run(run.path)
-    require_same(run.path, identity(stored), identity(run))
-    if isinstance(run.given, dict):
+    require_same(run.path, mismatch(stored, run))
+    if isinstance(run.given, dict) and not (run.path / "policy.npz").exists():
         with replacing(run.path / "policy.npz") as file:
             np.savez(file, allow_pickle=False, **run.given)
-    elif run.given and stored.policy:
+    elif isinstance(run.given, own.Policy) and stored.policy:
         policies.require_same_policy(stored.policy, run.given)
 
 

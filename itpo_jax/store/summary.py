@@ -18,6 +18,8 @@ class Verdict:
     gain: float | None = None  # of adapting, evaluated in the model, in scaled rewards
     gain_error: float | None = None  # its standard error
     straying: float | None = None  # those episodes' distance from the data, over held-out states'
+    # The digests of the weights that were judged. Format 1 began without them.
+    rests_on: dict[str, str] | None = None
 
     def describe(self) -> str:
         if self.leash == 0:

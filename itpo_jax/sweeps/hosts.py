@@ -1,79 +1,58 @@
-"""Many machines, on existing engines: `jax.distributed`, and job arrays through submitit."""
+"""Which of several hosts this is. They exchange nothing, so none ever depends on another."""
 
-import functools
-import warnings
+import json
+import os
+import subprocess
+import sys
 from collections.abc import Mapping
-from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import jax
 
-from itpo_jax.core.errors import ItpoError, ItpoWarning
-from itpo_jax.core.files import cache_compilations
-from itpo_jax.sweeps.plan import Sweep
-from itpo_jax.sweeps.work import Say, work
+from itpo_jax.core.errors import require
 
-_A_MONTH = 30 * 24 * 3600
-
-
-def join(coordinator: str | None, processes: int | None, process: int | None) -> tuple[int, int]:
-    """This host's index, and the number of hosts. With no coordinator, JAX looks for a cluster."""
-    # Hosts exchange nothing, so a CPU need open no port for collectives.
-    jax.config.update("jax_cpu_collectives_implementation", None)
-    local = bool(coordinator and coordinator.startswith(("127.", "localhost:", "[::1]")))
-    try:
-        jax.distributed.initialize(
-            coordinator,
-            processes,
-            process,
-            cluster_detection_method="deactivate" if coordinator else None,
-            coordinator_bind_address=coordinator if local else None,
-            shutdown_timeout_seconds=_A_MONTH,  # a host that finishes early waits for the rest
-        )
-    except (ValueError, RuntimeError) as error:
-        raise ItpoError(
-            f"Could not join the other hosts ({error}). Outside a TPU slice or Slurm, give "
-            "--coordinator, --processes and --process."
-        ) from error
-    return jax.process_index(), jax.process_count()
+# Launchers' variables for a process's index, their count, and its index on its machine.
+_LAUNCHERS = (
+    ("OMPI_COMM_WORLD_RANK", "OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_LOCAL_RANK"),
+    ("SLURM_PROCID", "SLURM_NTASKS", "SLURM_LOCALID"),
+)
+# A process that has joined a cluster dies with any other, and only the first caches its programs.
+# So one that lives for a moment asks.
+_ASK = """
+import json, sys, jax
+jax.config.update("jax_platforms", "cpu")
+jax.config.update("jax_cpu_collectives_implementation", None)
+jax.distributed.initialize(**json.loads(sys.argv[1]))
+print(json.dumps([jax.process_index(), jax.process_count()]))
+jax.distributed.shutdown()
+"""
 
 
-class _Worker:
-    def __call__(self, sweep: Sweep, worker: int, workers: int) -> tuple[list[str], int]:
-        cache_compilations()
-        warnings.simplefilter("always", ItpoWarning)
-        return work(sweep, worker, workers, functools.partial(print, flush=True))
-
-    def checkpoint(self, *inputs: Any) -> Any:
-        """With this, submitit queues a pre-empted or timed-out job again; it then resumes."""
-        import submitit
-
-        return submitit.helpers.DelayedSubmission(self, *inputs)
+class Place(NamedTuple):
+    worker: int = 0
+    workers: int = 1
 
 
-def submit(
-    sweep: Sweep, executor: str, jobs: int, options: Mapping[str, Any], logs: Path, say: Say
-) -> tuple[list[str], int]:
-    """Starts one job array and waits for it. The result is `work`'s, over all the jobs."""
-    try:
-        import submitit
-    except ImportError as error:
-        raise ItpoError("--executor needs submitit. Install itpo-jax's `slurm` extra.") from error
-    try:
-        engine = submitit.AutoExecutor(logs, cluster=executor, slurm_max_num_timeout=100)
-        engine.update_parameters(**{"name": "itpo", "timeout_min": 24 * 60, **options})
-        started = engine.map_array(_Worker(), [sweep] * jobs, range(jobs), [jobs] * jobs)
-    except (RuntimeError, NameError, ValueError, AssertionError) as error:
-        raise ItpoError(f"Could not submit: {error} Check --executor and its options.") from error
-    say(f"Submitted {', '.join(job.job_id for job in started)}; logs are in {logs}.")
-    say("The jobs go on if you stop this command. Let them end before you repeat it.")
-    failed: list[str] = []
-    total = 0
-    for job in submitit.helpers.as_completed(started, poll_frequency=1):
-        try:
-            names, count = job.result()
-        except RuntimeError:
-            names, count = [f"job {job.job_id} as a whole (see {job.paths.stderr})"], 0
-        failed, total = failed + names, total + count
-        say(f"Job {job.job_id} ended.")
-    return failed, total
+def find_place(environment: Mapping[str, str] = os.environ) -> Place:
+    """From the launcher's variables, or else from JAX's own detection of a cluster."""
+    for index, count, local in _LAUNCHERS:
+        if {index, count, local} <= environment.keys():
+            visible = environment.get("CUDA_VISIBLE_DEVICES", ",")
+            if "," in visible and int(environment[count]) > 1:
+                # One GPU for each process, as jax.distributed would give it.
+                for name in ("jax_cuda_visible_devices", "jax_rocm_visible_devices"):
+                    jax.config.update(name, environment[local])
+            return Place(int(environment[index]), int(environment[count]))
+    return ask_cluster()
+
+
+def ask_cluster(**options: object) -> Place:
+    """`options` are those of `jax.distributed.initialize`."""
+    command = [sys.executable, "-c", _ASK, json.dumps(options)]
+    asked = subprocess.run(command, capture_output=True, text=True, check=False)
+    last_line = asked.stderr.strip().rpartition("\n")[2]
+    require(
+        asked.returncode == 0,
+        f"Could not find the other hosts ({last_line}). Give each its share with --shard=i/n.",
+    )
+    return Place(*json.loads(asked.stdout.splitlines()[-1]))

@@ -1,11 +1,13 @@
 """Who runs which trials. Every worker works out the same plan, so none has to ask another."""
 
 import dataclasses
+from pathlib import Path
 
 import jax
 
 from itpo_jax.config.presets import default_preset
 from itpo_jax.core.grouping import chunks, grouped
+from itpo_jax.store import remote
 from itpo_jax.sweeps.trials import Grid, Trial, trials_of
 
 _MOST_ON_AN_ACCELERATOR = 4
@@ -18,6 +20,10 @@ class Sweep:
     runs: str  # the same, for the trained runs
     together: int | None = None  # trials or training seeds in one program
     log: tuple[str, ...] = ()
+
+    def path(self, folder: str, trial: Trial) -> Path:
+        """Of a trial's file in `results` or `failed`."""
+        return remote.locate(self.out) / folder / trial.file_name
 
     def width(self, most_per_device: int = _MOST_ON_AN_ACCELERATOR) -> int:
         """A CPU gains nothing from a batch of models, and would wait for its longest episode."""

@@ -5,6 +5,7 @@ import functools
 import hashlib
 import itertools
 import json
+import os
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
@@ -49,6 +50,16 @@ KEYS = OPTIONS | {name: (each.kind, each.rule.doc) for name, each in (_TRAINING 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Trial(TrialOptions):
     candidates: tuple["Trial", ...] = ()  # the best of these completes `control`
+    tunes: tuple[str, ...] = ()  # the settings in which they differ
+
+    @property
+    def source(self) -> str | None:
+        """The dataset, with its placeholders filled in."""
+        if self.dataset is None:
+            return None
+        source = os.path.expandvars(self.dataset).replace("{env}", self.env)
+        require("$" not in source, f"{source} names an environment variable that is not set.")
+        return source
 
     def options(self) -> Options:
         return Options(
@@ -176,18 +187,18 @@ def _expand(grid: Grid) -> Iterator[Trial]:
                 known[key] = tuple(_trial(where | each, tuning=True) for each in _points(tuned))
                 yield from known[key]
             candidates = known[key]
-        yield _trial(point, candidates=candidates)
+        yield _trial(point, candidates=candidates, tunes=tuple(tuned))
 
 
 def trials_of(grids: Sequence[Grid], default_preset: str) -> list[Trial]:
     """Each once, in the order given."""
-    expanded = (trial for grid in grids for trial in _expand({"preset": default_preset} | grid))
+    expanded = [trial for grid in grids for trial in _expand({"preset": default_preset} | grid)]
     trials = list({trial.file_name: trial for trial in expanded}.values())
     used = {key for trial in trials for key in (*trial.training, *trial.control)}
     idle = ", ".join(sorted({key for grid in grids for key in grid} - OPTIONS.keys() - used))
     require(not idle, f"No trial's agent, planner, update or sampler reads {idle}. Leave that out.")
     sources: dict[str, Any] = {}
-    for trial in trials:
+    for trial in expanded:
         source = trial.env.removesuffix("-v2"), trial.dataset
         require(
             sources.setdefault(trial.data_name, source) == source,

@@ -14,6 +14,7 @@ from tqdm import tqdm
 from itpo_jax.core.devices import Stack
 from itpo_jax.core.errors import require
 from itpo_jax.core.interrupts import deferred_signals
+from itpo_jax.core.programs import once
 from itpo_jax.core.types import Batch, Key, Learner, Metrics, State, tree_map
 from itpo_jax.store import checkpoints
 from itpo_jax.store.metrics import Row, read_log, write_log
@@ -37,8 +38,13 @@ class Member:
 
 
 def run_stage(
-    learner: Learner[State], steps: int, members: Sequence[Member], on_row: OnRow | None = None
+    learner: Learner[State],
+    steps: int,
+    members: Sequence[Member],
+    on_row: OnRow | None = None,
+    capacity: int = 0,
 ) -> None:
+    """Rows are padded to `capacity`, so that seeds with other held-out rows share a program."""
     saved = [checkpoints.latest_step(member.folder / "checkpoints") or 0 for member in members]
     if (step := min(saved)) == steps:
         return
@@ -48,12 +54,12 @@ def run_stage(
     starts = [_start(learner, *each) for each in zip(members, init_keys, saved, strict=True)]
     stack, sizes = Stack(len(members)), [len(member.rows) for member in members]
     state = stack.put(starts)
-    rows = stack.put([_padded(member.rows, max(sizes)) for member in members])
+    rows = stack.put([_padded(member.rows, max(capacity, *sizes)) for member in members])
     keys = jax.random.wrap_key_data(stack.put([jax.random.key_data(k) for k in update_keys]))
     counts = stack.put([np.int32(size) for size in sizes])
 
-    advance = make_advance(learner, stack)
-    validate = jax.jit(learner.validate) if learner.validate else None
+    advance = once(make_advance, learner, stack)
+    validate = once(jax.jit, learner.validate) if learner.validate else None
     scan = max(min(steps // _LOG_ROWS, _LONGEST_SCAN), 1)
     log_every = scan * math.ceil(steps / scan / _LOG_ROWS)
     saved_at = time.monotonic()
@@ -93,8 +99,8 @@ def _start(learner: Learner[State], member: Member, key: Key, step: int) -> Stat
     """The member's last saved state, with its log cut back to match."""
     write_log(member.folder, [row for row in read_log(member.folder) if row["step"] <= step])
     if not step:
-        return cast(State, jax.jit(learner.init)(key, member.rows))
-    like: State = jax.eval_shape(learner.init, key, member.rows)
+        return cast(State, once(jax.jit, learner.init)(key, member.rows))
+    like: State = jax.eval_shape(once(jax.jit, learner.init), key, member.rows)
     return checkpoints.restore(member.folder / "checkpoints", step, like)
 
 

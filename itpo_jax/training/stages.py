@@ -1,6 +1,7 @@
 """A run's stages, each with what it needs. Order, reuse and loading all follow from that."""
 
 import dataclasses
+import functools
 import zlib
 from collections.abc import Callable, Sequence
 from typing import Any, Literal, cast
@@ -8,8 +9,9 @@ from typing import Any, Literal, cast
 import jax
 import numpy as np
 
-from itpo_jax.agents.parts import AgentWeights
+from itpo_jax.agents.parts import Agent, AgentWeights
 from itpo_jax.core.errors import require
+from itpo_jax.core.programs import once
 from itpo_jax.core.settings import flatten
 from itpo_jax.core.types import Array, Batch, Learner
 from itpo_jax.data.dataset import Dataset
@@ -18,7 +20,7 @@ from itpo_jax.store.run import Run
 from itpo_jax.training.driver import Member
 from itpo_jax.training.rows import held_out_rows
 from itpo_jax.world import SAMPLERS, reward, survival
-from itpo_jax.world.fit import FitConfig, FitState, Weights
+from itpo_jax.world.fit import FitState, Weights
 from itpo_jax.world.sampler import Likelihood
 
 _REWARDS = ("reward_scale", "reward_shift")
@@ -31,6 +33,7 @@ class Stage:
     rows: Literal["all", "training", "with a successor"]  # the last two leave some held out
     reads: tuple[str, ...] = ()  # the run's settings that it reads, beside its own
     needs: tuple[str, ...] = ()  # the stages whose weights it reads
+    reads_policy: bool = False  # which may be a user's own, and no stage
     prepare: Callable[[Batch], Batch] = lambda rows: rows  # adds what those weights say of each row
 
 
@@ -42,17 +45,18 @@ def stages_of(run: Run) -> dict[str, Stage]:
             name=run.agent_name,
             learner=lambda: run.agent.learner,
             rows="all",
+            reads_policy=True,
             reads=(*_REWARDS, "discount"),
         ),
         Stage(
             name="reward",
-            learner=lambda: reward.learner(settings.of("reward", FitConfig)),
+            learner=lambda: once(reward.learner, settings.stages["reward"]),
             rows="training",
             reads=_REWARDS,
         ),
         Stage(
             name="survival",
-            learner=lambda: survival.learner(settings.of("survival", FitConfig)),
+            learner=lambda: once(survival.learner, settings.stages["survival"]),
             rows="training",
         ),
         *(_sampler_stage(run, name) for name in SAMPLERS),
@@ -65,21 +69,25 @@ def _sampler_stage(run: Run, name: str) -> Stage:
     tilt = spec.tilt(config)
     return Stage(
         name=name,
-        learner=lambda: spec.learner(config, run.spaces.observation_size),
+        learner=lambda: once(spec.learner, config, run.spaces.observation_size),
         rows="with a successor",
-        needs=(run.agent_name,) if tilt else (),
+        needs=(run.agent_name,) if tilt and run.trains_agent else (),
+        reads_policy=bool(tilt),
         prepare=lambda rows: rows.replace(log_policy=tilt and tilt(_likelihood(run, rows))),
     )
 
 
 def _likelihood(run: Run, rows: Batch) -> Likelihood:
-    agent, weights = run.agent, agent_weights(run)
+    return Likelihood(rows.actions, *_policy_on_rows(run.agent, agent_weights(run), rows))
 
+
+@functools.partial(jax.jit, static_argnums=0)
+def _policy_on_rows(agent: Agent[Any], weights: AgentWeights, rows: Batch) -> Any:
     def one(row: Batch) -> tuple[Array, Array | None]:
         s, density = row.observations, agent.log_likelihood
         return agent.policy(weights, s), density(weights, s, row.actions) if density else None
 
-    return Likelihood(rows.actions, *jax.lax.map(one, rows, batch_size=4096))
+    return jax.lax.map(one, rows, batch_size=4096)
 
 
 def wanted_stages(run: Run, data: Dataset, samplers: Sequence[str]) -> list[Stage]:
@@ -92,6 +100,12 @@ def wanted_stages(run: Run, data: Dataset, samplers: Sequence[str]) -> list[Stag
     return [stage for name, stage in stages_of(run).items() if name not in unwanted]
 
 
+def controller_stages(run: Run, sampler: str) -> list[str]:
+    """Those whose weights a controller with this sampler reads."""
+    agent = [run.agent_name] * run.trains_agent
+    return [*agent, "reward", *["survival"] * (run.path / "survival").exists(), sampler]
+
+
 def inputs_of(run: Run, name: str) -> dict[str, object]:
     """All that decides a stage's weights, through the stages that it needs."""
     stage, settings = stages_of(run)[name], flatten(run.settings)
@@ -101,8 +115,8 @@ def inputs_of(run: Run, name: str) -> dict[str, object]:
         "action bounds": (run.spaces.action_low, run.spaces.action_high),
         "seed": run.seed,
     }
-    if name == run.agent_name:
-        found |= {"agent": name, "policy": run.policy and run.policy.digest}
+    if stage.reads_policy:
+        found |= {"agent": run.agent_name, "policy": run.policy and run.policy.digest}
     for needed in stage.needs:
         found |= inputs_of(run, needed)
     return found | {k: v for k, v in settings.items() if k in reads or k.startswith(f"{name}.")}
@@ -132,7 +146,9 @@ def load_state(run: Run, name: str) -> Any:
     s = np.zeros((1, run.spaces.observation_size), np.float32)
     a = np.zeros((1, run.spaces.action_size), np.float32)
     rows = Batch(s, a, s[:, 0], s, a, s[:, 0])  # type: ignore[arg-type]
-    like = jax.eval_shape(stages_of(run)[name].learner().init, jax.random.key(0), rows)
+    like = jax.eval_shape(
+        once(jax.jit, stages_of(run)[name].learner().init), jax.random.key(0), rows
+    )
     return checkpoints.restore(run.path / name / "checkpoints", run.steps(name), like)
 
 

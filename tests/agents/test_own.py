@@ -19,6 +19,7 @@ from itpo_jax.core.types import Batch
 from itpo_jax.data.actors import read_arrays
 from itpo_jax.envs.spaces import Spaces
 from itpo_jax.store import policies
+from itpo_jax.store.results import Result
 from itpo_jax.store.run import open_run
 from itpo_jax.training.loop import make_advance
 
@@ -147,6 +148,8 @@ def test_the_commands_run_an_imported_actor_after_its_file_is_gone(
     assert train.main([*flags, "--policy=actor.npz"]) == 0
     Path("actor.npz").unlink()
     assert itpo_eval.main(["--leash=0.1", "--H=1", "--episodes=1", "--max_episode_steps=3"]) == 0
+    (result,) = Path("runs").glob("*/results/*.json")
+    assert Result.read(result).training.policy == open_run(result.parents[1]).policy.digest
     controller = itpo_jax.load_controller("runs/Pendulum-v1-swing-own-smoke-seed0", leash=0)
     assert controller.act([1, 2, 3])[0] == pytest.approx(2 * np.tanh(0.6), rel=1e-5)
 

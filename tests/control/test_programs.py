@@ -144,9 +144,20 @@ def test_controllers_lower_for_tpu_and_cuda(runs, settings):
     assert ("bf16" in text) == ("precision" in settings)
 
 
-@pytest.mark.parametrize("precision", ["default", "highest"])
-def test_the_highest_precision_reaches_every_matmul_both_ways(runs, precision):
-    text = lowered(*step_of(runs["rebrac"], leash=1, sampler="diffusion", precision=precision))
-    marked = ["HIGHEST, HIGHEST" in line for line in text.splitlines() if "hlo.dot_general" in line]
-    assert len(marked) > 30
-    assert set(marked) == {precision == "highest"}
+@pytest.mark.parametrize("precision", ["default", "highest", "bfloat16"])
+@pytest.mark.parametrize("settings", [{"leash": 1}, {"update": "paper", "M": 4}], ids=str)
+def test_the_policy_and_the_critic_always_multiply_in_float32_both_ways(wide, settings, precision):
+    text = lowered(*step_of(wide, sampler="diffusion", precision=precision, **settings))
+    products = [line for line in text.splitlines() if "hlo.dot_general" in line]
+    marked = [
+        {"HIGHEST, HIGHEST" in line for line in products if re.search(rf"[<x]{width}x", line)}
+        for width in (37, 32)
+    ]
+    assert marked == [{True}, {precision == "highest"}]
+
+
+@pytest.fixture(scope="module")
+def wide(data, tmp_path_factory):
+    """Its agent's products can be told from the world model's by their width."""
+    options = OPTIONS | {"samplers": "diffusion", "settings": {"rebrac.width": 37}}
+    return open_run(itpo_jax.train(data, tmp_path_factory.mktemp("wide"), **options))

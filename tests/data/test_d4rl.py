@@ -3,6 +3,7 @@
 import dataclasses
 import hashlib
 import http.server
+import os
 import subprocess
 import sys
 import threading
@@ -131,3 +132,12 @@ def test_a_cached_file_with_another_hash_is_used_with_a_warning(published):
     path.write_bytes(published[:2000])
     with pytest.warns(ItpoWarning), pytest.raises(ItpoError, match="damaged or cut short"):
         load_dataset(NAME)
+
+
+def test_a_download_gets_the_umasks_mode(server):
+    server.script, before = ["whole"], os.umask(0o027)
+    try:
+        load_dataset(NAME)
+    finally:
+        os.umask(before)
+    assert d4rl.FILES[NAME].path.stat().st_mode & 0o777 == 0o640

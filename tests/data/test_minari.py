@@ -161,3 +161,36 @@ def test_the_collector_writes_a_dataset_that_minari_loads(minari_root, tmp_path,
     assert len(load_dataset("mine/sac-v0")) == 100
     assert collect.main([*flags, "--dataset_id=mine/sac-v0"]) == 2
     assert "already exists" in capsys.readouterr().err
+
+
+def test_unmet_requirements_bring_a_warning(minari_root):
+    name = write(env="Goal-v0")
+    edit_metadata(minari_root / name, requirements=["numpy>=1", "mujoco==3.2.3", "absent-x"])
+    with pytest.warns(ItpoWarning, match=r"asks for mujoco==3.2.3, but .*; absent-x, which is not"):
+        load_dataset(name)
+
+
+def test_a_dataset_in_arrow_names_its_extra(minari_root, monkeypatch):
+    name = write(env="Goal-v0")
+    edit_metadata(minari_root / name, data_format="arrow")
+    monkeypatch.setitem(sys.modules, "pyarrow", None)
+    monkeypatch.delitem(sys.modules, "minari.dataset._storages.arrow_storage", raising=False)
+    with pytest.raises(ItpoError, match=r"`arrow` extra\.$"):
+        load_dataset(name)
+
+
+def test_an_environment_that_cannot_be_built_is_named_before_training(
+    minari_root, tmp_path, monkeypatch, capsys
+):
+    name = write(env="Goal-v0")
+
+    def broken(self, maze="open"):
+        raise AssertionError
+
+    monkeypatch.setattr(Goal, "__init__", broken)
+    flags = [f"--env={name}", "--preset=smoke", "--steps=2", "--sampler=meanflow"]
+    assert train.main([*flags, f"--run_dir={tmp_path}/run"]) == 0
+    printed = capsys.readouterr().err
+    assert printed.index("Goal-v0 failed as it was built") < printed.index("rebrac:")
+    assert itpo_eval.main([f"--run_dir={tmp_path}/run"]) == 2
+    assert "fits the installed MuJoCo" in capsys.readouterr().err

@@ -12,7 +12,6 @@ import itpo_jax
 from experiments import itpo_eval, plot, train
 from itpo_jax.control.model import load_trained, model_of
 from itpo_jax.control.settings import control_settings
-from itpo_jax.evaluation import episodes
 from itpo_jax.store.run import open_run
 
 SHORT = ["--episodes=2", "--max_episode_steps=8"]
@@ -96,24 +95,6 @@ def test_the_paper_update_takes_its_table_and_imagines_no_falls(run):
     survival = model_of(opened, control_settings(opened, {}), trained).survival
     upright = np.float32([1.2, *[0] * 16])
     assert [survival(upright, None, height * upright) for height in (1, 0.5)] == [1, 0]
-
-
-def test_an_interrupted_evaluation_keeps_its_finished_episodes(run, tmp_path, monkeypatch):
-    flags = ["--leash=0", "--episodes=3", "--max_episode_steps=5", "--parallel=1"]
-    started, episode = [], episodes.Episode
-
-    def interrupting(seed):
-        started.append(seed)
-        if len(started) == 5:
-            raise KeyboardInterrupt
-        return episode(seed)
-
-    monkeypatch.setattr(episodes, "Episode", interrupting)
-    assert itpo_eval.main([*flags, f"--out={tmp_path}/out.json"]) == 130
-    assert itpo_eval.main([*flags, f"--out={tmp_path}/out.json"]) == 0
-    assert started == [0, 1, 2, 0, 1, 1, 2]
-    result = result_of(tmp_path / "out.json")
-    assert result["adapted"]["returns"] == result["base"]["returns"]
 
 
 def test_the_paper_preset_runs_on_a_file_with_its_steps_cut(sample, tmp_path):

@@ -54,6 +54,9 @@ def test_a_wheel_and_a_git_url_install_the_same_working_package(tmp_path):
         "-c", "import itpo_jax, experiments; print(itpo_jax.__file__, experiments.__file__)"
     )
     assert where.count(str(tmp_path / "wheel")) == 2
+    assert "2880 of 2880 trials" in python(
+        "-m", "experiments.sweep", "sweeps/paper/diffmpc.toml", "--dry_run"
+    )
     s = np.random.default_rng(0).normal(size=(300, 3))
     np.savez(
         tmp_path / "log.npz",

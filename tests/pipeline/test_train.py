@@ -18,7 +18,7 @@ from itpo_jax.agents import rebrac
 from itpo_jax.core.interrupts import Interrupted
 from itpo_jax.core.types import Learner
 from itpo_jax.store import checkpoints
-from itpo_jax.store.folders import locked
+from itpo_jax.store.folders import claimed
 from itpo_jax.store.metrics import read_log
 from itpo_jax.store.run import open_run
 from itpo_jax.training import driver
@@ -165,7 +165,7 @@ def test_a_used_folder_refuses_another_run_and_names_the_difference(data, straig
         itpo_jax.train(data, straight, **OPTIONS | {"settings": {"rebrac.width": 7}})
     with pytest.raises(ItpoError, match="data is"):
         itpo_jax.train(itpo_jax.load_dataset(arrays(201)), straight, **OPTIONS)
-    with locked(straight), pytest.raises(ItpoError, match="Another process"):
+    with claimed(straight, "run.json"), pytest.raises(ItpoError, match="Another process"):
         itpo_jax.train(data, straight, **OPTIONS)
     (tmp_path / "notes.txt").write_text("mine")
     with pytest.raises(ItpoError, match="holds other files"):

@@ -114,6 +114,27 @@ def test_other_settings_and_sources_are_never_pooled_and_tuning_is_left_out(make
     assert {row["Datasets"] for row in make([], "aggregates")} == {"1"}
 
 
+def test_other_policies_weights_and_simulators_get_rows_of_their_own(make):
+    def of(gain, environment=None, **training):
+        found = result(1, [gain])
+        found["training"] |= training
+        found["environment"]["kwargs"] |= environment or {}
+        return found
+
+    first_released = [of(gain, agent_name="own") for gain in (1, 2)]
+    first_released[1]["base"]["returns"] = [99.0]
+    rows = make(
+        [
+            *first_released,
+            *(of(3 + i, agent_name="own", policy=f"{i}" * 16) for i in (0, 1)),
+            *(of(5 + i, weights={"rebrac": f"{i}"}) for i in (0, 1)),
+            of(7, {"gravity": 3}),
+        ]
+    )
+    assert sorted(float(row["Gain"]) for row in rows) == [1, 2, 3, 4, 5, 6, 7]
+    assert "own 11111111 (small)" in {row["Agent"] for row in rows}
+
+
 def test_published_scores_stand_only_beside_verified_d4rl(make, tmp_path):
     others = [
         result(1, [1]),
@@ -145,9 +166,11 @@ class Page(html.parser.HTMLParser):
         self.texts.append(data)
 
 
-def test_a_hostile_name_stays_text_in_every_output(make, tmp_path):
+def test_a_hostile_name_stays_text_in_every_output(make, tiny_run, tmp_path):
     run = tmp_path / HOSTILE.replace("/", "")
-    write_json(run / "run.json", {"format": 1})
+    write_json(
+        run / "run.json", json.loads((tiny_run / "run.json").read_text()) | {"fingerprint": "f"}
+    )
     (run / "reward").mkdir()
     (run / "reward" / "metrics.jsonl").write_text('{"step": 1, "held_out_rmse": 2}\n')
     steps = {"task": "t", "episode_seed": 0, "diagnostics": {"a": [1, None], "b": [1, 2]}}

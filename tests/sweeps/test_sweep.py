@@ -3,12 +3,10 @@
 import json
 import os
 import signal
-import socket
 import subprocess
 import sys
 from pathlib import Path
 
-import fsspec
 import numpy as np
 import pytest
 import submitit  # noqa: F401  Its import resets logging, which would close a capturing stream.
@@ -94,8 +92,7 @@ def test_a_trial_equals_train_and_eval(grid, one_by_one, pendulum_log, tmp_path)
 
 
 def test_two_distributed_processes_share_a_sweep(grid, one_by_one, tmp_path):
-    with socket.create_server(("127.0.0.1", 0)) as free:
-        cluster = [f"--coordinator=127.0.0.1:{free.getsockname()[1]}", "--processes=2"]
+    cluster = ["--coordinator=127.0.0.1:1", "--processes=2"]
     flags = [*grid, "--seed=1,2", "--eta=0.01,0.1", f"--out={tmp_path}", *cluster]
     both = [start(*flags, f"--process={i}") for i in (0, 1)]
     try:
@@ -197,15 +194,15 @@ def test_a_failure_is_recorded_spares_its_batch_and_is_tried_again(
 
 
 def test_a_sweep_on_object_storage_resumes_on_another_machine(
-    grid, one_by_one, tmp_path, monkeypatch, capsys
+    grid, one_by_one, bucket, tmp_path, monkeypatch, capsys
 ):
     def move_to(machine):
         monkeypatch.setattr(remote, "_MIRRORS", tmp_path / machine)
 
-    store, flags = fsspec.filesystem("memory"), [*grid, "--seed=1", "--out=memory://bucket/sweep"]
+    store, flags = bucket, [*grid, "--seed=1", "--out=bucket://bucket/sweep"]
     move_to("first")
     assert sweep.main([*flags, "--eta=0.1"]) == 0
-    (run,) = store.glob("/bucket/sweep/runs/*")
+    (run,) = (key.removesuffix("/run.json") for key in store.store if key.endswith("run.json"))
     store.pipe(f"{run}/reward/checkpoints/9/default/_METADATA", b"an upload that was cut short")
     move_to("second")
     capsys.readouterr()
@@ -213,12 +210,12 @@ def test_a_sweep_on_object_storage_resumes_on_another_machine(
     printed = capsys.readouterr().out
     assert (printed.count("Training"), printed.count(": gain")) == (0, 1)
     move_to("third")
-    assert_same_trials(remote.pull(remote.locate("memory://bucket/sweep")), one_by_one, 2)
-    assert open_run(f"memory:/{run}").has("reward")
-    assert report.main(["memory://bucket/sweep"]) == 0
-    assert "memory://bucket/sweep/report/report.html" in capsys.readouterr().out
+    assert_same_trials(remote.pull(remote.locate("bucket://bucket/sweep")), one_by_one, 2)
+    assert open_run(f"bucket:/{run}").has("reward")
+    assert report.main(["bucket://bucket/sweep"]) == 0
+    assert "bucket://bucket/sweep/report/report.html" in capsys.readouterr().out
     assert b"eta=0.01" in store.cat("/bucket/sweep/report/report.html")
-    assert not store.glob(f"{run}/episodes/adapted-*")
+    assert not store.find(f"{run}/episodes")
 
 
 def test_a_trial_takes_only_the_settings_that_it_reads():
@@ -241,6 +238,7 @@ def test_the_papers_sweep_files_hold_its_protocol():
     assert {trial.seed for trial in main if trial.tuning} == {0}
     assert {trial.seed for trial in reported} == set(range(1, 11))
     assert len(of("ablations")) == 18 * 10 * (5 + 5 + 3 + 5 + 3)
+    assert {key for t in of("grad_mpc") for key in t.control} & {*"HEM", "eta"} == {"eta"}
     for name in ("flowmpc", "sac_rnd", "grad_mpc"):
         assert sum(not trial.tuning for trial in of(name)) == 150
 

@@ -1,5 +1,6 @@
 """Reads Minari datasets, through the `minari` library."""
 
+import importlib.metadata
 import json
 import re
 from pathlib import Path
@@ -7,6 +8,7 @@ from pathlib import Path
 import minari
 import numpy as np
 from minari.storage.datasets_root_dir import get_dataset_path
+from packaging.requirements import InvalidRequirement, Requirement
 from tqdm import tqdm
 
 from itpo_jax.core.errors import ItpoError, require, suggestion, warn
@@ -69,7 +71,9 @@ def open_dataset(name: str) -> minari.MinariDataset:
     except ItpoError:
         raise
     except ImportError as error:
-        raise ItpoError(f"{name} needs a missing package: {error}. {ROBOTICS_HINT}") from error
+        arrow = "arrow" in str(error).lower()
+        hint = "Install itpo-jax with its `arrow` extra." if arrow else ROBOTICS_HINT
+        raise ItpoError(f"{name} needs a missing package: {error}. {hint}") from error
     except (OSError, ValueError, KeyError, AssertionError) as error:
         raise _damaged(folder, error) from error
 
@@ -79,6 +83,18 @@ def _damaged(folder: Path, error: Exception) -> ItpoError:
         f"The Minari dataset at {folder.parent} is damaged or incomplete ({error!r}). "
         "Delete that folder and get it again."
     )
+
+
+def _unmet(requirement: str) -> str | None:
+    try:
+        wanted = Requirement(requirement)
+        found = importlib.metadata.version(wanted.name)
+    except InvalidRequirement:
+        return f"{requirement!r}, which is no valid requirement"
+    except importlib.metadata.PackageNotFoundError:
+        return f"{requirement}, which is not installed"
+    fits = wanted.specifier.contains(found, prereleases=True)
+    return None if fits else f"{requirement}, but {found} is installed"
 
 
 def task_of(dataset: minari.MinariDataset) -> Task:
@@ -92,6 +108,11 @@ def task_of(dataset: minari.MinariDataset) -> Task:
                 f"{dataset.id} is evaluated in another environment than its data came from "
                 f"(they differ in {', '.join(changed)}). Results record the one used."
             )
+    if unmet := [each for each in map(_unmet, metadata.get("requirements") or []) if each]:
+        warn(
+            f"{dataset.id} asks for {'; '.join(unmet)}. Other physics gives other scores: "
+            "install what it asks for to compare with published ones."
+        )
     low, high = metadata.get("ref_min_score"), metadata.get("ref_max_score")
     own = OWN_TASKS.get(evaluated_in.id) if evaluated_in else None
     return Task(

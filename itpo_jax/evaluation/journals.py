@@ -1,0 +1,69 @@
+"""Finished episodes, kept so that a stopped evaluation resumes."""
+
+import contextlib
+import dataclasses
+import hashlib
+import inspect
+import json
+from collections.abc import Sequence
+from pathlib import Path
+
+import gymnasium
+import msgspec
+
+from itpo_jax.store.files import remove
+from itpo_jax.store.results import Episode, Heading, Journal
+
+
+def simulator_digest(env: gymnasium.Env) -> str:
+    """Of the source files of the environment and its wrappers."""
+    kinds, layer = [type(env.unwrapped)], env
+    while isinstance(layer, gymnasium.Wrapper):
+        kinds, layer = [*kinds, type(layer)], layer.env
+    digest = hashlib.sha256()
+    for kind in (base for each in kinds for base in each.__mro__):
+        with contextlib.suppress(TypeError, OSError):  # built in, or typed at a prompt
+            digest.update(Path(inspect.getfile(kind)).read_bytes())
+    return digest.hexdigest()
+
+
+def journal_name(side: str, heading: Heading, simulator: str) -> str:
+    """Names all that decides the episodes: the weights, the simulator and the layout included."""
+    if side == "base":  # shared by controllers of one policy
+        kept = {key: heading.settings[key] for key in ("parallel", "precision")}
+        agent = (heading.training.weights or {}).get(heading.training.agent_name)
+        training = dataclasses.replace(heading.training, weights={"agent": str(agent)})
+        asked: object = [
+            heading.environment,
+            heading.versions,
+            heading.episode_seeds,
+            kept,
+            training,
+        ]
+    else:
+        asked = heading
+    text = json.dumps([msgspec.to_builtins(asked), simulator])
+    return f"{side}-{hashlib.sha256(text.encode()).hexdigest()[:24]}.json"
+
+
+class Episodes:
+    """One policy's, in memory and in a file."""
+
+    def __init__(self, path: Path, seeds: Sequence[int]) -> None:
+        self.path, self.seeds = path, seeds
+        stored = Journal.read(path).episodes if path.exists() else []
+        self.done = {each.seed: each for each in stored}
+
+    def add(self, episode: Episode) -> None:
+        self.done[episode.seed] = episode
+        self.save()
+
+    def save(self) -> None:
+        Journal(list(self.done.values())).write(self.path)
+
+    def clear(self) -> None:
+        self.done = {}
+        remove(self.path)
+
+    def in_order(self) -> list[Episode]:
+        return [self.done[seed] for seed in self.seeds]

@@ -1,0 +1,99 @@
+"""Whether a trial is done. That follows from its data, its weights and its tuning."""
+
+import dataclasses
+import functools
+import hashlib
+from pathlib import Path
+
+import numpy as np
+
+from itpo_jax.core.settings import Scalar
+from itpo_jax.data.dataset import Dataset
+from itpo_jax.data.load import load_dataset
+from itpo_jax.pipeline.options import new_run
+from itpo_jax.pipeline.train import is_finished
+from itpo_jax.store import remote
+from itpo_jax.store.files import remove, replacing
+from itpo_jax.store.results import SUPERSEDED, Result
+from itpo_jax.store.run import Run, mismatch, open_run
+from itpo_jax.sweeps.plan import Sweep
+from itpo_jax.sweeps.trials import Trial
+
+
+def load_data(trial: Trial) -> Dataset:
+    source = trial.source
+    return load_dataset(trial.env) if source is None else load_dataset(source, env=trial.env)
+
+
+class Status:
+    """Of the trials of one dataset. It changes no file unless asked to `set_aside`."""
+
+    def __init__(self, sweep: Sweep, data: Dataset) -> None:
+        self.sweep, self.data = sweep, data
+        self._runs: dict[str, Run] = {}
+        self.stored = functools.cache(self._stored)
+        self.finished = functools.cache(self._finished)
+
+    def changed(self) -> None:
+        """To be called once results or runs have been written."""
+        self.stored.cache_clear()
+        self.finished.cache_clear()
+
+    def run(self, trial: Trial) -> Run:
+        """Where its usual folder has a run of other data, it gets one of its own."""
+        if trial.run_name not in self._runs:
+            root = remote.locate(self.sweep.runs)
+            run = new_run(self.data, root / trial.run_name, trial.options())
+            tag = hashlib.sha256(repr((run.fingerprint, run.spaces)).encode()).hexdigest()[:8]
+            own = root / f"{trial.family}-{tag}-seed{trial.seed}"
+            if _exists(own) or (_exists(run.path) and mismatch(open_run(run.path), run)):
+                run = dataclasses.replace(run, path=own)
+            self._runs[trial.run_name] = run
+        return self._runs[trial.run_name]
+
+    def _finished(self, run_name: str, sampler: str) -> bool:
+        return is_finished(self._runs[run_name], self.data, [sampler])
+
+    def _stored(self, path: Path) -> Result | None:
+        return Result.read(path) if path.exists() else None
+
+    def winner(self, trial: Trial) -> Trial | None:
+        """Whose controller it plays: its own, or its best candidate's once all of them are done."""
+        scores = []
+        for each in trial.candidates:
+            if (result := self.result(each)) is None:
+                return None
+            scores.append(np.mean(result.adapted.returns))
+        return trial.candidates[int(np.argmax(scores))] if scores else trial
+
+    def result(self, trial: Trial) -> Result | None:
+        """The stored one, if all that it rests on is as it was."""
+        result, run = self.stored(self.sweep.path("results", trial)), self.run(trial)
+        if result is None or result.dataset.fingerprint != run.fingerprint:
+            return None
+        winner = self.winner(trial)
+        if winner is None or (result.trial and result.trial.tuned) != tuned(trial, winner):
+            return None
+        if not (run.path / "run.json").exists():  # results may be kept without their runs
+            return result
+        weights = result.training.weights
+        current = self.finished(trial.run_name, str(winner.control["sampler"]))
+        return result if current and (not weights or weights == run.digests(weights)) else None
+
+    def set_aside(self, trial: Trial) -> None:
+        """Moves an outdated result to where reports do not look."""
+        if (path := self.sweep.path("results", trial)).exists():
+            content, kept = path.read_bytes(), self.sweep.path(SUPERSEDED, trial)
+            tag = hashlib.sha256(content).hexdigest()[:8]
+            with replacing(kept.with_stem(f"{kept.stem}-{tag}")) as file:
+                file.write_bytes(content)
+            remove(path)
+            self.stored.cache_clear()
+
+
+def tuned(trial: Trial, winner: Trial) -> dict[str, Scalar]:
+    return {name: value for name, value in winner.control.items() if name in trial.tunes}
+
+
+def _exists(run: Path) -> bool:
+    return (remote.pull(run) / "run.json").exists()
