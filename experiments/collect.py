@@ -15,7 +15,7 @@ from itpo_jax.collect import export
 from itpo_jax.collect.collector import CollectConfig, collect
 from itpo_jax.core.errors import require
 from itpo_jax.core.settings import declared, override
-from itpo_jax.data.load import find_task
+from itpo_jax.data.sources import find_task
 from itpo_jax.store import remote
 from itpo_jax.store.folders import ROOT, claimed
 

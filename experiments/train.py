@@ -4,27 +4,24 @@ python -m experiments.train --env=walker2d-medium-replay
 python -m experiments.train --env=hopper-medium --dataset=generated --meanflow.tilt=0
 """
 
-import math
 import sys
 from collections.abc import Sequence
 
 from absl.flags import FlagValues
 
+from experiments import _data
 from experiments._cli import Command
 from itpo_jax.agents import AGENTS
 from itpo_jax.config.presets import default_preset
 from itpo_jax.config.training import Settings
-from itpo_jax.core.errors import ItpoError, require
 from itpo_jax.core.settings import declared
-from itpo_jax.data.load import load_dataset
 from itpo_jax.pipeline.options import DEFAULT_SAMPLERS, Options
 from itpo_jax.pipeline.train import train
 from itpo_jax.reports.run import describe_run
 from itpo_jax.world import SAMPLERS
 
 COMMAND = Command(__doc__)
-COMMAND.flag("env", str, "a D4RL name, a Minari id, or a Gymnasium id (with --dataset)")
-COMMAND.flag("dataset", str, "an HDF5 or npz file, or `generated` (default: what --env names)")
+_data.add_flags(COMMAND)
 COMMAND.flag("preset", str, "paper, small or smoke (default: small on a CPU, else paper)")
 COMMAND.flag("agent", str, f"the base agent: {', '.join(AGENTS)}", "rebrac")
 COMMAND.flag("policy", str, "an actor of your own in its place: npz or safetensors, as in SB3")
@@ -39,24 +36,11 @@ COMMAND.flag("seed", int, "the training seed", 0)
 COMMAND.flag("run_dir", str, "the run folder (default: under runs/, named for task and seed)")
 COMMAND.flag("reuse", list, "run folders from which to copy each stage that matches", "")
 COMMAND.flag("log", list, "where metrics also go: tensorboard, wandb", "")
-COMMAND.flag("action_low", list, "lower action bounds, in place of the task's or the log's")
-COMMAND.flag("action_high", list, "upper action bounds: one number, or one per action")
 COMMAND.settings(declared(Settings()), show_defaults=False)
 
 
-def _bound(words: list[str] | None, default: float) -> float | list[float]:
-    try:
-        numbers = [float(word) for word in words or [str(default)]]
-    except ValueError as error:
-        raise ItpoError(f"Action bounds are numbers with commas between; got {words}.") from error
-    return numbers[0] if len(numbers) == 1 else numbers
-
-
 def _train(args: FlagValues) -> None:
-    require(
-        bool(args.env or args.dataset),
-        "Name the data: --env=hopper-medium, or --dataset=FILE, or both. See --help.",
-    )
+    _data.require_named(args)
     options = Options(  # checked before a download, not after it
         preset=args.preset or default_preset(),
         agent=args.agent,
@@ -68,12 +52,7 @@ def _train(args: FlagValues) -> None:
         log=args.log,
     )
     print(f"Preset: {options.preset}", flush=True)
-    bounds = None
-    if args.action_low or args.action_high:
-        bounds = _bound(args.action_low, -math.inf), _bound(args.action_high, math.inf)
-    data = load_dataset(
-        args.dataset or args.env, env=args.env if args.dataset else None, action_bounds=bounds
-    )
+    data = _data.load(args)
     print(data.summary(), flush=True)
     print(describe_run(train(data, args.run_dir, reuse=args.reuse, **vars(options))))
 

@@ -60,7 +60,14 @@ class Novelty(struct.PyTreeNode):
         s, a = rows.observations, rows.actions
         predictor = Trainable.create(Predictor(width).init(predictor_key, s[0], a[0]), _ADAM)
         prior = Prior(width).init(prior_key, s[0], a[0])
-        return cls(prior, predictor, Standardizer.fit(s), Standardizer.fit(a), jnp.zeros(2), width)
+        return cls(
+            prior,
+            predictor,
+            Standardizer.for_inputs(s),
+            Standardizer.for_inputs(a),
+            jnp.zeros(2),
+            width,
+        )
 
     def _error(self, predictor: Params, s: Array, a: Array) -> Array:
         inputs = self.states.encode(s), self.actions.encode(a)

@@ -47,6 +47,11 @@ class OwnConfig(StageConfig):
     activation: str = setting(
         "usual", "of an imported actor, which its file omits", choices=("usual", *ACTIVATIONS)
     )
+    output: str = setting(
+        "usual",
+        "whether an imported actor's output goes through tanh, or is only clipped to the bounds",
+        choices=("usual", "squashed", "clipped"),
+    )
 
 
 class OwnState(struct.PyTreeNode):
@@ -73,7 +78,7 @@ def agent(
         horizon = 1 / jnp.maximum(1 - discount * rows.continues.mean(), 1e-3)
         level = horizon * rows.rewards.mean()
         spread = jnp.sqrt(horizon) * rows.rewards.std() + 0.02 * jnp.abs(level) + 1e-6
-        states = Standardizer.fit(rows.observations)
+        states = Standardizer.for_inputs(rows.observations)
         return OwnState(Trainable.create(params, adam), params, states, Standardizer(level, spread))
 
     def update(state: Any, batch: Batch, key: Key, _: Array) -> tuple[OwnState, Metrics]:

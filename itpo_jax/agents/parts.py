@@ -45,7 +45,7 @@ class AgentConfig(StageConfig):
     def states(self, rows: Batch, floor: float = 1e-3) -> Standardizer:
         s = rows.observations
         if self.standardize:
-            return Standardizer(s.mean(0), s.std(0) + floor)
+            return Standardizer.for_inputs(s, floor)
         return Standardizer(jnp.zeros_like(s[0]), jnp.ones_like(s[0]))
 
 

@@ -33,9 +33,14 @@ class Controller:
                 lambda: compiled(jax.jit(player.step, donate_argnums=1), *example),
             )
 
-    def reset(self, seed: int = 0) -> None:
-        """Starts an episode: restores the trained weights and seeds the imagined noise."""
+    def reset(self, seed: int | None = 0) -> None:
+        """Starts an episode: restores the trained weights and seeds the imagined noise.
+
+        With None, the seed follows from the last one, as in Gymnasium.
+        """
+        seed = int(np.random.default_rng(self._seed).integers(2**31)) if seed is None else seed
         require_seed(seed)
+        self._seed: int = seed
         self._state = self._start(self._weights, seed)
         self._info: jax.Array | None = None
 

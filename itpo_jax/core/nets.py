@@ -7,6 +7,7 @@ from typing import cast
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from flax import struct
 
@@ -14,6 +15,7 @@ from itpo_jax.core.kernels import half_matmul, layer_norm
 from itpo_jax.core.types import Array, Key, Metrics, Params
 
 Initializer = Callable[..., Array]
+_MUTED = 1e12
 
 
 def symmetric_uniform(bound: float) -> Initializer:
@@ -113,6 +115,12 @@ class Trainable(struct.PyTreeNode):
         return Trainable(optax.apply_updates(self.params, updates), opt_state), metrics
 
 
+def stands_still(rows: Array | np.ndarray) -> Array | np.ndarray:
+    """For each column: whether it varies by no more than float32's rounding."""
+    low, high = rows.min(0), rows.max(0)
+    return high - low <= 1e-6 * abs(high) + 1e-12
+
+
 class Standardizer(struct.PyTreeNode):
     mean: Array  # [D]
     std: Array  # [D]
@@ -120,6 +128,11 @@ class Standardizer(struct.PyTreeNode):
     @classmethod
     def fit(cls, rows: Array) -> "Standardizer":
         return cls(rows.mean(0), rows.std(0) + 1e-6)
+
+    @classmethod
+    def for_inputs(cls, rows: Array, floor: float = 1e-6) -> "Standardizer":
+        """A column that stands still taught the network nothing, so it is muted, not magnified."""
+        return cls(rows.mean(0), jnp.where(stands_still(rows), _MUTED, rows.std(0) + floor))
 
     def encode(self, x: Array) -> Array:
         return (x - self.mean) / self.std

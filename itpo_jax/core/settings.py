@@ -122,4 +122,7 @@ def check_counts(**counts: int | None) -> None:
 
 
 def require_seed(seed: int) -> None:
-    require(0 <= seed < 2**31, f"seed must be from 0 to {2**31 - 1}; got {seed}.")
+    require(
+        isinstance(seed, numbers.Integral) and 0 <= seed < 2**31,
+        f"seed must be from 0 to {2**31 - 1}; got {seed!r}.",
+    )

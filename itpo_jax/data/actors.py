@@ -25,12 +25,42 @@ _LAYOUTS = (
     _Layout("mu", None, "relu", squashed=True),  # TD3, DDPG
 )
 _UNUSED = re.compile(r"log_std|critic|actor_target|value_net|mlp_extractor\.value_net")
+_STATISTIC = re.compile(
+    r"(?:vec_?normalize\.)?(?:obs(?:_rms)?[._](mean|var|count)|(epsilon|clip_obs))"
+)
+
+
+class Statistics(NamedTuple):
+    """VecNormalize's: the actor reads (s - mean) / √(var + epsilon), clipped to ±`clip_obs`."""
+
+    mean: np.ndarray
+    var: np.ndarray
+    epsilon: np.ndarray
+    clip_obs: np.ndarray
+
+
+def _statistics(arrays: dict[str, np.ndarray], inputs: int) -> Statistics | None:
+    """Takes them out of `arrays`."""
+    matches = {name: _STATISTIC.fullmatch(name) for name in arrays}
+    found = {match[1] or match[2]: arrays.pop(name) for name, match in matches.items() if match}
+    if not found:
+        return None
+    require(
+        all(name in found and found[name].shape == (inputs,) for name in ("mean", "var"))
+        and bool((found["var"] >= 0).all()),
+        f"The policy's obs_rms.mean and obs_rms.var must each have {inputs} numbers, and no "
+        "variance may be negative. Save them from the VecNormalize that it was trained with.",
+    )
+    usual = {"epsilon": np.array(1e-8, np.float32), "clip_obs": np.array(10, np.float32)}
+    return Statistics(*((usual | found)[name] for name in Statistics._fields))
 
 
 class Actor(NamedTuple):
     layers: list[tuple[np.ndarray, np.ndarray]]  # (kernel [in, out], bias [out])
     activation: str  # the usual one for its algorithm
     squashed: bool
+    clipped: bool = False  # to ±2 before that, as gSDE does
+    statistics: Statistics | None = None
 
 
 def read_arrays(path: Path) -> dict[str, np.ndarray]:
@@ -55,6 +85,11 @@ def read_arrays(path: Path) -> dict[str, np.ndarray]:
 
 
 def as_actor(arrays: dict[str, np.ndarray], inputs: int, outputs: int) -> Actor:
+    arrays = dict(arrays)
+    statistics = _statistics(arrays, inputs)
+    # With gSDE, SAC's last layer sits in a sequence with a clip.
+    if clipped := "latent_pi.0.weight" in arrays and "mu.0.weight" in arrays:
+        arrays = {name.replace("mu.0.", "mu."): array for name, array in arrays.items()}
     for layout in _LAYOUTS:
         matches = (re.fullmatch(rf"{layout.hidden}\.(\d+)\.weight", name) for name in arrays)
         if numbers := sorted(int(match[1]) for match in matches if match):
@@ -78,4 +113,4 @@ def as_actor(arrays: dict[str, np.ndarray], inputs: int, outputs: int) -> Actor:
         layers.append((kernel, bias))
         size = len(bias)
     require(size == outputs, f"The policy gives {size} actions, and the data has {outputs}.")
-    return Actor(layers, layout.activation, layout.squashed)
+    return Actor(layers, layout.activation, layout.squashed, clipped, statistics)

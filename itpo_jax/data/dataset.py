@@ -5,7 +5,7 @@ import hashlib
 
 import numpy as np
 
-from itpo_jax.envs.spaces import Spaces
+from itpo_jax.envs.spaces import Spaces, describe
 from itpo_jax.envs.tasks import Task
 
 
@@ -35,6 +35,10 @@ class Transitions:
     def __len__(self) -> int:
         return len(self.rewards)
 
+    def episode_ends(self) -> np.ndarray:
+        """[N] True where the next row does not go on from this one."""
+        return np.append((self.next_observations[:-1] != self.observations[1:]).any(1), True)
+
     def fingerprint(self) -> str:
         digest = hashlib.sha256()
         for column in (
@@ -51,13 +55,27 @@ class Transitions:
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Dataset(Transitions):
-    """Transitions, with where they came from and the task that they belong to."""
+    """A log's usable transitions, in its own order and units. Get one from `load_dataset`.
+
+    Attributes:
+      observations: `[N, S]`, flattened in the order that `summary()` gives.
+      actions: `[N, A]`.
+      rewards: `[N]`.
+      next_observations: `[N, S]`; the observation itself where `has_next` is False.
+      terminals: `[N]`. A time-out is not terminal.
+      has_next: `[N]`, False on a terminal row whose true successor is unknown.
+      episode_returns: one for each episode, summed before any row was set aside.
+      findings: what looks wrong in the log. Each was also a warning.
+    """
 
     origin: Origin
     task: Task
     spaces: Spaces
+    bounds_guessed: bool = False  # some are only the logged range
+    findings: tuple[str, ...] = ()
 
     def summary(self) -> str:
+        """What was read, what was set aside, and what was inferred."""
         returns = self.episode_returns
         lines = [
             f"Data: {self.origin.name} ({self.origin.source})",
@@ -65,6 +83,8 @@ class Dataset(Transitions):
             f"{self.spaces.observation_size} observations, {self.spaces.action_size} actions",
             f"{len(returns):,} episodes or pieces of one; return: mean {returns.mean():,.1f}, "
             f"lowest {returns.min():,.1f}, highest {returns.max():,.1f}",
-            *self.notes,
         ]
+        if self.spaces.layout[0][0]:
+            lines.append(f"a flat observation is, in this order: {describe(self.spaces.layout)}")
+        lines += self.notes
         return "\n  ".join(lines)

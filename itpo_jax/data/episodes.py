@@ -14,30 +14,34 @@ _BLOCK = 1 << 16  # rows compared at a time, to keep temporaries small
 
 def to_transitions(columns: Columns, *, body: str | None, step_limit: int | None) -> Transitions:
     """Consumes `columns`. `body` and `step_limit` are the task's, where they are known."""
-    arrays, notes = columns.arrays, list[str]()
+    arrays, notes = columns.arrays, columns.notes
     observations = arrays.pop("observations")
     rows = len(observations)
     stored = "next_observations" in arrays
     successors = arrays.pop("next_observations") if stored else np.roll(observations, -1, 0)
     joined = _leads_to_next_row(observations, successors)
-    terminals, timeouts = _flags(arrays, stored, step_limit, notes)
+    terminals, timeouts = _flags(columns, stored, step_limit)
 
-    jumps = np.zeros(rows, bool)
-    passes_through = False
+    jumps, wraps = np.zeros((2, rows), bool)
+    passes_through = columns.ends_marked
     if not columns.exact:
         jumps = _jumps(observations, successors, ~(terminals | timeouts) & joined, body)
-        passes_through = body == "antmaze" or (
+        if stored:
+            wraps = _wrap_around(observations, successors, jumps)
+            wraps &= (wraps & joined & ~(terminals | timeouts)).any()  # not only at episodes' ends
+            jumps &= ~wraps
+        passes_through |= body == "antmaze" or (
             body is None and _come_in_runs(terminals, joined & ~jumps)
         )
     resets = terminals & (not passes_through)
-    if passes_through and terminals.any():
+    if (inside := terminals & ~timeouts).any() and passes_through:
         notes.append(
-            f"{terminals.sum():,} terminal rows lie inside trajectories, as in AntMaze: "
+            f"{inside.sum():,} terminal rows lie inside trajectories, as in AntMaze: "
             "they stop the critic's bootstrap but do not end an episode"
         )
 
     marked = resets | timeouts
-    unknown = np.zeros(rows, bool)
+    unknown = np.zeros(rows, bool) if columns.unknown is None else columns.unknown
     if not stored:
         unknown = marked | ~joined
     elif not columns.exact:
@@ -47,6 +51,7 @@ def to_transitions(columns: Columns, *, body: str | None, step_limit: int | None
         for kind, trusts_join in ((resets, True), (timeouts, False)):
             last = np.flatnonzero(kind)[:_SAMPLE]
             reset_like = _land_on_starts(observations, successors, last, ~marked, starts)
+            reset_like &= ~wraps[last]
             if 2 * (reset_like | (trusts_join & joined[last])).sum() >= len(last):
                 unknown |= kind
     jumps &= ~unknown & (joined | ~marked)
@@ -84,32 +89,34 @@ def to_transitions(columns: Columns, *, body: str | None, step_limit: int | None
         has_next=~unknown[kept],
         next_actions=next_actions,
         episode_returns=returns,
-        rows_read=rows,
+        rows_read=columns.rows_read,
         notes=tuple(notes),
     )
 
 
-def _flags(
-    arrays: dict[str, np.ndarray], stored: bool, step_limit: int | None, notes: list[str]
-) -> tuple[np.ndarray, np.ndarray]:
-    """Terminals and time-outs, from whichever flags the log has."""
-    none = np.zeros(len(arrays["rewards"]), bool)
+def _flags(columns: Columns, stored: bool, step_limit: int | None) -> tuple[np.ndarray, np.ndarray]:
+    """Terminals and other ends, from whichever flags the log has."""
+    arrays, notes = columns.arrays, columns.notes
+    none, ends = np.zeros(len(columns), bool), arrays.get("episode_ends")
+    if "episode_starts" in arrays:
+        ends = np.append(arrays["episode_starts"][1:], False) | (none if ends is None else ends)
     terminals, timeouts, dones = (arrays.get(key) for key in ("terminals", "timeouts", "dones"))
     if terminals is None and dones is not None:
         if timeouts is None:
-            timeouts = _dones_that_time_out(dones, step_limit, notes)
+            timeouts = _dones_that_time_out(dones, ends, step_limit, notes)
         terminals = dones & ~timeouts
     if terminals is None:
         terminals = none
-        warn(
-            "The data has no 'terminals' or 'dones', so no row counts as terminal. "
-            "If episodes can fail or finish, add that flag."
-        )
+        message = "The data has no 'terminals' or 'dones', so no row counts as terminal"
+        if ends is None:
+            warn(f"{message}. If episodes can fail or finish, add that flag.")
+        else:
+            notes.append(message.removeprefix("The data has "))
     if dones is not None:
         timeouts = (none if timeouts is None else timeouts) | (dones & ~terminals)
-    if "episode_starts" in arrays:
-        last = np.append(arrays["episode_starts"][1:], False)
-        timeouts = (none if timeouts is None else timeouts) | (last & ~terminals)
+    if ends is not None:
+        others = ends if columns.ends_marked else ends & ~terminals
+        timeouts = (none if timeouts is None else timeouts) | others
     if timeouts is None and not stored:
         if step_limit is None:
             warn(
@@ -122,8 +129,10 @@ def _flags(
     return terminals, none if timeouts is None else timeouts
 
 
-def _dones_that_time_out(dones: np.ndarray, step_limit: int | None, notes: list[str]) -> np.ndarray:
-    steps = _steps_so_far(dones)
+def _dones_that_time_out(
+    dones: np.ndarray, ends: np.ndarray | None, step_limit: int | None, notes: list[str]
+) -> np.ndarray:
+    steps = _steps_so_far(dones if ends is None else dones | ends)
     timeouts = dones & (steps == step_limit)
     if timeouts.any():
         notes.append(f"{timeouts.sum():,} 'dones' at the task's step limit are read as time-outs")
@@ -182,6 +191,21 @@ def _land_on_starts(
     return np.asarray(
         (step > 2 * np.median(np.linalg.norm(usual / unit, axis=1))) & (to_start < step)
     )
+
+
+def _wrap_around(observations: np.ndarray, successors: np.ndarray, jumps: np.ndarray) -> np.ndarray:
+    """The jumps in which a clock or an angle goes round, while all else moves on as usual."""
+    wraps, rows = np.zeros_like(jumps), np.flatnonzero(jumps)
+    if not len(rows) or jumps.all():
+        return wraps
+    sample, low, high = _some(~jumps), observations.min(0), observations.max(0)
+    usual = np.quantile(np.abs(successors[sample] - observations[sample]), 0.99, axis=0)
+    steps = np.abs(successors[rows] - observations[rows])
+    around = (steps > 3 * usual) & (steps >= high - low - 2 * usual)
+    calm = steps <= 2 * usual
+    fits = around.any(1) & (around | calm).all(1) & (calm & (usual > 0)).any(1)
+    wraps[rows] = fits if fits.mean() > 0.5 else False  # a few resets may fit by chance
+    return wraps
 
 
 def _jumps(

@@ -1,25 +1,26 @@
-"""From a name, a file or arrays to a Dataset; from a name to a task."""
+"""From a log to a checked Dataset, with the task that it belongs to."""
 
 import dataclasses
-import os
-from collections.abc import Mapping, Sequence
-from pathlib import Path
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import gymnasium
 import numpy as np
+from numpy.typing import ArrayLike
 
-from itpo_jax.core.errors import ItpoError, require, suggestion, warn
-from itpo_jax.data import d4rl
-from itpo_jax.data.columns import Columns, read_columns
+from itpo_jax.core.errors import ItpoError, require, warn
+from itpo_jax.core.types import Name
+from itpo_jax.data import checks
+from itpo_jax.data.columns import Columns, Naming
 from itpo_jax.data.dataset import Dataset, Origin, Transitions
 from itpo_jax.data.episodes import to_transitions
-from itpo_jax.data.generated import generated_file
-from itpo_jax.data.readers import minari, read_file
+from itpo_jax.data.repairs import repair
+from itpo_jax.data.sources import find, find_task
 from itpo_jax.envs.spaces import Layout, Spaces, bounds_of, describe, layout_of
-from itpo_jax.envs.tasks import OWN_TASKS, ROBOTICS_HINT, Task, known_task
+from itpo_jax.envs.tasks import Task
 
 Bound = float | Sequence[float] | np.ndarray
+Reward = Callable[[np.ndarray, np.ndarray], ArrayLike]
 
 
 class _Expected(NamedTuple):
@@ -30,70 +31,77 @@ class _Expected(NamedTuple):
     step_limit: int | None = None
 
 
-def find_task(name: str) -> Task:
-    if task := known_task(name):
-        return task
-    if minari.is_dataset(name):
-        return minari.task_of(minari.open_dataset(name))
-    hint = suggestion(name, [*(own.removesuffix("-v2") for own in OWN_TASKS), *gymnasium.registry])
-    if current := minari.current_id(name):
-        hint += f" As a Minari id it is old-style: today's is {current}."
-    extra = "" if hint else f" {ROBOTICS_HINT}"
-    raise ItpoError(
-        f"Unknown task {name!r}.{hint} Give a D4RL v2 name (hopper-medium), a Minari id "
-        f"(mujoco/hopper/medium-v0) or a Gymnasium id (Pendulum-v1).{extra}"
-    )
-
-
 def make_env(name: str, **kwargs: Any) -> gymnasium.Env:
     """The environment of a D4RL name, Minari id or Gymnasium id. Keywords go to Gymnasium."""
     return find_task(name).make(**kwargs)
 
 
 def load_dataset(
-    name_or_path: str | os.PathLike[str] | Mapping[str, Any],
+    name_or_path: Name | Sequence[Name] | Mapping[str, Any] | Sequence[Mapping[str, Any]] | Any,
     *,
     env: str | None = None,
     action_bounds: tuple[Bound, Bound] | None = None,
+    columns: Naming | None = None,
+    reward: Reward | None = None,
 ) -> Dataset:
-    """Reads a D4RL name, a Minari id, an HDF5 or npz file, a dict of arrays, or "generated".
+    """Reads a log, and warns of what looks wrong in it.
 
     Args:
-      name_or_path: the data.
+      name_or_path: a D4RL name, a Minari id or `MinariDataset`, or "generated"; an HDF5 or npz
+        file; a CSV or Parquet file, or a folder, a glob or a list of them; a dict of arrays, or a
+        list with a dict for each episode.
       env: the task that it belongs to, where its own name does not say.
       action_bounds: (low, high), in place of the environment's or the logged range.
+      columns: the columns or arrays that hold a field, where their names are not usual ones, as
+        in `{"observations": ["pos_*", "speed"], "actions": "torque"}`.
+      reward: `f(observations, actions)`, on whole arrays, in place of logged rewards.
     """
+    require(
+        isinstance(columns, Mapping | None) and (reward is None or callable(reward)),
+        "columns must be a dict from fields to names, and reward a function of (observations, "
+        "actions). To read rewards from a column, give columns={'rewards': NAME}.",
+    )
     task = find_task(env) if env else None
-    expected = None
-    if isinstance(name_or_path, Mapping):
-        origin, columns = Origin(source="file", name="arrays"), read_columns(name_or_path)
-    elif (name := os.fspath(name_or_path)) == "generated":
-        if task is None:
-            raise ItpoError("Generated data needs a task, such as --env=hopper-medium-replay.")
-        origin = Origin(source="generated", name=task.name.removesuffix("-v2"))
-        columns = dataclasses.replace(read_file(generated_file(task)), exact=True)
-    elif (path := Path(name).expanduser()).is_file() or path.suffix:
-        origin, columns = Origin(source="file", name=path.name), read_file(path)
-    elif not known_task(name) and minari.is_dataset(name):
-        opened = minari.open_dataset(name)
-        task = task or minari.task_of(opened)
-        origin, columns = Origin(source="minari", name=opened.id), minari.read_episodes(opened)
-        if env is None:  # its metadata is enough, so training needs no simulator
-            expected = _Expected(bounds=bounds_of(opened.action_space))
-    else:
-        require(not path.is_dir(), f"{path} is a folder. Name an HDF5 or npz file.")
-        named = find_task(name)
-        require(
-            named.name in d4rl.FILES,
-            f"{name} is an environment with no dataset of its own. Add --dataset=FILE, or make "
-            "data with `python -m experiments.collect`.",
-        )
-        entry, task = d4rl.FILES[named.name], task or named
-        origin = d4rl.fetch(entry)
-        columns = read_file(entry.path)
+    found = find(name_or_path, task, columns or {}, reward is None)
+    task = task or found.task or Task(name=found.origin.name)
+    # A Minari dataset's metadata is enough, so training on it needs no simulator.
+    expected = _Expected(bounds=found.bounds) if found.bounds and not env else None
+    repair(found.columns)
+    if reward:
+        found.columns.arrays["rewards"] = _computed(reward, found.columns)
+    ours = found.origin.source == "generated" or found.origin.checksum == "verified"
+    findings = [] if ours else list(checks.check_columns(found.columns))
+    data = _assemble(
+        found.columns, found.origin, task, expected or _ask_environment(task), action_bounds
+    )
+    findings += [] if ours else checks.check_dataset(data, logged_rewards=reward is None)
+    for finding in findings:
+        warn(finding)
+    notes = data.notes
+    if still := checks.still_columns(data):
+        notes = (*notes, f"never changes, so nothing can be learned of it: {', '.join(still)}")
+    return dataclasses.replace(data, findings=tuple(findings), notes=notes)
 
-    task = task or Task(name=origin.name)
-    return _assemble(columns, origin, task, expected or _ask_environment(task), action_bounds)
+
+def _computed(reward: Reward, columns: Columns) -> np.ndarray:
+    inputs = [columns.arrays[name].view() for name in ("observations", "actions")]
+    for each in inputs:
+        each.flags.writeable = False
+    try:
+        values = np.asarray(reward(*inputs), np.float32)
+    except Exception as error:  # the user's code can raise anything
+        raise ItpoError(
+            f"The reward function failed ({error!r}). It is given whole arrays: observations of "
+            f"shape {inputs[0].shape} and actions of shape {inputs[1].shape}."
+        ) from error
+    require(
+        values.shape in ((len(columns),), (len(columns), 1)),
+        f"The reward function gave shape {values.shape}. Return one value for each of the "
+        f"{len(columns):,} rows, as in observations[:, 0].",
+    )
+    bad = np.flatnonzero(~np.isfinite(values))
+    require(not len(bad), f"The reward function is not finite at row {bad[:1]}. Mend it there.")
+    return values.ravel()
 
 
 def _ask_environment(task: Task) -> _Expected:
@@ -115,16 +123,19 @@ def _assemble(
     if expected.layout and expected.layout != layout:
         flat = (("", sum(size for _, size in expected.layout)),)
         require(
-            layout == flat,
+            layout == flat or (columns.named and sum(size for _, size in layout) == flat[0][1]),
             f"The data's observations are {describe(layout)}, but those of {task.name} are "
             f"{describe(expected.layout)}. Choose the --env that the data came from.",
         )
-        layout = expected.layout
-        warn(f"The data's flat observations are taken to be, in this order: {describe(layout)}.")
+        if expected.layout != flat:
+            layout = expected.layout
+            warn(
+                f"The data's flat observations are taken to be, in this order: {describe(layout)}."
+            )
     rows = to_transitions(columns, body=task.body, step_limit=expected.step_limit)
 
     low, high = _bounds(rows, expected.bounds if action_bounds is None else action_bounds)
-    if not (np.isfinite(low) & np.isfinite(high)).all():
+    if guessed := not (np.isfinite(low) & np.isfinite(high)).all():
         low = np.where(np.isfinite(low), low, rows.actions.min(0))
         high = np.where(np.isfinite(high), high, rows.actions.max(0))
         notes.append(
@@ -142,6 +153,7 @@ def _assemble(
         **vars(dataclasses.replace(rows, notes=(*rows.notes, *notes))),
         origin=origin,
         task=task,
+        bounds_guessed=guessed,
         spaces=Spaces(layout, tuple(low.tolist()), tuple(high.tolist())),
     )
 

@@ -2,16 +2,16 @@
 
 import math
 
-import numpy as np
-
 from itpo_jax.core.devices import host_memory
 from itpo_jax.core.errors import require
 
 _PEAK_OVER_ARRAYS = 3
 
 
-def array_bytes(shape: tuple[int, ...], dtype: np.dtype) -> int:
-    return math.prod(shape) * max(dtype.itemsize, 4)  # narrow types are widened to float32
+def array_bytes(array: object) -> int:
+    """What an array will take once it is read. Narrow types are widened to float32."""
+    itemsize = getattr(getattr(array, "dtype", None), "itemsize", 4)
+    return math.prod(getattr(array, "shape", None) or ()) * max(int(itemsize), 4)
 
 
 def require_room(declared_bytes: int) -> None:

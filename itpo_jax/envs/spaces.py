@@ -79,7 +79,18 @@ class Spaces:
 
     def flatten(self, observation: Any) -> np.ndarray:
         """One observation as a float32 vector. An already flat one passes through."""
-        parts = leaves(observation)
+        if not isinstance(observation, Mapping) and hasattr(observation, "keys"):
+            observation = dict(observation)  # a row of a data frame
+        try:
+            return self._flatten(leaves(observation))
+        except ItpoError:
+            raise
+        except (TypeError, ValueError) as error:
+            raise ItpoError(
+                f"The observation must hold only numbers; got {observation!r:.200}."
+            ) from error
+
+    def _flatten(self, parts: Mapping[str, Any]) -> np.ndarray:
         layout = (("", self.observation_size),) if "" in parts else self.layout
         for path, size in layout:
             if path not in parts or np.size(parts[path]) != size:
@@ -112,6 +123,15 @@ class Spaces:
         return np.asarray(
             ((high + low) / 2 + actions * (high - low) / 2).clip(low, high), np.float32
         )
+
+
+def column_names(layout: Layout) -> list[str]:
+    """One for each number of a flat observation."""
+    return [
+        path if path and size == 1 else f"{path or 'observation'} {index}"
+        for path, size in layout
+        for index in range(size)
+    ]
 
 
 def describe(layout: Layout) -> str:

@@ -5,6 +5,7 @@ import dataclasses
 import importlib.util
 import io
 import json
+import re
 from typing import Any
 
 import gymnasium
@@ -24,6 +25,7 @@ _MAZE_KINDS = (
     "large-play",
     "large-diverse",
 )
+_RECORDER = re.compile(r"Monitor|^Record|DataCollector|RolloutInfo|Logg(er|ing)")
 ROBOTICS_HINT = (
     "For Gymnasium-Robotics' tasks, install itpo-jax with its `robotics` extra, which picks a "
     "MuJoCo that they work with."
@@ -60,7 +62,9 @@ class Task:
             if self.env_spec is not None:
                 if "gymnasium_robotics" in json.loads(self.env_spec)["entry_point"]:
                     _import_robotics()
-                return gymnasium.make(EnvSpec.from_json(self.env_spec), **kwargs)
+                return gymnasium.make(
+                    _without_recorders(EnvSpec.from_json(self.env_spec)), **kwargs
+                )
             if self.env_id not in gymnasium.registry:
                 _import_robotics()
             return gymnasium.make(self.env_id, **kwargs)
@@ -74,6 +78,12 @@ class Task:
                 f"The environment {self.env_id} failed as it was built ({error!r}). Check that its "
                 f"package fits the installed MuJoCo and Gymnasium. {ROBOTICS_HINT}"
             ) from error
+
+
+def _without_recorders(spec: EnvSpec) -> EnvSpec:
+    """They change nothing of the task, and Gymnasium often cannot build them again."""
+    kept = (each for each in spec.additional_wrappers if not _RECORDER.search(each.name))
+    return dataclasses.replace(spec, additional_wrappers=tuple(kept))
 
 
 def _own_tasks() -> dict[str, Task]:

@@ -17,6 +17,7 @@ from itpo_jax.core.settings import Changes, require_seed
 from itpo_jax.core.types import Name
 from itpo_jax.data import actors
 from itpo_jax.data.dataset import Dataset
+from itpo_jax.pipeline.actor_check import check_actor
 from itpo_jax.store import policies, remote
 from itpo_jax.store.run import Run, default_path
 from itpo_jax.training.tracking import require_trackers
@@ -80,7 +81,9 @@ def new_run(data: Dataset, run_dir: Name | None, options: Options) -> Run:
     record, arrays = None, None
     if isinstance(policy, str | os.PathLike):
         arrays = actors.read_arrays(Path(policy))
-        policy = policies.imported(arrays, data.spaces, settings.of(OWN, OwnConfig).activation)
+        config = settings.of(OWN, OwnConfig)
+        policy = policies.imported(arrays, data.spaces, config.activation, config.output)
+        check_actor(arrays, config, data)
     if policy:
         record = policies.examine(policy, data, from_file=arrays is not None)
         require(

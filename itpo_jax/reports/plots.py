@@ -20,7 +20,7 @@ STYLE: Any = {
 }
 
 
-def _save(figure: Figure, path: Path) -> None:
+def save_figure(figure: Figure, path: Path) -> None:
     require(path.suffix in (".png", ".svg", ".pdf"), f"Give {path} the suffix .png, .svg or .pdf.")
     require_replaceable(path, is_marked, "out")
     with replacing(path) as file:
@@ -57,7 +57,7 @@ def plot_results(results: list[Result], path: Path) -> None:
         axes.set_xticks([0, 1], ["base policy", controller_name(result)])
         axes.set_xlim(-0.4, 1.4)
         axes.set_ylabel("normalised score" if gain.of == "scores" else "return")
-    _save(figure, path)
+    save_figure(figure, path)
 
 
 def diagnostics_figure(record: Diagnostics) -> Figure:
@@ -74,4 +74,4 @@ def diagnostics_figure(record: Diagnostics) -> Figure:
 
 @matplotlib.rc_context(STYLE)
 def plot_diagnostics(record: Diagnostics, path: Path) -> None:
-    _save(diagnostics_figure(record), path)
+    save_figure(diagnostics_figure(record), path)

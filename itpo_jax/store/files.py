@@ -72,7 +72,7 @@ class Record:
     @classmethod
     def read(cls, path: Path) -> Self:
         try:
-            content = json.loads(path.read_text())
+            content = json.loads(path.read_bytes())
             found = content["format"]
         except (ValueError, KeyError, TypeError) as error:
             raise ItpoError(f"{path} is damaged or is not ours. Restore it from a copy.") from error

@@ -27,27 +27,35 @@ class PolicyRecord:
     outputs: tuple[float, ...]  # the action there, then the critic's values
 
 
-def imported(arrays: dict[str, np.ndarray], spaces: Spaces, activation: str) -> Policy:
+@dataclasses.dataclass(frozen=True)
+class _Imported(Policy):
+    fixed: object = None  # what `apply` closes over
+
+
+def imported(
+    arrays: dict[str, np.ndarray], spaces: Spaces, activation: str, output: str = "usual"
+) -> Policy:
     actor = as_actor(arrays, spaces.observation_size, spaces.action_size)
     bend = getattr(jax.nn, actor.activation if activation == "usual" else activation)
-    low, high = np.array([spaces.action_low, spaces.action_high], np.float32)
+    squashed = actor.squashed if output == "usual" else output == "squashed"
+    low, high = jnp.array(spaces.action_low), jnp.array(spaces.action_high)
 
     def apply(layers: Any, x: Array) -> Array:
+        if stats := actor.statistics:
+            x = (x - stats.mean) / jnp.sqrt(stats.var + stats.epsilon)
+            x = jnp.clip(x, -stats.clip_obs, stats.clip_obs)
         for kernel, bias in layers[:-1]:
             x = bend(x @ kernel + bias)
         x = x @ layers[-1][0] + layers[-1][1]
-        return (
-            (jnp.tanh(x) + 1) * jnp.asarray(high - low) / 2 + jnp.asarray(low)
-            if actor.squashed
-            else x
-        )
+        x = x.clip(-2, 2) if actor.clipped else x
+        return (jnp.tanh(x) + 1) * (high - low) / 2 + low if squashed else x
 
-    return Policy(apply, actor.layers)
+    return _Imported(apply, actor.layers, fixed=actor.statistics)
 
 
 def _digest(policy: Policy) -> str:
-    leaves = (np.asarray(leaf, np.float32).tobytes() for leaf in jax.tree.leaves(policy.params))
-    return hashlib.sha256(b"".join(leaves)).hexdigest()[:16]
+    arrays = jax.tree.leaves((policy.params, getattr(policy, "fixed", None)))
+    return hashlib.sha256(b"".join(np.float32(x).tobytes() for x in arrays)).hexdigest()[:16]
 
 
 def _outputs(policy: Policy, observation: Any) -> np.ndarray:

@@ -191,7 +191,7 @@ class Journal(Record):
 def read_any(path: Path) -> Result | Diagnostics | Failure | None:
     """Whichever of these the file holds; None for any other JSON."""
     try:
-        content = json.loads(path.read_text())
+        content = json.loads(path.read_bytes())
     except ValueError as error:
         raise ItpoError(f"{path} is not valid JSON. Restore it, or remove it.") from error
     keys = content if isinstance(content, dict) else {}

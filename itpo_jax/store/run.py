@@ -73,7 +73,7 @@ class Run(_Identity):
             )
             policy = actors.read_arrays(self.path / "policy.npz")
         if isinstance(policy, dict):
-            policy = policies.imported(policy, spaces, config.activation)
+            policy = policies.imported(policy, spaces, config.activation, config.output)
         policies.require_same_policy(self.policy, policy)
         low, high = jnp.array(spaces.action_low), jnp.array(spaces.action_high)
         return own.agent(config, policy, low, high, discount)

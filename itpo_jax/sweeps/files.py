@@ -22,7 +22,7 @@ def read_grids(path: Path) -> list[Grid]:
     """Each [[grid]] of a file over the file's top-level keys; those alone if it has none."""
     require(path.is_file(), f"There is no sweep file {path}.")
     try:
-        shared = tomllib.loads(path.read_text())
+        shared = tomllib.loads(path.read_text("utf-8-sig"))
     except ValueError as error:
         raise ItpoError(f"{path} is not valid TOML: {error}.") from error
     grids = shared.pop("grid", [{}])

@@ -20,7 +20,7 @@ def predict(config: FitConfig, weights: Weights, states: Array, actions: Array) 
 
 def init_scalar(config: FitConfig, key: Key, rows: Batch, targets: Standardizer) -> Weights:
     params = _net(config).init(key, jnp.concatenate([rows.observations[0], rows.actions[0]]))
-    return Weights(params, Standardizer.fit(rows.observations), targets)
+    return Weights(params, Standardizer.for_inputs(rows.observations), targets)
 
 
 def learner(config: FitConfig) -> Learner[FitState]:

@@ -119,7 +119,8 @@ def sampler_learner(
 ) -> Learner[FitState]:
     def init(key: Key, rows: Batch) -> Weights:
         s, a = rows.observations[0], rows.actions[0]
-        states = targets = Standardizer.fit(rows.observations)
+        states = Standardizer.for_inputs(rows.observations)
+        targets = Standardizer.fit(rows.observations)
         if config.predicts == "change":
             targets = Standardizer.fit(rows.next_observations - rows.observations)
         params = net.init(key, s, jnp.concatenate([s, a]), jnp.zeros(time_inputs))

@@ -50,7 +50,7 @@ def test_the_pure_core():
 
 def test_a_policy_of_ones_own():
     names, upright = run("policies.md"), np.float32([1, 0, 0])
-    trained = names["actor"].apply(names["params"], upright)
+    trained = np.asarray(names["actor"].apply(names["params"], upright))
     np.testing.assert_allclose(names["action"], trained, atol=1e-6)
     adapting = itpo_jax.load_controller("runs/mine", policy=names["policy"], leash=np.inf)
     assert adapting.act(upright) != pytest.approx(trained, abs=1e-4)

@@ -1,8 +1,13 @@
 """Reads Minari datasets, through the `minari` library."""
 
+import atexit
+import codecs
+import dataclasses
 import importlib.metadata
 import json
 import re
+import shutil
+import tempfile
 from pathlib import Path
 
 import minari
@@ -38,11 +43,32 @@ def current_id(name: str) -> str | None:
 
 def is_dataset(name: str) -> bool:
     """Whether `name` is an id with a namespace, a local id, or a dataset's folder."""
-    return bool(re.fullmatch(r"([\w-]+/)+[\w-]+-v\d+", name)) or _folder(name).is_dir()
+    return (
+        bool(re.fullmatch(r"([\w-]+/)+[\w-]+-v\d+", name))
+        or (_folder(name) / "metadata.json").is_file()
+    )
+
+
+def is_opened(source: object) -> bool:
+    return isinstance(source, minari.MinariDataset)
+
+
+def _without_mark(folder: Path) -> Path:
+    """Minari cannot read metadata that starts with a byte-order mark, so it gets a copy."""
+    content = (folder / "metadata.json").read_bytes()
+    if not content.startswith(codecs.BOM_UTF8):
+        return folder
+    copy = Path(tempfile.mkdtemp())
+    atexit.register(shutil.rmtree, copy, ignore_errors=True)
+    (copy / "metadata.json").write_bytes(content.removeprefix(codecs.BOM_UTF8))
+    for entry in folder.iterdir():
+        if entry.name != "metadata.json":
+            (copy / entry.name).symlink_to(entry.resolve())
+    return copy
 
 
 def _folder(name: str) -> Path:
-    given = Path(name) / "data"
+    given = Path(name).expanduser() / "data"
     return given if (given / "metadata.json").is_file() else get_dataset_path(name) / "data"
 
 
@@ -61,13 +87,13 @@ def open_dataset(name: str) -> minari.MinariDataset:
                 f"{near} Put a copy at {folder.parent}, or set MINARI_DATASETS_PATH."
             ) from error
     try:
-        written_by = json.loads((folder / "metadata.json").read_text())["minari_version"]
+        written_by = json.loads((folder / "metadata.json").read_bytes())["minari_version"]
         require(
             written_by in minari.supported_dataset_versions,
             f"{name} was written by Minari {written_by}, which the installed Minari "
             f"{minari.__version__} cannot read. Upgrade minari, or get a newer dataset.",
         )
-        return minari.MinariDataset(folder)
+        return minari.MinariDataset(_without_mark(folder))
     except ItpoError:
         raise
     except ImportError as error:
@@ -152,4 +178,4 @@ def read_episodes(dataset: minari.MinariDataset) -> Columns:
     except (OSError, ValueError, KeyError) as error:
         raise _damaged(dataset.storage.data_path, error) from error
     columns = read_columns({key: np.concatenate(pieces.pop(key)) for key in list(pieces)})
-    return Columns(arrays=columns.arrays, layout=layout, exact=True)
+    return dataclasses.replace(columns, layout=layout, exact=True)

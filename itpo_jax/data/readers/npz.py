@@ -1,20 +1,20 @@
-"""NumPy's npz, with one array for each field."""
+"""NumPy's npz."""
 
+import contextlib
 import zipfile
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 
 from itpo_jax.core.errors import require
-from itpo_jax.data.columns import Columns, field_of, read_columns, require_fields
-from itpo_jax.data.memory import array_bytes, require_room
 
 
 def recognises(path: Path) -> bool:
     return zipfile.is_zipfile(path)
 
 
-class _NpzArray:
+class _Member:
     """Reads itself on demand, so that only one stored array is in memory beside the results."""
 
     def __init__(self, file: zipfile.ZipFile, member: str) -> None:
@@ -25,21 +25,20 @@ class _NpzArray:
                 np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
             )
             self.shape, _, self.dtype = header(stream)
-        require(
-            not self.dtype.hasobject,
-            f"{member.removesuffix('.npy')!r} holds pickled objects, which are never opened. "
-            "Save plain arrays, episodes end to end, and a dict's parts as 'observations/key'.",
-        )
+        self.ndim, self.is_plain = len(self.shape), not self.dtype.hasobject
 
     def __array__(self, dtype: object = None, copy: object = None) -> np.ndarray:
+        require(
+            self.is_plain,
+            f"{self._member.removesuffix('.npy')!r} holds pickled objects, which are never opened. "
+            "Save plain arrays, episodes end to end, and a dict's parts as 'observations/key'.",
+        )
         with self._file.open(self._member) as stream:
             return np.lib.format.read_array(stream, allow_pickle=False)
 
 
-def read(path: Path) -> Columns:
+@contextlib.contextmanager
+def opened(path: Path) -> Iterator[dict[str, _Member]]:
     with zipfile.ZipFile(path) as file:
-        members = {name.removesuffix(".npy"): name for name in file.namelist()}
-        require_fields(members)
-        arrays = {key: _NpzArray(file, name) for key, name in members.items() if field_of(key)}
-        require_room(sum(array_bytes(array.shape, array.dtype) for array in arrays.values()))
-        return read_columns(arrays)
+        names = (name for name in file.namelist() if name.endswith(".npy"))
+        yield {name.removesuffix(".npy"): _Member(file, name) for name in names}
