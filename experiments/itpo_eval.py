@@ -2,6 +2,7 @@
 
 python -m experiments.itpo_eval --sampler=diffusion --K=10
 python -m experiments.itpo_eval --update=paper --M=512 --episodes=5
+python -m experiments.itpo_eval --imagined
 """
 
 import hashlib
@@ -13,8 +14,10 @@ from absl.flags import FlagValues
 
 from experiments._cli import Command
 from itpo_jax.config.control import CONTROL, is_guarded
-from itpo_jax.control.settings import control_settings
+from itpo_jax.control.settings import control_settings, unjudged
+from itpo_jax.core.errors import require
 from itpo_jax.evaluation import compare
+from itpo_jax.evaluation.estimate import estimate
 from itpo_jax.planning.planner import Info
 from itpo_jax.reports.result import describe_result
 from itpo_jax.store import remote
@@ -25,6 +28,9 @@ from itpo_jax.store.run import newest_finished, open_run
 COMMAND = Command(__doc__)
 COMMAND.flag("run_dir", str, "the run folder (default: the newest finished run under runs/)")
 COMMAND.settings(CONTROL, show_defaults=False)
+COMMAND.flag(
+    "imagined", bool, "estimate in learned models (default: where the run has no simulator)"
+)
 COMMAND.flag("episodes", int, "episodes for each of the two policies", 10)
 COMMAND.flag("max_episode_steps", int, "a cap on their length (default: the task's)")
 COMMAND.flag("seed", int, "the first episode's seed", 0)
@@ -44,7 +50,13 @@ def _evaluate(args: FlagValues) -> None:
     tag = hashlib.sha256(json.dumps([control.flat(), options]).encode()).hexdigest()
     sampler, planner = control.choices.sampler, control.choices.planner
     method = control.planning.update if is_guarded(planner) else planner
-    out = remote.locate(args.out or run.path / "results" / f"{sampler}-{method}-{tag[:8]}.json")
+    imagined = run.task.env_id is None if args.imagined is None else args.imagined
+    require(
+        not imagined or (args.video is None and not args.diagnostics),
+        "--video and --diagnostics need real episodes, and these are imagined. Leave them out.",
+    )
+    name = f"{'imagined-' * imagined}{sampler}-{method}-{tag[:8]}.json"
+    out = remote.locate(args.out or run.path / "results" / name)
     require_replaceable(out, Result.is_in, "out")
     seeds = range(args.seed, args.seed + args.episodes) if args.diagnostics else ()
     traces = {seed: remote.locate(args.diagnostics) / f"episode-{seed}.json" for seed in seeds}
@@ -58,8 +70,11 @@ def _evaluate(args: FlagValues) -> None:
         video.require_renderer(run.task, film)
     print(f"Run: {remote.shown(run.path)} ({run.task.name}, {run.origin.source} data)")
     print(f"Controller: {control.describe()}", flush=True)
-    if control.planning.update == "guarded" and args.leash is None:
-        print(run.summary().trust[sampler].describe(), flush=True)
+    verdict = run.summary().trust[sampler]
+    if control.planning.update == "guarded" and args.leash is None and control.choices.verdict:
+        print(verdict.describe(), flush=True)
+    if caution := unjudged(control, verdict):
+        print(caution, flush=True)
 
     def save_diagnostics(episode: Episode, info: Info) -> None:
         Diagnostics.of(run.task.name, episode.seed, info).write(traces[episode.seed])
@@ -72,12 +87,11 @@ def _evaluate(args: FlagValues) -> None:
     job = compare.Job(
         run, control, args.seed, save_result, save_diagnostics if args.diagnostics else None
     )
-    compare.evaluate(
-        [job],
-        episodes=args.episodes,
-        max_episode_steps=args.max_episode_steps,
-        parallel=args.parallel,
-    )
+    sizes = {name: getattr(args, name) for name in ("episodes", "max_episode_steps", "parallel")}
+    if imagined:
+        estimate(job, **sizes)
+    else:
+        compare.evaluate([job], **sizes)
     if film:
         video.record(run, control, args.seed, args.max_episode_steps, film)
         print(f"Video: {remote.shown(film)}")

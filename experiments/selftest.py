@@ -75,7 +75,9 @@ class _Subject:
         def enlarged(path: tuple[object, ...], x: Array) -> Array:
             return 20 * x if "['output']" in jax.tree_util.keystr(path) else x
 
-        larger: Trained = jax.tree.map_with_path(enlarged, load_trained(self.run, "diffusion"))
+        larger: Trained = jax.tree.map_with_path(
+            enlarged, load_trained(self.run, "diffusion", critic=True)
+        )
         return larger
 
     @property

@@ -60,7 +60,6 @@ def planners(bench: Bench) -> dict[str, Any]:
     run = bench.small_run("hopper")
     settings: dict[str, dict[str, Any]] = {
         "itpo": {"leash": NO_LEASH},
-        "itpo with H = 0": {"leash": NO_LEASH, "H": 0},
         "grad_mpc": {"planner": "grad_mpc"},
         "shooting": {"planner": "shooting"},
         "mppi": {"planner": "mppi", "M": 128, "E": 4},

@@ -32,6 +32,7 @@ def needed_flops(trained: Trained, H: int, K: int, M: int) -> int:
     def size(tree: Any) -> int:
         return sum(x.size for x in jax.tree.leaves(tree) if x.ndim == 2)
 
+    assert trained.reward
     net: Any = trained.sampler.params["params"]
     transition = K * size([net["noisy"], net["rest"]]) + size(net["condition"])
     frozen = H * (transition + size(trained.reward.params)) + size(trained.agent.critic)
@@ -81,7 +82,7 @@ def _cosines(run: Run, trained: Trained, noise: Array) -> list[float]:
 
 def step(bench: Bench) -> dict[str, Any]:
     run, particles = bench.paper_run(), bench.scaled(M)
-    trained, s = jax.device_put(load_trained(run, "diffusion")), first_observation(run)
+    trained, s = jax.device_put(load_trained(run, "diffusion", critic=True)), first_observation(run)
     model = model_of(run, control_settings(run, _PAPER), trained)
     # The noise of a controller's first step.
     noise = draw_noise(model, jax.random.split(jax.random.key(0))[1], s, H=H, M=particles)
@@ -143,11 +144,11 @@ def samplers(bench: Bench) -> dict[str, Any]:
     a = np.zeros((len(s), run.spaces.action_size), np.float32)
 
     def both(sampler: str, K: int) -> dict[str, Callable[[], object]]:
-        control = control_settings(run, {"sampler": sampler, "K": K})
-        trained = jax.device_put(load_trained(run, sampler))
+        control = control_settings(run, {"sampler": sampler, "K": K, "critic": True})
+        trained = jax.device_put(load_trained(run, sampler, critic=True))
         noise = draw_noise(model_of(run, control, trained), jax.random.key(0), s[0], H=1, M=len(s))
 
-        def forward(trained: Trained, s: Array, a: Array, noise: Array) -> Array:
+        def forward(trained: Trained, s: Array, a: Array, noise: Array) -> Any:
             return jax.vmap(model_of(run, control, trained).dynamics)(s, a, noise[:, 0]).sum()
 
         programs: dict[str, Any] = {

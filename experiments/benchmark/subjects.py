@@ -11,6 +11,7 @@ from itpo_jax.pipeline.train import train
 from itpo_jax.store.run import Run, open_run
 
 _FITTED = ("reward", "diffusion", "meanflow")
+_OURS = ("ensemble", "judge", "value")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,6 +28,10 @@ class Bench:
         """The paper's networks on Hopper, as in its latency tables, briefly trained."""
         settings: dict[str, Any] = {f"{name}.batch_size": 256 for name in ("rebrac", *_FITTED)}
         settings |= {f"{name}.ema": 0.99 for name in _FITTED}
+        # The paper's step reads none of these.
+        settings |= {
+            f"{name}.{key}": 8 for name in _OURS for key in ("steps", "width", "batch_size")
+        }
         if self.quick:
             settings |= {f"{name}.width": 16 for name in ("rebrac", *_FITTED)}
         return self._run("paper-sizes", "hopper", preset="paper", steps=4000, settings=settings)

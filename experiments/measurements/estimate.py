@@ -18,6 +18,7 @@ TRAINING = {
     "rebrac": 12.5 * AGENT * 1024 * 1e6,
     "sac_rnd": 21 * AGENT * 1024 * 3e6,
     "world": (3 + 3) * MODEL * 2048 * 2e5,  # the reward model and one sampler
+    "guard": 4 * 3 * 1.5 * AGENT * 1024 * 1e5,  # the two ensembles; the value is far less
 }
 
 
@@ -35,7 +36,9 @@ if __name__ == "__main__":
     for path in sorted((Path(__file__).parents[1] / "sweeps" / "paper").glob("*.toml")):
         trials = trials_of(read_grids(path), "paper")
         agents = {trial.run_name: trial.agent for trial in trials}.values()
-        flops = [sum(2 * (TRAINING[agent] + TRAINING["world"]) for agent in agents)]
+        flops = [
+            sum(2 * (TRAINING[agent] + TRAINING["world"] + TRAINING["guard"]) for agent in agents)
+        ]
         flops += [sum(evaluation(t) for t in trials if t.tuning == side) for side in (True, False)]
         print(
             f"| `{path.name}` | {len(trials):,} | {' | '.join(f'{x / 1e18:.1f}' for x in flops)} |"

@@ -1,6 +1,6 @@
-"""Time and peak memory of loading a Walker2d-sized HDF5 file. Linux only; needs 4 GB of disk.
+"""Time and peak memory of loading a file of Walker2d's width. Linux only; needs 5 GB of disk.
 
-python -m experiments.measurements.loading
+python -m experiments.measurements.loading [hdf5] [csv] [parquet]
 """
 
 import re
@@ -12,10 +12,14 @@ from pathlib import Path
 
 import h5py
 import numpy as np
+import pyarrow
+import pyarrow.csv
+import pyarrow.parquet
 
 import itpo_jax
 
 PIECE = 100_000
+SIZES = {"hdf5": (2_000_000, 20_000_000), "csv": (10**6, 10**7), "parquet": (10**6, 10**7)}
 
 
 def write(path: Path, rows: int) -> int:
@@ -31,11 +35,22 @@ def write(path: Path, rows: int) -> int:
         "terminals": place == 499,
         "timeouts": place == 999,
     }
-    with h5py.File(path, "w") as file:
-        for key, column in piece.items():
-            stored = file.create_dataset(key, (rows, *column.shape[1:]), column.dtype)
-            for start in range(0, rows, PIECE):
-                stored[start : start + PIECE] = column
+    if path.suffix == ".hdf5":
+        with h5py.File(path, "w") as file:
+            for key, column in piece.items():
+                stored = file.create_dataset(key, (rows, *column.shape[1:]), column.dtype)
+                for start in range(0, rows, PIECE):
+                    stored[start : start + PIECE] = column
+    else:
+        del piece["next_observations"]  # which tables seldom have
+        columns = {key: x for key, x in piece.items() if x.ndim == 1}
+        for key in ("observations", "actions"):
+            columns |= {f"{key}_{i}": x for i, x in enumerate(piece[key].T)}
+        table = pyarrow.table(columns)
+        kind = pyarrow.csv.CSVWriter if path.suffix == ".csv" else pyarrow.parquet.ParquetWriter
+        with kind(path, table.schema) as writer:
+            for _ in range(rows // PIECE):
+                writer.write_table(table)
     return sum(column.nbytes for column in piece.values()) * rows // PIECE
 
 
@@ -48,18 +63,16 @@ def load(path: str, size: int) -> None:
     data = itpo_jax.load_dataset(path)
     seconds, peak = time.perf_counter() - clock, status("VmHWM")
     print(
-        f"| {data.rows_read:,} | {size / 1e9:.2f} GB | {seconds:.1f} s "
+        f"| {Path(path).suffix[1:]} | {data.rows_read:,} | {size / 1e9:.2f} GB | {seconds:.1f} s "
         f"| {(peak - before) / size:.2f} | {peak / size:.2f} |"
     )
 
 
 if __name__ == "__main__":
-    if sys.argv[1:]:
-        load(sys.argv[1], int(sys.argv[2]))
+    if sys.argv[1:2] == ["load"]:
+        load(sys.argv[2], int(sys.argv[3]))
     else:
-        for count in (2_000_000, 20_000_000):
+        for suffix, count in ((x, n) for x in sys.argv[1:] or SIZES for n in SIZES[x]):
             with tempfile.TemporaryDirectory() as folder:
-                size = write(Path(folder) / "log.hdf5", count)
-                subprocess.run(
-                    [sys.executable, __file__, f"{folder}/log.hdf5", str(size)], check=True
-                )
+                size = write(path := Path(folder) / f"log.{suffix}", count)
+                subprocess.run([sys.executable, __file__, "load", path, str(size)], check=True)

@@ -1,40 +1,51 @@
-"""Logs an imported HalfCheetah actor, with Gaussian action noise of another size each episode.
+"""Logs an imported actor under Gaussian action noise. With several sizes, episodes take turns.
 
-python -m experiments.measurements.noisy_log ACTOR.npz LOG.npz
+python -m experiments.measurements.noisy_log ENV ACTOR.npz LOG.npz ROWS NOISE...
 """
 
+import itertools
 import sys
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
+import gymnasium
 import jax
 import numpy as np
-from tqdm import trange
+from tqdm import tqdm
 
 import itpo_jax
 from itpo_jax.data.actors import read_arrays
 from itpo_jax.envs.spaces import Spaces
 from itpo_jax.store.policies import imported
 
-EPISODES, NOISE = 100, (0.05, 0.1, 0.2, 0.3)
 NAMES = ("observations", "actions", "rewards", "next_observations", "terminals", "timeouts")
 
 
-def main(actor: Path, out: Path) -> None:
-    if out.exists():
+def rows_of(env: gymnasium.Env, actor: Path, noise: Sequence[float]) -> Iterator[tuple]:
+    (states,), (actions,) = env.observation_space.shape or (), env.action_space.shape or ()
+    spaces = Spaces((("", states),), (-1.0,) * actions, (1.0,) * actions)
+    policy = imported(read_arrays(actor), spaces, "usual")
+    act, rng = jax.jit(lambda s: policy.apply(policy.params, s)), np.random.default_rng(0)
+    for episode, size in enumerate(itertools.cycle(noise)):
+        s, fell, cut = env.reset(seed=10**6 + episode)[0], False, False
+        while not (fell or cut):
+            a = rng.normal(act(s), size).clip(-1, 1)
+            after, reward, fell, cut, _ = env.step(a)
+            yield s, a, reward, after, fell, cut
+            s = after
+
+
+def main(task: str, actor: str, out: str, count: str, *noise: str) -> None:
+    if Path(out).exists():
         sys.exit(f"{out} exists. Choose another name.")
-    policy = imported(read_arrays(actor), Spaces((("", 17),), (-1.0,) * 6, (1.0,) * 6), "usual")
-    act, rng, rows = jax.jit(lambda s: policy.apply(policy.params, s)), np.random.default_rng(0), []
-    with itpo_jax.make_env("halfcheetah-medium") as env:
-        for episode in trange(EPISODES):
-            s, cut = env.reset(seed=10**6 + episode)[0], False
-            while not cut:
-                a = rng.normal(act(s), NOISE[episode % len(NOISE)]).clip(-1, 1)
-                after, reward, fell, cut, _ = env.step(a)
-                rows.append((s, a, reward, after, fell, cut))
-                s = after
-    columns = (np.array(column, np.float32) for column in zip(*rows, strict=True))
+    with itpo_jax.make_env(task) as env:
+        rows = itertools.islice(rows_of(env, Path(actor), list(map(float, noise))), int(count))
+        columns = [
+            np.array(each, np.float32) for each in zip(*tqdm(rows, total=int(count)), strict=True)
+        ]
+    Path(out).parent.mkdir(parents=True, exist_ok=True)
     np.savez(out, allow_pickle=False, **dict(zip(NAMES, columns, strict=True)))
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]), Path(sys.argv[2]))
+    main(*sys.argv[1:])

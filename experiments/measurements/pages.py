@@ -4,152 +4,142 @@ python -m experiments.measurements.pages
 """
 
 import re
-from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
 from experiments.benchmark import tables as speed
 from experiments.benchmark.record import Benchmark
-from itpo_jax.planning.guard import NO_LEASH
+from itpo_jax.evaluation.statistics import paired_gain
+from itpo_jax.reports.result import is_doubtful
 from itpo_jax.reports.study import Cell, load_study
-from itpo_jax.reports.tables import tuned_values
 from itpo_jax.reports.text import markdown
+from itpo_jax.store.results import Interval, Result
 
 ROOT = Path(__file__).parents[2]
 RESULTS = ROOT / "experiments" / "results"
-BODIES = ("halfcheetah", "hopper", "walker2d")
-BROAD = [f"generated-{body}-medium-replay" for body in BODIES]
-_LEASHES = {0: "hold", NO_LEASH: "free"}
-SETS = [
-    f"{source}-{body}-{kind}"
-    for source in ("generated", "sample")
-    for kind in ("medium-replay", "medium")
-    for body in BODIES
-]
+SUITE = {"generated": "generated", "samples": "sample", "near_expert": "near-expert"}
+_LOSS = -3.0  # points
 
 
-def _cells(*folders: str) -> list[Cell]:
-    return load_study([RESULTS / folder for folder in folders]).cells
+def _suite() -> dict[str, dict[str, dict[str, Cell]]]:
+    """By kind of set, then set, then controller."""
+    found: dict[str, dict[str, dict[str, Cell]]] = {}
+    for folder, kind in SUITE.items():
+        for cell in load_study([RESULTS / folder]).cells:
+            task = cell.data.task.removesuffix("-v2").removesuffix("-expert")
+            found.setdefault(kind, {}).setdefault(f"{kind} {task}", {})[cell.name] = cell
+    return found
 
 
-def _by_set(*folders: str) -> dict[tuple[str, str], Cell]:
-    def name(cell: Cell) -> str:
-        source = "generated" if cell.data.source == "generated" else "sample"
-        return f"{source}-{cell.data.task.removesuffix('-v2')}"
-
-    return {(name(cell), cell.label): cell for cell in _cells(*folders)}
+def _interval(gain: Interval) -> str:
+    return "{mean:+.1f} ({low:+.1f}, {high:+.1f})".format(**vars(gain))
 
 
-def _gain(cell: Cell) -> str:
-    if cell.held == len(cell.pairs):
-        return "0.0 (held)"
-    return "{mean:+.1f} ({low:+.1f}, {high:+.1f})".format(**vars(cell.gain))
-
-
-def _score(cell: Cell, side: int = 0) -> str:
-    return f"{cell.by_seed[:, side].mean():.1f}"
-
-
-def _main(suite: dict[tuple[str, str], Cell]) -> str:
-    labels = ("Algorithm 1", "FlowMPC", "DiffMPC")
+def _main(sets: dict[str, dict[str, Cell]]) -> str:
     rows = []
-    for name in SETS:
-        tuned, flow, diffusion = (suite[name, label] for label in labels)
-        by_seed = ", ".join(f"{gain:+.1f}" for gain in np.diff(flow.by_seed).ravel())
-        eta = tuned_values(tuned).removeprefix("eta=")
-        rows.append([name, _score(flow), eta, *map(_gain, (tuned, flow, diffusion)), by_seed])
-    for title, names in {"Mean of the 3 broad": SETS[:3], "Mean of the 9 narrow": SETS[3:]}.items():
-        means = [np.mean([suite[n, label].gain.mean for n in names]) for label in labels]
-        rows.append([title, "", "", *(f"{mean:+.1f}" for mean in means), ""])
-    header = ["Set", "Base score", "η", "Algorithm 1", "Guarded FlowMPC", "Guarded DiffMPC"]
-    return markdown([*header, "FlowMPC by seed"], rows)
+    for name, cells in sets.items():
+        flow, diffusion = cells["FlowMPC"], cells["DiffMPC"]
+        for pair in zip(*(_by_seed(each) for each in (flow, diffusion)), strict=True):
+            gains = ["held" if x.settings["leash"] == 0 else _interval(x.gain) for x in pair]
+            rows.append(
+                [name, str(pair[0].training.seed), f"{pair[0].pairs[:, 0].mean():.1f}", *gains]
+            )
+    return markdown(["Set", "Seed", "Base score", "FlowMPC's gain", "DiffMPC's gain"], rows)
 
 
-def _parts(suite: dict[tuple[str, str], Cell]) -> str:
-    parts = _by_set("parts")
-    rows = [["All parts", *(_gain(suite[name, "No verdict"]) for name in BROAD)]]
-    for label in dict.fromkeys(label for _, label in parts):
-        rows.append([label, *(_gain(parts[name, label]) for name in BROAD)])
-    return markdown(["Update", *BODIES], rows)
+def _by_seed(cell: Cell) -> list[Result]:
+    return sorted(cell.results, key=lambda result: result.training.seed)
 
 
-def _verdict(suite: dict[tuple[str, str], Cell]) -> str:
+def _means(suite: dict[str, dict[str, dict[str, Cell]]]) -> str:
+    groups = {kind: list(sets.values()) for kind, sets in suite.items()}
+    groups["generated and sample"] = groups["generated"] + groups["sample"]
     rows = []
-    for name in SETS:
-        free = suite[name, "No verdict"]
-        trust, imagined = free.results[0].trust, ["", ""]
-        if trust.gain is not None:
-            imagined = [
+    for kind, sets in groups.items():
+        for method in ("FlowMPC", "DiffMPC"):
+            base, adapted = np.array([cells[method].by_seed.mean(0) for cells in sets]).T
+            results = [result for cells in sets for result in cells[method].results]
+            lost = sum(x.gain.mean < _LOSS and (x.gain.high or 0) < 0 for x in results)
+            held = sum(x.settings["leash"] == 0 for x in results)
+            scores = (
+                f"{base.mean():.1f}",
+                f"{adapted.mean():.1f}",
+                _interval(paired_gain(base, adapted)),
+            )
+            rows.append(
+                [f"{len(sets)} {kind}", method, *scores, *map(str, (len(results), held, lost))]
+            )
+    return markdown(["Sets", "Controller", "Base", "Adapted", "Gain", "Runs", "Held", "Lost"], rows)
+
+
+def _verdicts(sets: dict[str, dict[str, Cell]]) -> str:
+    rows = []
+    for name, cells in sets.items():
+        for result in _by_seed(cells["No verdict"]):
+            trust = result.trust
+            judged = (
                 "{gain:+.0f} ± {gain_error:.0f}".format(**vars(trust)),
-                f"{trust.straying:.1f}",
-            ]
-        verdict = _LEASHES.get(trust.leash, "short leash")
-        gain = f"{np.diff(suite[name, 'FlowMPC'].pairs[1]).mean():+.1f}"
-        rows.append([name, f"{trust.overfit:.2f}", *imagined, verdict, gain, _gain(free)])
-    header = ["Set", "Overfit", "Gain in the model", "Distance", "Verdict", "Gain"]
-    return markdown([*header, "Gain with no verdict"], rows)
+                f"{trust.disagreement:.1f}",
+            )
+            verdict = "adapt" if trust.leash else "hold"
+            rows.append(
+                [
+                    name,
+                    str(result.training.seed),
+                    f"{trust.radius:.2f}",
+                    *judged,
+                    verdict,
+                    _interval(result.gain),
+                ]
+            )
+    header = ["Set", "Seed", "Radius", "Gain in the judge", "Disagreement", "Verdict"]
+    return markdown([*header, "Real gain, with no verdict"], rows)
 
 
-def _agents() -> str:
-    cells = {(cell.agent, cell.label): cell for cell in _cells("agents")}
+def _errors(sets: dict[str, dict[str, Cell]]) -> str:
     rows = []
-    for agent in dict.fromkeys(agent for agent, _ in cells):
-        default, free = cells[agent, "FlowMPC"], cells[agent, "No verdict"]
-        earned = np.mean([result.base.returns for result in default.results])
-        scores = [f"{earned:,.0f}", _score(default), _score(default, 1)]
-        verdict = _LEASHES.get(float(default.results[0].settings["leash"]), "short leash")
-        rows.append([agent.split()[0], *scores, verdict, _gain(default), _gain(free)])
-    header = [
-        "Agent",
-        "Base return",
-        "Base score",
-        "Adapted score",
-        "Verdict",
-        "Gain",
-        "Gain with no verdict",
+    for method in ("FlowMPC", "DiffMPC"):
+        verdicts = [result.trust for cells in sets.values() for result in cells[method].results]
+        ratios = [x.error / x.ensemble_error for x in verdicts if x.error and x.ensemble_error]
+        rows.append([method, str(len(ratios)), f"{np.median(ratios):.3f}", f"{max(ratios):.3f}"])
+    return markdown(["Sampler of", "Runs", "Median", "Worst"], rows)
+
+
+def _imagined(sets: dict[str, dict[str, Cell]]) -> str:
+    estimates = {
+        (x.dataset.fingerprint, x.training.seed): x
+        for x in map(Result.read, RESULTS.glob("imagined/*/*"))
+    }
+    real = [result for cells in sets.values() for result in cells["No verdict"].results]
+    pairs = [(estimates[x.dataset.fingerprint, x.training.seed], x.gain.mean) for x in real]
+    clear = [(x, gain) for x, gain in pairs if (x.gain.low or 0) * (x.gain.high or 0) > 0]
+    groups = {"All": pairs, "Its interval is clear of zero": clear}
+    groups["That, and it brings no warning"] = [
+        (x, gain) for x, gain in clear if not is_doubtful(x)
     ]
-    return markdown(header, rows)
-
-
-def _planners() -> str:
-    cells = _by_set("planners")
-    rows = [["Base policy", *(_score(cells[name, "itpo"]) for name in BROAD), ""]]
-    for label in ("itpo", "itpo with H = 0", "grad_mpc", "shooting", "mppi"):
-        own: Sequence[Cell] = [cells[name, label] for name in BROAD]
-        values = [tuned_values(cell).split("=") for cell in own]
-        tuned = f"{values[0][0]}: {', '.join(value for _, value in values)}"
-        scores = [f"{_score(cell, 1)}: {_gain(cell)}" for cell in own]
-        rows.append([label, *scores, tuned])
-    return markdown(["Planner", *BODIES, "Tuned"], rows)
-
-
-def _own() -> str:
-    rows = [
-        [
-            "No verdict" if cell.varied["leash"] else "Default",
-            *(
-                f"{np.mean(getattr(cell.results[0], side).returns):,.0f}"
-                for side in ("base", "adapted")
-            ),
-            _gain(cell),
-        ]
-        for cell in _cells("own")
-    ]
-    return markdown(["Controller", "Base return", "Adapted return", "Gain in score"], rows)
+    rows = []
+    for name, own in groups.items():
+        right = sum(x.gain.mean * gain > 0 for x, gain in own)
+        covered = sum((x.gain.low or 0) <= gain <= (x.gain.high or 0) for x, gain in own)
+        miss = np.median([abs(x.gain.mean - gain) for x, gain in own])
+        rows.append([name, *map(str, (len(own), right, covered)), f"{miss:.1f}"])
+    return markdown(
+        ["Estimates", "Runs", "Right sign", "Interval holds the real gain", "Median miss, points"],
+        rows,
+    )
 
 
 def filled_pages() -> dict[Path, str]:
     """Each page with every `<!-- name -->` ... `<!-- end -->` filled in."""
-    benchmark = Benchmark.read(RESULTS / "benchmark.json")
-    suite = _by_set("generated", "samples")
+    benchmark, suite = Benchmark.read(RESULTS / "benchmark.json"), _suite()
+    sets = {name: cells for own in suite.values() for name, cells in own.items()}
     results = {
-        "main": _main(suite),
-        "parts": _parts(suite),
-        "verdict": _verdict(suite),
-        "agents": _agents(),
-        "planners": _planners(),
-        "own": _own(),
+        "means": _means(suite),
+        "main": _main(sets),
+        "verdict": _verdicts(sets),
+        "errors": _errors(sets),
+        "imagined": _imagined(sets),
     }
     blocks = {"results.md": results, "speed.md": speed.render(benchmark)}
     return {ROOT / "docs" / name: _filled(name, each) for name, each in blocks.items()}

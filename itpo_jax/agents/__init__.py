@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from itpo_jax.agents import cql, iql, rebrac, sac_rnd, td3_bc
+from itpo_jax.agents import bc, cql, iql, rebrac, sac_rnd, td3_bc
 from itpo_jax.agents.parts import AgentSpec
 
 AGENTS: dict[str, AgentSpec[Any]] = {
@@ -11,4 +11,5 @@ AGENTS: dict[str, AgentSpec[Any]] = {
     "td3_bc": td3_bc.SPEC,
     "iql": iql.SPEC,
     "cql": cql.SPEC,
+    "bc": bc.SPEC,
 }

@@ -26,7 +26,8 @@ class Policy:
       apply: `(params, observation) -> action`.
       params: its trained weights. Every leaf is adapted.
       critic: `(observation, action) -> Q`, in the log's own rewards. Of several values, the
-        lowest counts. With None, training fits one.
+        lowest counts. Only `critic=True` and `update="paper"` read it. With None, training
+        fits one for them.
     """
 
     apply: Callable[[Params, Array], Array]
@@ -38,7 +39,7 @@ class Policy:
 class OwnConfig(StageConfig):
     """The fitted critic's settings, which are ours."""
 
-    steps: int = setting(200_000, "critic updates", low=1)
+    steps: int = setting(200_000, "critic updates; only --critic and --update=paper need any")
     width: int = setting(256, "units per hidden layer", low=1)
     depth: int = setting(3, "hidden layers", low=1)
     batch_size: int = setting(1024, "rows per update", low=1)
@@ -64,10 +65,12 @@ class OwnState(struct.PyTreeNode):
 def agent(
     config: OwnConfig, policy: Policy, low: Array, high: Array, discount: float
 ) -> Agent[OwnState | None]:
-    """`low` and `high` bound the actions. With the policy's own critic, the state is None."""
+    """`low` and `high` bound the actions. With no fitted critic, the state is None."""
     middle, half = (high + low) / 2, jnp.where(high > low, (high - low) / 2, 1)
     critic = TwinCritic(config.width, config.depth)
-    adam = optax.adam(optax.cosine_decay_schedule(config.critic_learning_rate, config.steps, 0.05))
+    adam = optax.adam(
+        optax.cosine_decay_schedule(config.critic_learning_rate, config.steps or 1, 0.05)
+    )
 
     def act(params: Params, s: Array) -> Array:
         return ((policy.apply(params, s) - middle) / half).clip(-1, 1)

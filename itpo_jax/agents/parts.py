@@ -38,9 +38,10 @@ class AgentConfig(StageConfig):
     standardize: bool = setting(True, "standardise the states")
     layer_norm: bool = setting(False, "LayerNorm in the critics")
 
-    def adam(self, rate: float, every: int = 1) -> optax.GradientTransformation:
-        updates = max(self.steps // every, 1)
-        return optax.adam(optax.cosine_decay_schedule(rate, updates, self.final_rate))
+    def adam(self, rate: float, every: int = 1, decay: float = 0.0) -> optax.GradientTransformation:
+        schedule = optax.cosine_decay_schedule(rate, max(self.steps // every, 1), self.final_rate)
+        # AdamW's state has another shape, and stored runs have Adam's.
+        return optax.adamw(schedule, weight_decay=decay) if decay else optax.adam(schedule)
 
     def states(self, rows: Batch, floor: float = 1e-3) -> Standardizer:
         s = rows.observations

@@ -78,7 +78,9 @@ def _published(log: Log) -> Changes:
 def _for_few_rows(config: RebracConfig, log: Log) -> Changes:
     """The penalties were tuned on about a million rows. On a few thousand, the critic overfits
     and the actor exploits it: so clone more."""
-    return {"actor_penalty": max(config.actor_penalty, min(0.01 * (100_000 / log.rows) ** 2, 1.0))}
+    least = min(0.01 * (100_000 / log.rows) ** 2, 0.5)
+    few = td3.CLONE_WELL if log.rows < 30_000 else {}
+    return {**few, "actor_penalty": max(config.actor_penalty, least)}
 
 
 SPEC = AgentSpec(config=RebracConfig(), build=agent, published=_published, for_log=_for_few_rows)

@@ -10,7 +10,7 @@ from flax import struct
 
 from itpo_jax.agents.parts import Agent, AgentConfig, AgentWeights, TwinCritic, td_loss
 from itpo_jax.core.nets import MLP, Standardizer, Trainable, halve_hidden, run
-from itpo_jax.core.settings import setting
+from itpo_jax.core.settings import Changes, setting
 from itpo_jax.core.types import Array, Batch, Key, Learner, Metrics, Params
 
 
@@ -19,7 +19,17 @@ class Td3Config(AgentConfig):
     target_noise: float = setting(0.2, "standard deviation of the target action's noise")
     target_noise_clip: float = setting(0.5, "bound on that noise")
     actor_every: int = setting(2, "critic updates per actor update", low=1)
+    actor_decay: float = setting(0.0, "AdamW's weight decay for the actor")
     bfloat16: bool = setting(False, "train with bfloat16 products between the hidden layers")
+
+
+# Under `small`, for an actor that mostly clones: more and larger steps, which end at rest.
+CLONE_WELL: Changes = {
+    "actor_every": 1,
+    "actor_learning_rate": 3e-3,
+    "actor_decay": 0.3,
+    "final_rate": 0.0,
+}
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -43,7 +53,7 @@ def agent(
 ) -> Agent[Td3State]:
     actor = MLP(action_size, config.width, config.depth, hidden_bias=0.1, output_bound=1e-3)
     critic = TwinCritic(config.width, config.depth, config.layer_norm)
-    actor_adam = config.adam(config.actor_learning_rate, config.actor_every)
+    actor_adam = config.adam(config.actor_learning_rate, config.actor_every, config.actor_decay)
     critic_adam = config.adam(config.critic_learning_rate)
 
     def rounded(params: Params) -> Params:

@@ -20,6 +20,7 @@ from itpo_jax.core.settings import (
 from itpo_jax.planning import PLANNERS
 from itpo_jax.planning.guard import NO_LEASH
 from itpo_jax.planning.planner import PlannerSettings
+from itpo_jax.planning.value import ValueConfig
 from itpo_jax.world import SAMPLERS
 from itpo_jax.world.sampler import Sampling
 
@@ -38,6 +39,15 @@ class Choices:
         choices=("default", "highest", "bfloat16"),
     )
     ends: bool = setting(True, "earn nothing after an imagined end of the episode")
+    critic: bool = setting(
+        False,
+        "plan with the agent's critic and the reward model, not the value learned in imagination",
+    )
+    penalty: float = setting(0.0, "cost of the ensemble's disagreement (default: the value's own)")
+    verdict: bool = setting(True, "keep the base policy where the run's verdict says so")
+
+
+_NOT_IN_THE_PAPER = {"ends", "critic", "penalty", "verdict"}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -73,6 +83,7 @@ class ControlSettings:
         names += ["leash"] * (self.leash < NO_LEASH)
         values = ", ".join(f"{name}={flat[name]:g}" for name in names if name in flat)
         method = f"{update} update" if is_guarded(self.choices.planner) else self.choices.planner
+        method += " with the critic" * (self.choices.critic and update != "paper")
         return f"{self.choices.sampler}, {method}, {values}"
 
 
@@ -105,8 +116,8 @@ def unused_by_planner(given: Changes) -> set[str]:
     spec = PLANNERS[planner]
     unused = {key for own in _OF_PLANNERS for key in own} - flatten(spec.settings).keys()
     if given.get("update") == "paper":
-        return unused | spec.unguarded.keys() | {"ends"}
-    return unused if is_guarded(planner) else unused | {"update"}
+        return unused | spec.unguarded.keys() | _NOT_IN_THE_PAPER
+    return unused if is_guarded(planner) else unused | {"update", "verdict"}
 
 
 def unused_by_sampler(sampler: str) -> set[str]:
@@ -127,16 +138,23 @@ def check_control(given: Mapping[str, object]) -> dict[str, Scalar]:
         require(not is_guarded(str(planner)), message)
         extras -= {"update"}
     owner = f"--planner={planner} does not take"
-    if asked.get("update") == "paper" and extras <= {*PLANNERS[DEFAULT_PLANNER].unguarded, "ends"}:
+    if asked.get("update") == "paper" and extras <= {
+        *PLANNERS[DEFAULT_PLANNER].unguarded,
+        *_NOT_IN_THE_PAPER,
+    }:
         owner = "--update=paper has no guard, so no"
     require(not extras, f"{owner} --{', --'.join(sorted(extras))}. Leave that out.")
+    require(
+        asked.get("H") != 0 or asked.get("critic", True) is True,
+        "With --H=0 only the critic can tell actions apart. Leave out --nocritic, or raise --H.",
+    )
     return asked
 
 
 def control_for(asked: Changes, task: str, settings: Settings, judged: Changes) -> ControlSettings:
     """`asked`, which names its sampler, over the defaults for a run.
 
-    Under the guarded update, `judged` is what the run's verdict chose.
+    `judged` is what follows from the run's verdict: the leash, and whether it has only a critic.
     """
     sampler, spec = str(asked["sampler"]), PLANNERS[str(asked.get("planner", DEFAULT_PLANNER))]
     asked = {key: value for key, value in asked.items() if key not in unused_by_sampler(sampler)}
@@ -145,11 +163,14 @@ def control_for(asked: Changes, task: str, settings: Settings, judged: Changes) 
     if update == "paper":
         published = PAPER_SETTINGS.get(task, UNLISTED_SETTINGS)._asdict()
         chosen |= {name: published[name] for name in spec.from_paper}
-        chosen |= {**spec.unguarded, "ends": False}
-    elif update == "guarded":
-        chosen |= judged
+        chosen |= {**spec.unguarded, "ends": False, "critic": True}
+    elif asked.get("critic", judged.get("critic") or asked.get("H") == 0):
+        chosen |= {**judged, **spec.with_critic, "critic": True}
         if asked.get("ancestral"):  # the factor would compound over the K steps
             chosen["noise_scale"] = 1.0
+    else:  # the costs with which the value was learned
+        value = settings.of("value", ValueConfig)
+        chosen |= {**judged, "penalty": value.penalty, "anchor": value.anchor}
     chosen |= asked
 
     def filled(part: T) -> T:

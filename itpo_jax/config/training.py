@@ -8,7 +8,8 @@ from typing import Any
 from itpo_jax.agents import AGENTS, own
 from itpo_jax.core.recipe import Config, Recipe, StageConfig
 from itpo_jax.core.settings import setting
-from itpo_jax.world import SAMPLERS, reward, survival
+from itpo_jax.planning import value
+from itpo_jax.world import SAMPLERS, ensemble, reward, survival
 
 OWN = "own"  # the agent's name in a run of a user's own policy
 RECIPES: dict[str, Recipe[Any]] = {
@@ -16,6 +17,9 @@ RECIPES: dict[str, Recipe[Any]] = {
     OWN: own.RECIPE,
     "reward": reward.RECIPE,
     "survival": survival.RECIPE,
+    "ensemble": ensemble.RECIPE,
+    "judge": ensemble.RECIPE,
+    "value": value.RECIPE,
     **SAMPLERS,
 }
 

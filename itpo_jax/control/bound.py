@@ -1,6 +1,7 @@
 """From a run and a controller's settings to a planner, bound to the run's weights."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Hashable, Mapping
 from typing import Any, NamedTuple
@@ -10,14 +11,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from itpo_jax.agents.parts import AgentWeights
-from itpo_jax.config.control import ControlSettings
+from itpo_jax.config.control import ControlSettings, is_guarded
+from itpo_jax.control.fallback import watched
 from itpo_jax.control.model import Trained, load_trained, model_of
 from itpo_jax.core.nets import matmul_precision
 from itpo_jax.core.programs import shared
 from itpo_jax.core.types import Array
 from itpo_jax.planning import PLANNERS
+from itpo_jax.planning.guard import Guard, cautious, leashed
 from itpo_jax.planning.itpo import unadapted
 from itpo_jax.planning.planner import Planner, Problem
+from itpo_jax.planning.value import ValueConfig
 from itpo_jax.store.run import Run
 
 LESS_MEMORY = "Lower --M, --H or --parallel, or imagine fewer particles at a time with --chunk."
@@ -54,17 +58,29 @@ def planner_of(
     run: Run, control: ControlSettings, trained: Trained, traced: Mapping[str, Any] | None = None
 ) -> Planner:
     """`traced` has values in place of the planner's traced settings."""
-    model, params = model_of(run, control, trained), trained.agent.actor
-    if control.holds:
-        return unadapted(model, params)
+    model, params, choices = model_of(run, control, trained), trained.agent.actor, control.choices
     problem = Problem(
         model=model,
         params=params,
         action_size=run.spaces.action_size,
-        reward_std=trained.reward.targets.std,
+        reward_std=trained.reward_std,
+        start=trained.value and trained.value.policy,
     )
-    settings = dataclasses.replace(control.planning, **traced or {})
-    return PLANNERS[control.choices.planner].build(settings, problem)
+    leash = None
+    if trained.value and not is_guarded(choices.planner):
+        # The value is that of the improved policy, on its leash and at its anchor's cost.
+        anchor = run.settings.of("value", ValueConfig).anchor * trained.reward_std
+        leash = trained.value.radius
+        guarded = leashed(cautious(model, params, Guard(anchor=anchor)), params, leash)
+        problem = dataclasses.replace(problem, model=guarded, params=trained.value.policy)
+    if control.holds:
+        planner = unadapted(model, params)
+    else:
+        settings = dataclasses.replace(control.planning, **traced or {})
+        planner = PLANNERS[choices.planner].build(settings, problem)
+    coverage = trained.ensemble.coverage if trained.ensemble else None
+    base = functools.partial(model.policy, params)
+    return watched(planner, base, coverage, falls_back=not choices.critic, leash=leash)
 
 
 class Sides(NamedTuple):
@@ -73,7 +89,8 @@ class Sides(NamedTuple):
 
 
 def bind(run: Run, control: ControlSettings) -> Sides:
-    trained, precision = load_trained(run, control.choices.sampler), control.choices.precision
+    trained = load_trained(run, control.choices.sampler, critic=control.choices.critic)
+    precision = control.choices.precision
     traced = {name: np.float32(value) for name, value in control.traced().items()}
 
     def base(weights: AgentWeights) -> Planner:
@@ -86,7 +103,11 @@ def bind(run: Run, control: ControlSettings) -> Sides:
         return planner_of(run, control, *both)
 
     return Sides(
-        BoundPlanner(trained.agent, shared(("base", run.program), lambda: base), precision),
+        BoundPlanner(
+            dataclasses.replace(trained.agent, critic=()),
+            shared(("base", run.program), lambda: base),
+            precision,
+        ),
         BoundPlanner(
             (trained, traced), shared((run.program, control.program()), lambda: adapted), precision
         ),

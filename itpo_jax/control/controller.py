@@ -7,7 +7,7 @@ import numpy as np
 
 from itpo_jax.agents.own import Policy
 from itpo_jax.control.bound import LESS_MEMORY, BoundPlanner, bind
-from itpo_jax.control.settings import control_settings
+from itpo_jax.control.settings import control_settings, unjudged
 from itpo_jax.core.devices import compiled, memory_advice
 from itpo_jax.core.errors import require, warn
 from itpo_jax.core.programs import shared
@@ -43,18 +43,30 @@ class Controller:
         self._seed: int = seed
         self._state = self._start(self._weights, seed)
         self._info: jax.Array | None = None
+        self._warned = False
 
     def act(self, observation: Any) -> np.ndarray:
         """Adapts the policy to this observation, and returns its action."""
         flat = self._spaces.flatten(observation)
         require(bool(np.isfinite(flat).all()), f"The observation must be finite; got {flat}.")
         self._state, action, self._info = self._step(self._weights, self._state, flat)
+        if not self._warned and Info.unpack(np.asarray(self._info)).fell_back:
+            self._warned = True
+            warn(
+                "An observation is far outside the logged ones, so the base policy acts on it. "
+                "`info.fell_back` marks each such step."
+            )
         return self._spaces.from_unit(np.asarray(action))
 
     @property
     def info(self) -> Info | None:
         """The diagnostics of this episode's last action."""
-        return None if self._info is None else Info.unpack(np.asarray(self._info))
+        if self._info is None:
+            return None
+        info = Info.unpack(np.asarray(self._info))
+        if info.base_action is None:
+            return info
+        return info.replace(base_action=self._spaces.from_unit(np.asarray(info.base_action)))
 
 
 def load_controller(run_dir: Name, *, policy: Policy | None = None, **settings: Any) -> Controller:
@@ -64,6 +76,9 @@ def load_controller(run_dir: Name, *, policy: Policy | None = None, **settings: 
     """
     run = open_run(run_dir, policy)
     control = control_settings(run, settings)
+    verdict = run.summary().trust[control.choices.sampler]
     if control.holds and settings.get("leash") is None:
-        warn(run.summary().trust[control.choices.sampler].describe())
+        warn(verdict.describe())
+    if caution := unjudged(control, verdict):
+        warn(caution)
     return Controller(bind(run, control).adapted, run.spaces)

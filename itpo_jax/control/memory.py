@@ -5,6 +5,7 @@ import jax
 from itpo_jax.config.control import ControlSettings
 from itpo_jax.core.devices import device_memory
 from itpo_jax.store.run import Run
+from itpo_jax.world.sampler import is_residual
 
 _CPU_CHUNK = 256  # large enough for full-rate matmuls, and small enough for the cache
 _CPU_PARTICLES = 1024  # over all episodes; more at once are no faster
@@ -21,6 +22,8 @@ def particle_bytes(run: Run, control: ControlSettings) -> int:
 
     passes, agent = int(control.flat().get("K", 1)), units(run.agent_name)
     step = passes * units(control.choices.sampler) + units("reward") + 3 * agent
+    if not control.choices.critic or is_residual(run.settings.stages[control.choices.sampler]):
+        step += 2 * units("ensemble") + units("value")
     return 4 * _COPIES * (control.planning.H * step + 3 * agent)
 
 

@@ -2,8 +2,6 @@
 
 import dataclasses
 
-import jax
-import jax.numpy as jnp
 from flax import struct
 
 from itpo_jax.agents.parts import AgentWeights
@@ -11,27 +9,49 @@ from itpo_jax.config.control import ControlSettings
 from itpo_jax.core.nets import halve_hidden
 from itpo_jax.core.settings import flatten
 from itpo_jax.core.types import Array
+from itpo_jax.planning import value
 from itpo_jax.planning.rollout import Model, in_full_precision
+from itpo_jax.planning.value import ValueConfig, ValueWeights
 from itpo_jax.store.run import Run
-from itpo_jax.training.stages import agent_weights, fitted_weights
-from itpo_jax.world import SAMPLERS, reward, survival
+from itpo_jax.training import stages
+from itpo_jax.training.imagination import World, ensemble_model, gaussian, survival_of
+from itpo_jax.world import SAMPLERS, ensemble, reward
+from itpo_jax.world.ensemble import Ensemble, EnsembleConfig, Prediction
 from itpo_jax.world.fit import FitConfig, Weights
-from itpo_jax.world.sampler import Sampler
+from itpo_jax.world.sampler import Sampler, is_residual
 
 
 class Trained(struct.PyTreeNode):
+    """What one controller reads. The rest is None."""
+
     agent: AgentWeights
-    reward: Weights
     sampler: Weights
-    survival: Weights | None  # None: the task has a known rule, or its data no terminal row
+    survival: Weights | None
+    ensemble: Ensemble | None = None
+    value: ValueWeights | None = None
+    reward: Weights | None = None  # with the critic
+
+    @property
+    def reward_std(self) -> Array:
+        if self.reward:
+            return self.reward.targets.std
+        assert self.ensemble
+        return self.ensemble.coverage.reward_std
 
 
-def load_trained(run: Run, sampler: str) -> Trained:
+def load_trained(run: Run, sampler: str, *, critic: bool = False) -> Trained:
+    transitions = stages.fitted_weights(run, sampler)
+    if not critic:
+        world = stages.load_world(run)
+        values = stages.value_state(run, world).weights
+        return Trained(world.agent, transitions, world.survival, world.ensemble, values)
+    residual = is_residual(run.settings.stages[sampler])
     return Trained(
-        agent=agent_weights(run),
-        reward=fitted_weights(run, "reward"),
-        sampler=fitted_weights(run, sampler),
-        survival=fitted_weights(run, "survival") if (run.path / "survival").exists() else None,
+        agent=stages.agent_weights(run),
+        sampler=transitions,
+        survival=stages.survival_weights(run),
+        ensemble=stages.ensemble_weights(run) if residual else None,
+        reward=stages.fitted_weights(run, "reward"),
     )
 
 
@@ -41,30 +61,43 @@ def sampler_of(run: Run, control: ControlSettings) -> Sampler:
 
 
 def model_of(run: Run, control: ControlSettings, trained: Trained) -> Model:
-    agent, sampler, healthy = run.agent, sampler_of(run, control), run.task.healthy_range()
-    transitions, rewards = trained.sampler, trained.reward
-    if control.choices.precision == "bfloat16":
-        transitions, rewards = (
-            dataclasses.replace(w, params=halve_hidden(w.params)) for w in (transitions, rewards)
-        )
+    choices, sampler, settings = control.choices, sampler_of(run, control), run.settings
+    transitions, members, rewards = trained.sampler, trained.ensemble, trained.reward
+    if choices.precision == "bfloat16":
+        transitions, members, rewards = halve_hidden((transitions, members, rewards))
+    residual = is_residual(settings.stages[choices.sampler])
 
-    def goes_on(s: Array, a: Array, next_s: Array) -> Array:
-        if healthy is not None:
-            return jnp.all((healthy[0] < next_s) & (next_s < healthy[1])).astype(s.dtype)
-        assert trained.survival is not None
-        # Fitted on few terminal rows, its slope is mostly noise, which Q's size would magnify.
-        return jax.lax.stop_gradient(
-            survival.predict(run.settings.of("survival", FitConfig), trained.survival, s, a)
-        )
+    def draw(found: Prediction | None, s: Array, a: Array, noise: Array) -> Array:
+        drawn = sampler.sample(transitions, s, a, noise)
+        return gaussian(found, s, a, drawn) if found and residual else drawn
 
-    can_end = healthy is not None or trained.survival is not None
+    if not choices.critic:
+        config, values = settings.of("value", ValueConfig), trained.value
+        assert members and values
+        model = ensemble_model(
+            run,
+            World(trained.agent, members, trained.survival),
+            penalty=choices.penalty,
+            fall_cost=config.fall_cost,
+            ends=choices.ends,
+            draw=draw,
+        )
+        model = dataclasses.replace(model, value=lambda s, a: value.predict(config, values, s))
+        return in_full_precision(dataclasses.replace(model, noise_shape=sampler.noise_shape))
+
+    def dynamics(s: Array, a: Array, noise: Array) -> Array:
+        config = settings.of("ensemble", EnsembleConfig)
+        return draw(ensemble.predict(config, members, s, a) if members else None, s, a, noise)
+
+    agent = run.agent
+    assert rewards
     model = Model(
         policy=lambda params, s: agent.policy(dataclasses.replace(trained.agent, actor=params), s),
-        dynamics=lambda s, a, noise: sampler.sample(transitions, s, a, noise),
-        reward=lambda s, a: reward.predict(run.settings.of("reward", FitConfig), rewards, s, a),
+        dynamics=dynamics,
+        reward=lambda s, a: reward.predict(settings.of("reward", FitConfig), rewards, s, a),
         value=lambda s, a: agent.values(trained.agent, s, a).min(),
-        discount=run.settings.discount,
+        discount=settings.discount,
         noise_shape=sampler.noise_shape,
-        survival=goes_on if can_end and control.choices.ends else None,
+        survival=survival_of(run, trained.survival) if choices.ends else None,
     )
     return in_full_precision(model)

@@ -9,11 +9,14 @@ from itpo_jax.config.control import (
     ControlSettings,
     check_control,
     control_for,
+    is_guarded,
     unused_by_sampler,
 )
 from itpo_jax.control.memory import default_chunk
 from itpo_jax.core.errors import require, warn
+from itpo_jax.planning.guard import NO_LEASH
 from itpo_jax.store.run import Run
+from itpo_jax.store.summary import Verdict
 
 
 def control_settings(run: Run, given: Mapping[str, object]) -> ControlSettings:
@@ -31,8 +34,48 @@ def control_settings(run: Run, given: Mapping[str, object]) -> ControlSettings:
     for name in sorted(asked.keys() & unused_by_sampler(sampler)):
         owners = " or ".join(f"--sampler={each}" for each, own in SAMPLING.items() if name in own)
         warn(f"--{name} has no effect on the {sampler} sampler. It is for {owners}.")
-    control = control_for(asked, run.task.name, run.settings, {"leash": verdicts[sampler].leash})
+    verdict = verdicts[sampler]
+    require(
+        not verdict.of_critic or asked.get("critic", True) is True,
+        f"The run {run.path} has no value learned in imagination. Repeat its training command to "
+        "add one, or leave out --nocritic.",
+    )
+    leash = verdict.leash if asked.get("verdict", True) else verdict.radius or NO_LEASH
+    judged = {"leash": leash, "critic": verdict.of_critic}
+    control = control_for(asked, run.task.name, run.settings, judged)
+    require(
+        not control.choices.critic
+        or run.trains_agent
+        or bool(run.policy and run.policy.has_critic),
+        f"The run {run.path} has no critic, which --critic, --H=0 and --update=paper need. "
+        "Train a run without --own.steps=0.",
+    )
+    require(
+        not control.choices.critic or not (asked.get("penalty") or asked.get("warm_start")),
+        "--penalty and --warm_start are for the value learned in imagination, not for the critic. "
+        "Leave them out.",
+    )
     if "chunk" in asked:
         return control
     planning = dataclasses.replace(control.planning, chunk=default_chunk(run, control))
     return dataclasses.replace(control, planning=planning)
+
+
+def unjudged(control: ControlSettings, verdict: Verdict) -> str | None:
+    """A caution, if this is not the controller that the verdict is about."""
+    if verdict.settings is None:
+        return None
+    judged = verdict.settings | {
+        "chunk": control.planning.chunk,
+        "verdict": control.choices.verdict,
+    }
+    if control.holds:
+        judged["leash"] = 0.0
+    other = [f"{name}={x}" for name, x in control.flat().items() if judged.get(name, x) != x]
+    if control.planning.update == "paper":
+        other = ["update=paper"]
+    elif not is_guarded(control.choices.planner):
+        other = [f"planner={control.choices.planner}"]
+    if other:
+        return f"The verdict is on other settings. These were not judged: {', '.join(other)}."
+    return None

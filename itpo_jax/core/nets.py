@@ -115,6 +115,13 @@ class Trainable(struct.PyTreeNode):
         return Trainable(optax.apply_updates(self.params, updates), opt_state), metrics
 
 
+def muon(rate: float, steps: int, decay: float = 0.0) -> optax.GradientTransformation:
+    """Muon (Jordan et al., 2024) on a cosine. At our sizes it needs far fewer updates than Adam."""
+    schedule = optax.warmup_cosine_decay_schedule(0.0, rate, steps // 50, steps)
+    orthogonal = optax.contrib.muon(schedule, ns_steps=3, weight_decay=decay, consistent_rms=0.2)
+    return optax.chain(optax.clip_by_global_norm(1.0), orthogonal)
+
+
 def stands_still(rows: Array | np.ndarray) -> Array | np.ndarray:
     """For each column: whether it varies by no more than float32's rounding."""
     low, high = rows.min(0), rows.max(0)

@@ -3,7 +3,7 @@
 import dataclasses
 import os
 from collections.abc import Callable
-from typing import Generic, TypeAlias, TypeVar, cast
+from typing import Any, Generic, TypeAlias, TypeVar, cast
 
 import chex
 import jax
@@ -33,12 +33,19 @@ class Batch(struct.PyTreeNode):
     next_actions: Array  # [B, A]
     continues: Array  # [B] multiplies the discount; 0 on a terminal row
     log_policy: Array | None = None  # [B] log π(a | s) of the trained policy, for the tilt
+    expected: Array | None = None  # [B, S] the ensemble's mean next state, for a residual sampler
+    spread: Array | None = None  # [B, S] its standard deviation
+    frozen: Any = None  # no column: the weights of other stages, for a learner that runs them
 
     def __len__(self) -> int:
         return self.rewards.shape[0]
 
     def take(self, rows: Array | np.ndarray) -> "Batch":
-        return tree_map(lambda column: column[rows], self)
+        return self.map_columns(lambda column: column[rows])
+
+    def map_columns(self, function: Callable[..., object]) -> "Batch":
+        columns = tree_map(function, dataclasses.replace(self, frozen=None))
+        return dataclasses.replace(columns, frozen=self.frozen)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -56,7 +56,8 @@ class Task:
         if self.env_id is None:
             raise ItpoError(
                 f"{self.name} names no environment. To evaluate, train with --env set to a "
-                "Gymnasium id; to act in your own loop, use itpo_jax.load_controller."
+                "Gymnasium id, or estimate with --imagined; "
+                "to act in your own loop, use itpo_jax.load_controller."
             )
         try:
             if self.env_spec is not None:

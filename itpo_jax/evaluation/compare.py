@@ -120,7 +120,7 @@ def evaluate(
     with make_env() as env:
         environment, code = _environment(run, env), simulator_digest(env)
     simulator = _Simulator(make_env, run.spaces, parallel, environment.max_episode_steps)
-    headings = [_heading(job, environment, episodes, parallel) for job in jobs]
+    headings = [heading_of(job, environment, episodes, parallel) for job in jobs]
     bases: dict[Path, _Side] = {}
     pairs: list[tuple[_Side, _Side]] = []
     for job, heading in zip(jobs, headings, strict=True):
@@ -165,8 +165,8 @@ def _environment(run: Run, env: gymnasium.Env) -> Environment:
     return Environment(id=run.task.env_id, kwargs=kwargs, max_episode_steps=limit)
 
 
-def _heading(job: Job, environment: Environment, episodes: int, parallel: int) -> Heading:
-    run, record = job.run, job.run.record()
+def heading_of(job: Job, environment: Environment, episodes: int, parallel: int) -> Heading:
+    run, record, choices = job.run, job.run.record(), job.control.choices
     require_seed(job.seed)
     require_seed(job.seed + episodes - 1)
     return Heading(
@@ -180,7 +180,7 @@ def _heading(job: Job, environment: Environment, episodes: int, parallel: int) -
             seed=run.seed,
             settings=record.settings,
             policy=run.policy.digest if run.policy else None,
-            weights=run.digests(controller_stages(run, job.control.choices.sampler)),
+            weights=run.digests(controller_stages(run, choices.sampler, critic=choices.critic)),
             action_bounds=(run.spaces.action_low, run.spaces.action_high),
         ),
         settings=stored_settings(job.control) | {"parallel": parallel},

@@ -1,35 +1,127 @@
-"""Plays whole episodes inside the world model, with no critic to judge them."""
+"""Plays whole episodes in the judge: an ensemble that the controller did not plan with."""
 
-from typing import Any
+import dataclasses
+import functools
+import itertools
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from flax import struct
+from tqdm import tqdm
 
-from itpo_jax.core.types import Array, Key
+from itpo_jax.config.control import ControlSettings
+from itpo_jax.control.bound import BoundPlanner, bind
+from itpo_jax.core.nets import matmul_precision
+from itpo_jax.core.programs import shared
+from itpo_jax.core.types import Array, Key, tree_map
 from itpo_jax.planning.planner import Planner
 from itpo_jax.planning.rollout import Model, draw_noise, transition
+from itpo_jax.store.run import Run
+from itpo_jax.training.imagination import World, ensemble_model
+from itpo_jax.training.stages import ensemble_weights
+from itpo_jax.world import ensemble
+from itpo_jax.world.ensemble import EnsembleConfig
+
+_STRETCHES = (0, 10, 30, 100, 300)  # an episode's start is short, and often the least covered
 
 
 class Imagined(struct.PyTreeNode):
+    """One episode, or many on a first axis."""
+
     rewards: Array  # [steps] times the probability of being alive to earn each
-    states: Array  # [steps, S]
     alive: Array  # [steps] the probability of reaching each
+    disagreement: Array  # [steps] of the judge's members
+    distance: Array  # [steps] from the data
+    skipped: Array  # [steps] updates
 
 
-def play_in_model(
-    model: Model, planner: Planner, start: Array, key: Key, *, steps: int
-) -> Imagined:
+class Arena(NamedTuple):
+    model: Model
+    doubt: Callable[[Array, Array], tuple[Array, Array]]  # (s, a) -> disagreement, distance
+
+
+def play_in_model(arena: Arena, planner: Planner, start: Array, key: Key, steps: int) -> Imagined:
     """One episode. Planners given the same key meet the same noise."""
-    planner_key, world_key = jax.random.split(key)
+    model, (planner_key, world_key) = arena.model, jax.random.split(key)
 
     def step(carry: Any, noise: Array) -> tuple[Any, Imagined]:
         state, s, alive = carry
-        state, a, _ = planner.step(state, s)
-        now = Imagined(alive * model.reward(s, a), s, alive)
-        return (state, *transition(model, s, a, noise, alive)), now
+        state, a, info = planner.step(state, s)
+        next_s, earned, still = transition(model, s, a, noise, alive)
+        reward = alive * (earned + model.reward(s, a))
+        return (state, next_s, still), Imagined(
+            reward, alive, *arena.doubt(s, a), jnp.float32(info.skipped)
+        )
 
     noise = draw_noise(model, world_key, start, H=steps, M=1)[0]
     first = planner.init(planner_key), start, jnp.ones((), start.dtype)
     _, played = jax.lax.scan(step, first, noise)
     return played
+
+
+def _arena(run: Run, judge: World, errors: Array) -> Arena:
+    def doubt(s: Array, a: Array) -> tuple[Array, Array]:
+        found = ensemble.predict(run.settings.of("judge", EnsembleConfig), judge.ensemble, s, a)
+        return found.disagreement, judge.ensemble.coverage.distance(s)
+
+    return Arena(ensemble_model(run, judge, stage="judge", errors=errors), doubt)
+
+
+def _play(
+    run: Run, bound: BoundPlanner, steps: int, weights: Any, judge: World, *each: Array
+) -> Any:
+    def one(start: Array, errors: Array, seed: Array) -> Imagined:
+        arena, planner = _arena(run, judge, errors), bound.planner(weights)
+        return play_in_model(arena, planner, start, jax.random.key(seed), steps)
+
+    with matmul_precision(bound.precision):
+        return jax.vmap(one)(*each)
+
+
+def play_in_judge(
+    run: Run,
+    control: ControlSettings,
+    starts: np.ndarray,
+    seeds: np.ndarray,
+    steps: int,
+    parallel: int,
+) -> tuple[Imagined, Imagined]:
+    """The base policy's episodes and the controller's, in pairs."""
+    sides = bind(run, control)
+    trained, _ = sides.adapted.weights
+    agent = dataclasses.replace(trained.agent, critic=())
+    judge = World(agent, ensemble_weights(run, "judge"), trained.survival)
+    # Each episode is in a world of its own, which differs from the judge's mean as its members do.
+    errors = np.array(
+        [np.random.default_rng(x).standard_normal(starts.shape[1], np.float32) for x in seeds]
+    )
+
+    def played(bound: BoundPlanner) -> Imagined:
+        play = functools.partial(_play, run, bound, steps)
+        program = shared(("in the judge", bound.program, steps), lambda: jax.jit(play))
+        parts = []
+        for first in tqdm(range(0, len(seeds), parallel), "imagining", leave=False):
+            some = np.arange(first, first + parallel) % len(seeds)
+            parts.append(
+                jax.device_get(
+                    program(bound.weights, judge, starts[some], errors[some], seeds[some])
+                )
+            )
+        found: Imagined = tree_map(lambda *each: np.concatenate(each)[: len(seeds)], *parts)
+        return found
+
+    base = played(sides.base)
+    return base, base if control.holds else played(sides.adapted)
+
+
+def while_alive(played: Imagined, values: Array, steps: slice = slice(None)) -> float:
+    alive = np.asarray(played.alive)[:, steps]
+    return float((alive * np.asarray(values)[:, steps]).sum() / max(alive.sum(), 1))
+
+
+def worst_disagreement(played: Imagined) -> float:
+    stretches = itertools.starmap(slice, itertools.pairwise((*_STRETCHES, None)))
+    return max(while_alive(played, played.disagreement, each) for each in stretches)

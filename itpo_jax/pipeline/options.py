@@ -9,17 +9,18 @@ import numpy as np
 
 from itpo_jax.agents import AGENTS
 from itpo_jax.agents.own import OwnConfig, Policy
+from itpo_jax.config.editions import EDITION, kept_since
 from itpo_jax.config.presets import settings_for
 from itpo_jax.config.training import OWN, Settings
 from itpo_jax.core.errors import require, require_choice
 from itpo_jax.core.recipe import Log
-from itpo_jax.core.settings import Changes, require_seed
+from itpo_jax.core.settings import Changes, flatten, override, require_seed
 from itpo_jax.core.types import Name
 from itpo_jax.data import actors
 from itpo_jax.data.dataset import Dataset
 from itpo_jax.pipeline.actor_check import check_actor
 from itpo_jax.store import policies, remote
-from itpo_jax.store.run import Run, default_path
+from itpo_jax.store.run import Run, default_path, open_run
 from itpo_jax.training.tracking import require_trackers
 from itpo_jax.world import SAMPLERS
 
@@ -91,7 +92,7 @@ def new_run(data: Dataset, run_dir: Name | None, options: Options) -> Run:
             "Your critic is in the data's own rewards. Leave out reward_scale and reward_shift.",
         )
     path = run_dir or default_path(data.task, data.origin, agent, options.preset, options.seed)
-    return Run(
+    asked = Run(
         path=remote.locate(path),
         task=data.task,
         spaces=data.spaces,
@@ -103,4 +104,22 @@ def new_run(data: Dataset, run_dir: Name | None, options: Options) -> Run:
         settings=settings,
         policy=record,
         given=arrays or policy,
+        edition=EDITION,
     )
+    return continuing(asked, options)
+
+
+def continuing(run: Run, options: Options) -> Run:
+    """The same run, with the preset as it was when its folder was begun."""
+    if not (remote.pull(run.path) / "run.json").is_file():
+        return run
+    stored = open_run(run.path)
+    if stored.preset != run.preset:
+        return run
+    kept = kept_since(stored.edition, flatten(stored.settings))
+    named = {
+        *(options.settings or {}),
+        *(k for k in kept if options.steps and k.endswith(".steps")),
+    }
+    settings = override(run.settings, {k: value for k, value in kept.items() if k not in named})
+    return dataclasses.replace(run, settings=settings, edition=stored.edition)

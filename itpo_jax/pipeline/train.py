@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from tqdm import tqdm
 
 from itpo_jax.agents.own import Policy
@@ -17,6 +18,7 @@ from itpo_jax.core.nets import matmul_precision
 from itpo_jax.core.settings import Changes
 from itpo_jax.core.types import Name
 from itpo_jax.data.dataset import Dataset
+from itpo_jax.evaluation.model_error import many_step_errors
 from itpo_jax.evaluation.verdict import assess_run
 from itpo_jax.pipeline.options import DEFAULT_SAMPLERS, Options, new_run
 from itpo_jax.store import remote
@@ -28,7 +30,7 @@ from itpo_jax.training import progress
 from itpo_jax.training.driver import run_stage
 from itpo_jax.training.reuse import adopt, obstacle
 from itpo_jax.training.rows import as_batch, held_out_rows
-from itpo_jax.training.stages import controller_stages, member_of, stages_of, wanted_stages
+from itpo_jax.training.stages import judged_stages, member_of, stages_of, wanted_stages
 from itpo_jax.training.tracking import trackers
 from itpo_jax.world import SAMPLERS
 
@@ -140,19 +142,24 @@ def _summarise(run: Run, data: Dataset) -> None:
     path = run.path / "summary.json"
     held = held_out_rows(len(data), run.settings.held_out, run.seed)
     verdicts = progress.standing_verdicts(run)
-    fresh = [
-        name for name in SAMPLERS if name not in verdicts and progress.can_be_judged(run, name)
-    ]
+    judged = {name for name, verdict in verdicts.items() if not verdict.of_critic}
+    fresh = [name for name in SAMPLERS if name not in judged and progress.can_be_judged(run, name)]
     for sampler in tqdm(fresh, "judging", disable=not fresh):
-        digests = run.digests(controller_stages(run, sampler))
+        digests = run.digests(judged_stages(run, sampler))
         verdict = assess_run(run, sampler, data, held)
         verdicts[sampler] = dataclasses.replace(verdict, rests_on=digests)
     trained = [name for name in stages_of(run) if progress.is_trained(run, name)]
     last_rows = {name: row for name in trained for row in read_log(run.path / name)[-1:]}
-    Summary(stages=last_rows, trust=verdicts).write(path)
+    longest = int(np.diff(np.flatnonzero(data.episode_ends()), prepend=-1).max())
+    errors = many_step_errors(run, data, held)
+    Summary(stages=last_rows, trust=verdicts, longest_episode=longest, errors=errors).write(path)
 
 
 def is_finished(run: Run, data: Dataset, samplers: Sequence[str]) -> bool:
-    stages = wanted_stages(run, data, samplers)
-    trained = all(progress.is_trained(run, stage.name) for stage in stages)
-    return trained and set(samplers) <= progress.standing_verdicts(run).keys()
+    """A run that an earlier release finished still is, without the stages that came later."""
+    verdicts = progress.standing_verdicts(run)
+    if not set(samplers) <= verdicts.keys():
+        return False
+    if all(verdicts[name].of_critic for name in samplers):
+        return True
+    return all(progress.is_trained(run, each.name) for each in wanted_stages(run, data, samplers))

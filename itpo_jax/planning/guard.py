@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import optax
 
 from itpo_jax.core.types import Array, Params
-from itpo_jax.planning.rollout import Model
+from itpo_jax.planning.rollout import Model, outcome
 
 NO_LEASH = 2.0  # actions lie in [-1, 1], so none is farther than this from another
 
@@ -22,6 +22,7 @@ class Guard:
       reward_weight: of the imagined rewards beside the critic.
       noise_scale: of the sampler's noise; above 1, it widens the sampler's own doubt.
       blend: average the returns of 1 to H steps, so that the critic is read at every step.
+      decay: share of the way back to its starting weights that the policy goes before each update.
     """
 
     leash: float | Array = jnp.inf
@@ -29,6 +30,7 @@ class Guard:
     reward_weight: float | Array = 1.0
     noise_scale: float | Array = 1.0
     blend: bool = True
+    decay: float | Array = 0.0
 
 
 def steady_steps(length: float | Array, *, per_weight: bool = True) -> optax.GradientTransformation:
@@ -53,8 +55,9 @@ def cautious(model: Model, trained: Params, guard: Guard) -> Model:
         home = jax.lax.stop_gradient(model.policy(trained, s))
         return guard.reward_weight * model.reward(s, a) - guard.anchor * jnp.square(a - home).sum()
 
-    def dynamics(s: Array, a: Array, noise: Array) -> Array:
-        return model.dynamics(s, a, guard.noise_scale * noise)
+    def dynamics(s: Array, a: Array, noise: Array) -> tuple[Array, Array]:
+        next_s, earned = outcome(model, s, a, guard.noise_scale * noise)
+        return next_s, guard.reward_weight * earned
 
     return dataclasses.replace(model, reward=reward, dynamics=dynamics)
 
@@ -63,18 +66,28 @@ def distance(a: Array, b: Array) -> Array:
     return jnp.sqrt(jnp.square(a - b).mean())
 
 
+def within(action: Array, home: Array, leash: float | Array) -> tuple[Array, Array]:
+    """The nearest action on the leash, and the share of the change that it keeps."""
+    limit = jnp.square(jnp.clip(leash, 1e-6, 1e6))
+    kept = jnp.sqrt(limit / jnp.maximum(jnp.square(action - home).mean(), limit)) * (leash > 0)
+    return home + kept * (action - home), kept
+
+
+def leashed(model: Model, trained: Params, leash: float | Array) -> Model:
+    """The model whose policy, with any weights, stays on the leash."""
+
+    def policy(params: Params, s: Array) -> Array:
+        return within(model.policy(params, s), model.policy(trained, s), leash)[0]
+
+    return dataclasses.replace(model, policy=policy)
+
+
 def pull_in(
     model: Model, trained: Params, params: Params, observation: Array, leash: float | Array
 ) -> tuple[Params, Array, Array]:
     """Scales the change of the weights back to the leash: the weights, action and share kept."""
     home = model.policy(trained, observation)
-
-    def share(action: Array) -> Array:
-        shift = distance(action, home)
-        return jnp.where(shift > leash, leash / shift, 1)
-
-    kept = share(model.policy(params, observation))
+    _, kept = within(model.policy(params, observation), home, leash)
     params = optax.incremental_update(params, trained, kept)
-    action = model.policy(params, observation)
     # The policy is not linear in its weights, so the action can still be too far out.
-    return params, home + share(action) * (action - home), kept
+    return params, within(model.policy(params, observation), home, leash)[0], kept

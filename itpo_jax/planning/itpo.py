@@ -9,9 +9,18 @@ import optax
 from flax import struct
 
 from itpo_jax.core.settings import setting
-from itpo_jax.core.types import Array, Key, Params
+from itpo_jax.core.types import Array, Key, Params, tree_map
 from itpo_jax.planning.gradient import return_and_gradient
-from itpo_jax.planning.guard import NO_LEASH, Guard, cautious, distance, pull_in, steady_steps
+from itpo_jax.planning.guard import (
+    NO_LEASH,
+    Guard,
+    cautious,
+    distance,
+    leashed,
+    pull_in,
+    steady_steps,
+    within,
+)
 from itpo_jax.planning.planner import (
     Info,
     Planner,
@@ -40,6 +49,7 @@ def itpo(
     M: int = 8,
     guard: Guard | None = None,
     chunk: int | None = None,
+    start: Params | None = None,
 ) -> Planner:
     """Before each action, takes E steps up the return of M imagined rollouts of H steps.
 
@@ -51,13 +61,18 @@ def itpo(
       optimizer: it is given the gradient of -Ĵ, so `optax.sgd(eta)` is the paper's plain ascent.
       guard: None for Algorithm 1 to the letter.
       chunk: particles imagined at a time, which bounds memory. None: all of them at once.
+      start: weights to adapt from, in place of the trained ones. The guard then bounds the
+        actions, imagined ones too, and leaves the weights alone.
     """
     require_sizes(H, E, M)
     model, trained = in_full_precision(model), params
+    warm, first = start is not None, trained if start is None else start
     imagined = cautious(model, trained, guard) if guard else model
+    if guard and warm:
+        imagined = leashed(imagined, trained, guard.leash)
 
     def init(key: Key) -> ItpoState:
-        return ItpoState(trained, optimizer.init(trained), key)
+        return ItpoState(first, optimizer.init(first), key)
 
     def step(state: ItpoState, observation: Array) -> tuple[ItpoState, Array, Info]:
         key, noise_key = jax.random.split(state.key)
@@ -69,6 +84,8 @@ def itpo(
 
         def ascend(old: Any, _: None) -> tuple[Any, tuple[Array, Array, Array]]:
             params, opt_state = old
+            if guard:
+                params = tree_map(lambda p, to: p + guard.decay * (to - p), params, first)
             value, grads = return_and_gradient(
                 imagined, params, observation, noise, blend=bool(guard and guard.blend), chunk=chunk
             )
@@ -79,12 +96,15 @@ def itpo(
             return optax.tree.where(finite, new, old), (value, norm, ~finite)
 
         (params, opt_state), (values, norms, skipped) = jax.lax.scan(ascend, carried, length=E)
-        if guard:
+        home = model.policy(trained, observation)
+        if guard and warm:
+            action, kept = within(model.policy(params, observation), home, guard.leash)
+        elif guard:
             params, action, kept = pull_in(model, trained, params, observation, guard.leash)
         else:
             action, kept = model.policy(params, observation), jnp.ones(())
         # Finite weights can still be large enough for the policy to overflow.
-        home, sound = model.policy(trained, observation), jnp.isfinite(action).all()
+        sound = jnp.isfinite(action).all()
         params, action = optax.tree.where(sound, (params, action), (state.params, home))
         info = Info(
             imagined_return=values[-1],
@@ -111,7 +131,6 @@ def unadapted(model: Model, params: Params) -> Planner:
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class ItpoSettings(PlannerSettings):
     update: str = "guarded"
-    H: int = 10
     E: int = setting(1, "updates before each action", low=1)
     eta: float = setting(1e-2, "step size; under `guarded`, the step's length", traced=True)
     leash: float = setting(
@@ -124,12 +143,19 @@ class ItpoSettings(PlannerSettings):
     anchor: float = setting(
         0.05, "cost of leaving the trained action, in reward deviations", traced=True
     )
-    reward_weight: float = setting(
-        0.5, "weight of the imagined rewards beside the critic", traced=True
+    warm_start: bool = setting(True, "adapt from the policy that was improved in imagination")
+    decay: float = setting(
+        0.1,
+        "share of the way back to the starting weights, before each update",
+        high=1,
+        traced=True,
     )
-    noise_scale: float = setting(2.0, "factor on the sampler's noise in imagination", traced=True)
-    blend: bool = setting(True, "read the critic at every imagined step")
-    per_weight: bool = setting(True, "scale each weight's step by its recent gradients")
+    blend: bool = setting(True, "read the value at every imagined step")
+    reward_weight: float = setting(
+        1.0, "weight of the imagined rewards beside the value", traced=True
+    )
+    noise_scale: float = setting(1.0, "factor on the sampler's noise in imagination", traced=True)
+    per_weight: bool = setting(False, "scale each weight's step by its recent gradients")
 
 
 def _build(c: ItpoSettings, run: Problem) -> Planner:
@@ -142,8 +168,11 @@ def _build(c: ItpoSettings, run: Problem) -> Planner:
             reward_weight=c.reward_weight,
             noise_scale=c.noise_scale,
             blend=c.blend,
+            decay=c.decay,
         )
-    return itpo(run.model, run.params, optimizer, H=c.H, E=c.E, M=c.M, guard=guard, chunk=c.chunk)
+    sizes = {"H": c.H, "E": c.E, "M": c.M, "chunk": c.chunk}
+    start = run.start if c.warm_start else None
+    return itpo(run.model, run.params, optimizer, guard=guard, start=start, **sizes)
 
 
 SPEC = PlannerSpec(
@@ -157,5 +186,15 @@ SPEC = PlannerSpec(
         "noise_scale": 1.0,
         "blend": False,
         "per_weight": False,
+        "warm_start": False,
+        "decay": 0.0,
+    },
+    with_critic={
+        "H": 10,
+        "reward_weight": 0.5,
+        "noise_scale": 2.0,
+        "per_weight": True,
+        "warm_start": False,
+        "decay": 0.0,
     },
 )

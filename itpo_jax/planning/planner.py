@@ -15,7 +15,7 @@ from itpo_jax.planning.rollout import Model
 
 
 class Info(struct.PyTreeNode):
-    """One step's diagnostics, each a scalar.
+    """One step's diagnostics. Only a run's controller has the last three.
 
     Attributes:
       imagined_return: Ĵ before the last update.
@@ -23,6 +23,9 @@ class Info(struct.PyTreeNode):
       action_shift: RMS distance of the action from the trained policy's.
       held_back: share of the proposed change that the guard withheld, from 0 to 1.
       skipped: updates dropped at this step because they were not finite.
+      distance: of the observation from the logged ones; 1 is usual in the log.
+      fell_back: 1 if the observation was far outside the log, so that the base policy acted.
+      base_action: what the base policy would do here.
     """
 
     imagined_return: Array
@@ -30,13 +33,17 @@ class Info(struct.PyTreeNode):
     action_shift: Array
     held_back: Array
     skipped: Array
+    distance: Array | None = None
+    fell_back: Array | None = None
+    base_action: Array | None = None
 
     def pack(self) -> Array:
-        return jnp.stack(jax.tree.leaves(self), -1, dtype=jnp.float32)
+        return jnp.hstack(jax.tree.leaves(self), dtype=jnp.float32)
 
     @classmethod
     def unpack(cls, packed: Any) -> "Info":
-        return cls(*packed.T)
+        scalars, action = packed[..., :7], packed[..., 7:]
+        return cls(*scalars.T, *[action] * bool(action.size))
 
 
 class Planner(NamedTuple):
@@ -76,6 +83,7 @@ class Problem:
     params: Params  # the trained policy's
     action_size: int
     reward_std: Array  # over the log
+    start: Params | None = None  # the policy's weights, improved in imagination
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -86,6 +94,7 @@ class PlannerSpec(Generic[Own]):
     build: Callable[[Own, Problem], Planner]
     from_paper: tuple[str, ...] = ("H", "M")  # what --update=paper takes from the paper's table
     unguarded: Changes = dataclasses.field(default_factory=dict)  # what it switches off
+    with_critic: Changes = dataclasses.field(default_factory=dict)  # defaults under --critic
 
 
 def require_sizes(H: int, E: int, M: int) -> None:

@@ -18,7 +18,8 @@ class Model:
 
     Attributes:
       policy: `(ψ, s) -> a`.
-      dynamics: `(s, a, ε) -> s'`, for standard normal noise ε.
+      dynamics: `(s, a, ε) -> s'`, for standard normal noise ε. It may return `(s', r)`, and r
+        is then earned on top of `reward`: a network that predicts both runs once.
       reward: `(s, a) -> scalar`.
       value: `(s, a) -> scalar`, the return from the end of a rollout on.
       discount: γ.
@@ -27,7 +28,7 @@ class Model:
     """
 
     policy: Callable[[Params, Array], Array]
-    dynamics: Callable[[Array, Array, Array], Array]
+    dynamics: Callable[[Array, Array, Array], Any]
     reward: Callable[[Array, Array], Array]
     value: Callable[[Array, Array], Array]
     discount: float = 0.99
@@ -59,6 +60,7 @@ class Trajectory(struct.PyTreeNode):
     states: Array  # [H + 1, S]
     actions: Array  # [H + 1, A]
     weights: Array  # [H + 1] the discount so far times the probability of being alive
+    earned: Array  # [H + 1] the rewards that came from the dynamics; the last is 0
 
 
 def draw_noise(model: Model, key: Key, state: Array, *, H: int, M: int) -> Array:
@@ -67,19 +69,25 @@ def draw_noise(model: Model, key: Key, state: Array, *, H: int, M: int) -> Array
     return jax.random.normal(key, (M, H, *shape), state.dtype)
 
 
+def outcome(model: Model, s: Array, a: Array, noise: Array) -> tuple[Array, Array]:
+    """The next state, and the reward that came with it."""
+    found = model.dynamics(s, a, noise)
+    return found if isinstance(found, tuple) else (found, jnp.zeros_like(s[0]))
+
+
 def transition(
     model: Model, s: Array, a: Array, noise: Array, weight: Array
-) -> tuple[Array, Array]:
-    """The next state, and `weight` times the probability of reaching it alive."""
-    next_s = model.dynamics(s, a, noise)
+) -> tuple[Array, Array, Array]:
+    """The `outcome`, and `weight` times the probability of reaching it alive."""
+    next_s, earned = outcome(model, s, a, noise)
     if model.survival is None:
-        return next_s, weight
+        return next_s, earned, weight
     # A broken model must not pass for a fall: this NaN goes on to void the update.
     broken = (weight > 0) & ~jnp.isfinite(next_s).all()
     weight = jnp.where(broken, jnp.nan, weight * model.survival(s, a, next_s))
     # The fallen stay at their last sound state. A zero weight alone would not keep a NaN
     # beyond it out of the gradient.
-    return jnp.where(weight > 0, next_s, s), weight
+    return jnp.where(weight > 0, next_s, s), earned, weight
 
 
 def imagine(
@@ -102,13 +110,19 @@ def imagine(
     def step(now: tuple[Array, Array], given: tuple[Array, Array]) -> tuple[Any, Trajectory]:
         (s, weight), (noise, control) = now, given
         a = steer(model.policy(params, s), control)
-        next_s, next_weight = transition(model, s, a, noise, weight)
-        return (next_s, model.discount * next_weight), Trajectory(s, a, weight)
+        next_s, earned, next_weight = transition(model, s, a, noise, weight)
+        return (next_s, model.discount * next_weight), Trajectory(s, a, weight, earned)
 
     one = jnp.ones_like(state[0])  # so that it varies over devices as the state does
     (s, weight), path = jax.lax.scan(step, (state, one), (noise, controls[:-1]), unroll=unroll)
-    end = Trajectory(s, model.policy(params, s) + controls[-1], weight)
+    end = Trajectory(s, model.policy(params, s) + controls[-1], weight, 0 * one)
     return tree_map(lambda rest, last: jnp.concatenate([rest, last[None]]), path, end)
+
+
+def weighted_rewards(model: Model, path: Trajectory) -> Array:
+    """[H]. Outside the scan, the reward model runs once, on all the steps together."""
+    rewards = jax.vmap(model.reward)(path.states[:-1], path.actions[:-1])
+    return path.weights[:-1] * (rewards + path.earned[:-1])
 
 
 def imagined_return(model: Model, path: Trajectory, *, blend: bool = False) -> Array:
@@ -119,9 +133,7 @@ def imagined_return(model: Model, path: Trajectory, *, blend: bool = False) -> A
     """
     H = len(path.weights) - 1
     counts = jnp.ones(H if blend and H else 1, path.weights.dtype).at[-1].set(2)
-    # Outside the scan, the reward model and the critic each run once, on all the steps together.
-    rewards = path.weights[:-1] * jax.vmap(model.reward)(path.states[:-1], path.actions[:-1])
-    earned = jnp.pad(rewards.cumsum(), (1, 0))[-len(counts) :]
+    earned = jnp.pad(weighted_rewards(model, path).cumsum(), (1, 0))[-len(counts) :]
     ends = jax.tree.map(lambda x: x[-len(counts) :], path)
     returns = earned + ends.weights * jax.vmap(model.value)(ends.states, ends.actions)
     return jnp.average(returns, weights=counts)

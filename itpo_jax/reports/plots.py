@@ -51,12 +51,13 @@ def plot_results(results: list[Result], path: Path) -> None:
         interval = "" if gain.low is None else f" (95%: {gain.low:+.1f} to {gain.high:+.1f})"
         axes.set_title(
             f"{result.task.removesuffix('-v2')}, {result.source} data\n"
-            f"gain {gain.mean:+.1f}{interval}",
+            f"{'imagined ' * result.imagined}gain {gain.mean:+.1f}{interval}",
             fontsize=10,
         )
         axes.set_xticks([0, 1], ["base policy", controller_name(result)])
         axes.set_xlim(-0.4, 1.4)
-        axes.set_ylabel("normalised score" if gain.of == "scores" else "return")
+        unit = "normalised score" if gain.of == "scores" else "return"
+        axes.set_ylabel("imagined " * result.imagined + unit)
     save_figure(figure, path)
 
 

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from itpo_jax.evaluation.verdict import MOST_DISTANCE, MOST_ERROR, MOST_OVERFIT
+from itpo_jax.evaluation.verdict import MOST_DISAGREEMENT, MOST_ERROR
 from itpo_jax.store import remote
 from itpo_jax.store.run import open_run
 
@@ -16,19 +16,20 @@ def describe_run(path: Path) -> str:
         if "held_out_rmse" in row
     ]
     lines = [f"Held-out RMSE: {', '.join(errors) or 'no rows were held out'}"]
+    if summary.errors:
+        shares = ", ".join(f"{share:.0%} after {n}" for n, share in summary.errors.items())
+        lines.append(f"Held-out error over the state's change, by steps ahead: {shares}")
     for sampler, verdict in summary.trust.items():
         lines.append(f"How far {sampler} can be trusted:")
         if verdict.error is not None:
             lines.append(
-                f"  typical held-out error: {verdict.error:.0%} of a step's spread "
-                f"(limit {MOST_ERROR:.0%}), {verdict.overfit:.2f} times that on training "
-                f"rows (limit {MOST_OVERFIT})"
+                f"  held-out error: {verdict.error:.0%} of a step's spread (limit {MOST_ERROR:.0%})"
             )
-        if verdict.gain is not None and verdict.gain_error is not None:
+        if verdict.gain is not None and verdict.gain_error is not None and verdict.disagreement:
             lines.append(
-                f"  evaluated in the model: a gain in return of {verdict.gain / scale:+,.1f} ± "
-                f"{verdict.gain_error / scale:,.1f}, at {verdict.straying:.1f} times the "
-                f"usual distance from the data (limit {MOST_DISTANCE})"
+                f"  played in the judge: a gain in return of {verdict.gain / scale:+,.1f} ± "
+                f"{verdict.gain_error / scale:,.1f}, at up to {verdict.disagreement:.1f} times its "
+                f"members' usual disagreement (limit {MOST_DISAGREEMENT:g})"
             )
         lines.append(f"  {verdict.describe()}")
     return "\n".join([*lines, f"Run: {remote.shown(path)}"])

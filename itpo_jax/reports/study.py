@@ -101,9 +101,11 @@ def _group(result: Result) -> tuple[Data, str, str]:
     dataset, training = result.dataset, result.training
     own_file = dataset.name.removesuffix("-v2") == result.task.removesuffix("-v2")
     verified = result.source == "d4rl" and dataset.checksum == "verified" and own_file
-    data = Data(
-        result.source, result.task, dataset.name, dataset.fingerprint, verified, result.gain.of
+    source, verified = (
+        result.source + ", imagined" * result.imagined,
+        verified and not result.imagined,
     )
+    data = Data(source, result.task, dataset.name, dataset.fingerprint, verified, result.gain.of)
     name = (result.trial and result.trial.name) or controller_name(result)
     agent = " ".join(filter(None, [training.agent_name, (training.policy or "")[:8]]))
     return data, f"{agent} ({training.preset})", name
@@ -117,8 +119,13 @@ def _asked(result: Result) -> Asked:
         asked |= {f"tuned {name}": value for name, value in trial.tuned.items()}
     else:
         asked = {**result.training.settings, **result.settings}
-        if asked["update"] == "guarded" and asked["leash"] == result.trust.leash:
+        if asked["update"] == "guarded" and asked["leash"] in (
+            result.trust.leash,
+            result.trust.radius,
+        ):
             asked["leash"] = None  # the verdict's, which differs from seed to seed
+    # Results from before the value learned in imagination are all of the critic.
+    asked["critic"] = result.settings.get("critic", True)
     environment, bounds = result.environment, result.training.action_bounds
     asked |= {"max_episode_steps": environment.max_episode_steps, "environment": environment.id}
     asked |= {f"environment {name}": str(value) for name, value in environment.kwargs.items()}

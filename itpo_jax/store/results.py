@@ -127,11 +127,21 @@ class Heading:
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
+class Reach:
+    """How far imagined episodes went from the log. For both measures, 1 is usual in the log."""
+
+    distance: float  # of their states from the logged ones
+    disagreement: float  # of the judge's members, over their worst stretch
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
 class Result(Heading, Record):
     base: Played
     adapted: Played
     gain: Gain
     trial: TrialRecord | None = None
+    imagined: bool = False  # an estimate from the judge: no episode was real
+    reach: dict[str, Reach] | None = None  # of `base` and `adapted`, if imagined
 
     @property
     def pairs(self) -> np.ndarray:
@@ -160,6 +170,7 @@ class Diagnostics(Record):
         steps = {
             field.name: [float(x) if np.isfinite(x) else None for x in getattr(info, field.name)]
             for field in dataclasses.fields(info)
+            if np.ndim(getattr(info, field.name)) == 1
         }
         return cls(task=task, episode_seed=seed, diagnostics=steps, controller=controller)
 

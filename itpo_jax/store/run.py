@@ -38,6 +38,7 @@ class _Identity:
     seed: int
     agent_name: str
     policy: policies.PolicyRecord | None = None  # of a user's own, for the agent `own`
+    edition: int = 1  # of the presets
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -56,6 +57,7 @@ def _identity(source: _Identity) -> dict[str, Any]:
 class Run(_Identity):
     path: Path
     settings: Settings
+    unset: frozenset[str] = frozenset()  # stages that came after the release which stored it
     given: own.Policy | dict[str, np.ndarray] | None = None  # a user's policy, or its file's arrays
 
     @functools.cached_property
@@ -80,7 +82,7 @@ class Run(_Identity):
 
     @property
     def trains_agent(self) -> bool:
-        return not (self.policy and self.policy.has_critic)
+        return not (self.policy and (self.policy.has_critic or not self.steps(OWN)))
 
     def steps(self, stage: str) -> int:
         return self.settings.stages[stage].steps
@@ -110,8 +112,13 @@ class Run(_Identity):
         return Summary.read(self.path / "summary.json")
 
     def record(self) -> RunRecord:
-        settings = {k: v for k, v in flatten(self.settings).items() if concerns(k, self.agent_name)}
+        settings = {k: v for k, v in _set(self, self).items() if concerns(k, self.agent_name)}
         return RunRecord(**_identity(self), settings=settings, versions=versions())
+
+
+def _set(run: Run, like: Run) -> dict[str, Scalar]:
+    flat = flatten(run.settings)
+    return {name: x for name, x in flat.items() if name.partition(".")[0] not in like.unset}
 
 
 def default_path(task: Task, origin: Origin, agent: str, preset: str, seed: int) -> Path:
@@ -136,7 +143,7 @@ def mismatch(stored: Run, asked: Run) -> list[str]:
             "seed": each.seed,
             "agent": each.agent_name,
             "policy": each.policy and (each.policy.digest, each.policy.has_critic),
-            **flatten(each.settings),
+            **_set(each, stored),
         }
 
     return differences(identity(stored), identity(asked))
@@ -147,6 +154,9 @@ def start_or_resume(run: Run) -> None:
         run.record().write(run.path / "run.json")
     stored = open_run(run.path)
     require_same(run.path, mismatch(stored, run))
+    if any(concerns(stage, run.agent_name) for stage in stored.unset):
+        record = RunRecord.read(run.path / "run.json")
+        dataclasses.replace(record, settings=run.record().settings).write(run.path / "run.json")
     if isinstance(run.given, dict) and not (run.path / "policy.npz").exists():
         with replacing(run.path / "policy.npz") as file:
             np.savez(file, allow_pickle=False, **run.given)
@@ -167,7 +177,8 @@ def open_run(name: Name, policy: own.Policy | None = None) -> Run:
     )
     require_choice("The run's agent", stored.agent_name, [*AGENTS, OWN])
     settings = override(Settings(), stored.settings)
-    return Run(**_identity(stored), path=path, settings=settings, given=policy)
+    unset = frozenset(name for name in settings.stages if f"{name}.steps" not in stored.settings)
+    return Run(**_identity(stored), path=path, settings=settings, unset=unset, given=policy)
 
 
 def newest_finished() -> Path:

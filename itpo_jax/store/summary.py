@@ -2,6 +2,7 @@
 
 import dataclasses
 
+from itpo_jax.core.settings import Scalar
 from itpo_jax.planning.guard import NO_LEASH
 from itpo_jax.store.files import Record
 from itpo_jax.store.metrics import Row
@@ -9,23 +10,31 @@ from itpo_jax.store.metrics import Row
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Verdict:
-    """How far the guard adapts. A measure is None where an earlier one had already decided."""
+    """Whether the guard adapts. A measure is None where an earlier one had already decided."""
 
-    leash: float = 0.0
+    leash: float = 0.0  # 0 keeps the base policy
     reason: str = ""
-    error: float | None = None  # typical held-out error, over the spread of the state's change
-    overfit: float | None = None  # that error, over the one on training rows beside them
-    gain: float | None = None  # of adapting, evaluated in the model, in scaled rewards
+    error: float | None = None  # the sampler's held-out RMSE, over the spread of the state's change
+    ensemble_error: float | None = None  # the same of the ensemble's mean
+    gain: float | None = None  # of adapting, in episodes played in the judge, in scaled rewards
     gain_error: float | None = None  # its standard error
-    straying: float | None = None  # those episodes' distance from the data, over held-out states'
-    # The digests of the weights that were judged. Format 1 began without them.
-    rests_on: dict[str, str] | None = None
+    disagreement: float | None = None  # the judge's, at the worst stretch of those episodes
+    straying: float | None = None  # their distance from the data; 1 is usual in the log
+    # Format 1 began without the next three, and with a verdict on the critic's update.
+    radius: float | None = None  # the leash that was tried
+    settings: dict[str, Scalar] | None = None  # of the controller that was judged
+    rests_on: dict[str, str] | None = None  # the digests of its weights, and of the judge's
+    overfit: float | None = None  # only in those first verdicts
+
+    @property
+    def of_critic(self) -> bool:
+        return self.settings is None
 
     def describe(self) -> str:
         if self.leash == 0:
-            outcome = "keeps the base policy (--leash overrides this)"
+            outcome = "keeps the base policy (--noverdict or --leash overrides this)"
         elif self.leash < NO_LEASH:
-            outcome = f"adapts on a short leash of {self.leash:g}"
+            outcome = f"adapts on a leash of {self.leash:.2g}"
         else:
             outcome = "adapts freely"
         return f"The guard {outcome}: {self.reason}."
@@ -35,3 +44,6 @@ class Verdict:
 class Summary(Record):
     stages: dict[str, Row]
     trust: dict[str, Verdict]  # by sampler
+    longest_episode: int | None = None  # in the log
+    # By the number of steps: the ensemble's held-out error, over the state's change in that time.
+    errors: dict[str, float] = dataclasses.field(default_factory=dict)

@@ -1,6 +1,5 @@
 """Whether a trial is done. That follows from its data, its weights and its tuning."""
 
-import dataclasses
 import functools
 import hashlib
 from pathlib import Path
@@ -47,7 +46,7 @@ class Status:
             tag = hashlib.sha256(repr((run.fingerprint, run.spaces)).encode()).hexdigest()[:8]
             own = root / f"{trial.family}-{tag}-seed{trial.seed}"
             if _exists(own) or (_exists(run.path) and mismatch(open_run(run.path), run)):
-                run = dataclasses.replace(run, path=own)
+                run = new_run(self.data, own, trial.options())
             self._runs[trial.run_name] = run
         return self._runs[trial.run_name]
 

@@ -15,7 +15,7 @@ from itpo_jax.core.devices import Stack
 from itpo_jax.core.errors import require
 from itpo_jax.core.interrupts import deferred_signals
 from itpo_jax.core.programs import once
-from itpo_jax.core.types import Batch, Key, Learner, Metrics, State, tree_map
+from itpo_jax.core.types import Batch, Key, Learner, Metrics, State
 from itpo_jax.store import checkpoints
 from itpo_jax.store.metrics import Row, read_log, write_log
 from itpo_jax.training.loop import make_advance
@@ -105,7 +105,7 @@ def _start(learner: Learner[State], member: Member, key: Key, step: int) -> Stat
 
 
 def _padded(rows: Batch, size: int) -> Batch:
-    return tree_map(lambda x: np.resize(np.asarray(x), (size, *x.shape[1:])), rows)
+    return rows.map_columns(lambda x: np.resize(np.asarray(x), (size, *x.shape[1:])))
 
 
 def _log(folder: Path, step: int, metrics: Metrics) -> Row:

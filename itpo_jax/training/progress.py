@@ -7,7 +7,7 @@ from itpo_jax.store.files import remove
 from itpo_jax.store.provenance import read_inputs, write_inputs
 from itpo_jax.store.run import Run
 from itpo_jax.store.summary import Verdict
-from itpo_jax.training.stages import controller_stages, stages_of
+from itpo_jax.training.stages import judged_stages, stages_of
 
 
 def _fits_its_inputs(run: Run, stage: str) -> bool:
@@ -26,7 +26,11 @@ def is_trained(run: Run, stage: str) -> bool:
 
 
 def can_be_judged(run: Run, sampler: str) -> bool:
-    return all(is_trained(run, each) for each in controller_stages(run, sampler))
+    return all(is_trained(run, each) for each in judged_stages(run, sampler))
+
+
+def _rests_on(run: Run, sampler: str, verdict: Verdict) -> list[str]:
+    return judged_stages(run, sampler, critic=verdict.of_critic)
 
 
 def standing_verdicts(run: Run) -> dict[str, Verdict]:
@@ -35,8 +39,8 @@ def standing_verdicts(run: Run) -> dict[str, Verdict]:
     return {
         sampler: verdict
         for sampler, verdict in stored.items()
-        if can_be_judged(run, sampler)
-        and verdict.rests_on in (None, run.digests(controller_stages(run, sampler)))
+        if all(is_trained(run, each) for each in _rests_on(run, sampler, verdict))
+        and verdict.rests_on in (None, run.digests(_rests_on(run, sampler, verdict)))
     }
 
 
@@ -44,7 +48,7 @@ def begin(run: Run, stage: str) -> None:
     """Before a stage's weights change: withdraws what rests on them, and notes their inputs."""
     if (path := run.path / "summary.json").exists():
         summary = run.summary()
-        kept = {k: v for k, v in summary.trust.items() if stage not in controller_stages(run, k)}
+        kept = {k: v for k, v in summary.trust.items() if stage not in _rests_on(run, k, v)}
         if kept:
             dataclasses.replace(summary, trust=kept).write(path)
         else:

@@ -8,6 +8,7 @@ from itpo_jax.store.metrics import read_log, write_log
 from itpo_jax.store.run import Run
 from itpo_jax.training.progress import is_trained
 from itpo_jax.training.stages import inputs_of, stages_of
+from itpo_jax.world import SAMPLERS
 
 
 def obstacle(run: Run, donor: Run, stage: str) -> str | None:
@@ -15,7 +16,8 @@ def obstacle(run: Run, donor: Run, stage: str) -> str | None:
     if stage not in stages_of(donor) or not is_trained(donor, stage):
         return "it has not trained one"
     if run.agent_name != donor.agent_name and stages_of(run)[stage].reads_policy:
-        return f"the tilt ties it to a policy (--{stage}.tilt=0 in both runs would share it)"
+        hint = f" (--{stage}.tilt=0 in both runs would share it)" * (stage in SAMPLERS)
+        return f"it is tied to a policy{hint}"
     return next(iter(differences(inputs_of(donor, stage), inputs_of(run, stage))), None)
 
 

@@ -29,3 +29,9 @@ def held_out_rows(rows: int, share: float, seed: int) -> np.ndarray:
     return np.isin(
         blocks, np.random.default_rng(seed).permutation(blocks[-1] + 1)[: wanted // block]
     )
+
+
+def first_states(data: Dataset, count: int, seed: int) -> np.ndarray:
+    """[count, S], drawn from the first rows of the log's episodes."""
+    firsts = np.flatnonzero(np.roll(data.episode_ends(), 1))
+    return data.observations[np.resize(np.random.default_rng(seed).permutation(firsts), count)]

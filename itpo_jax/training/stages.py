@@ -11,19 +11,24 @@ import numpy as np
 
 from itpo_jax.agents.parts import Agent, AgentWeights
 from itpo_jax.core.errors import require
-from itpo_jax.core.programs import once
+from itpo_jax.core.programs import once, shared
 from itpo_jax.core.settings import flatten
 from itpo_jax.core.types import Array, Batch, Learner
 from itpo_jax.data.dataset import Dataset
+from itpo_jax.planning import value
+from itpo_jax.planning.value import ValueConfig, ValueState
 from itpo_jax.store import checkpoints
 from itpo_jax.store.run import Run
 from itpo_jax.training.driver import Member
-from itpo_jax.training.rows import held_out_rows
-from itpo_jax.world import SAMPLERS, reward, survival
+from itpo_jax.training.imagination import World, imagination
+from itpo_jax.training.rows import first_states, held_out_rows
+from itpo_jax.world import SAMPLERS, ensemble, reward, survival
+from itpo_jax.world.ensemble import Ensemble, EnsembleConfig, EnsembleState, Prediction
 from itpo_jax.world.fit import FitState, Weights
-from itpo_jax.world.sampler import Likelihood
+from itpo_jax.world.sampler import Likelihood, is_residual
 
 _REWARDS = ("reward_scale", "reward_shift")
+_FIRST_STATES = 256
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -34,7 +39,8 @@ class Stage:
     reads: tuple[str, ...] = ()  # the run's settings that it reads, beside its own
     needs: tuple[str, ...] = ()  # the stages whose weights it reads
     reads_policy: bool = False  # which may be a user's own, and no stage
-    prepare: Callable[[Batch], Batch] = lambda rows: rows  # adds what those weights say of each row
+    # Adds to the rows what those weights say of each, or the weights themselves.
+    prepare: Callable[[Dataset, Batch], Batch] = lambda data, rows: rows
 
 
 def stages_of(run: Run) -> dict[str, Stage]:
@@ -59,26 +65,75 @@ def stages_of(run: Run) -> dict[str, Stage]:
             learner=lambda: once(survival.learner, settings.stages["survival"]),
             rows="training",
         ),
+        *(_ensemble_stage(run, name) for name in ("ensemble", "judge")),
+        Stage(
+            name="value",
+            learner=lambda: shared(("value", run.program), lambda: _value_learner(run)),
+            rows="all",
+            reads=("discount",),
+            needs=(*_policy_stages(run), "ensemble", *_survival_stages(run)),
+            reads_policy=True,
+            prepare=lambda data, rows: rows.replace(
+                frozen=(load_world(run), first_states(data, _FIRST_STATES, run.seed))
+            ),
+        ),
         *(_sampler_stage(run, name) for name in SAMPLERS),
     ]
     return {stage.name: stage for stage in stages}
 
 
+def _policy_stages(run: Run) -> list[str]:
+    """A user's own policy is no stage: its stage is only the fitted critic."""
+    return [] if run.policy else [run.agent_name]
+
+
+def _survival_stages(run: Run) -> list[str]:
+    return ["survival"] * (run.path / "survival").exists()
+
+
+def _ensemble_stage(run: Run, name: str) -> Stage:
+    config = run.settings.stages[name]
+    return Stage(
+        name=name, learner=lambda: once(ensemble.learner, config), rows="training", reads=_REWARDS
+    )
+
+
+def _value_learner(run: Run) -> Learner[ValueState]:
+    config = run.settings.of("value", ValueConfig)
+    return value.learner(config, functools.partial(imagination, run), run.settings.discount)
+
+
 def _sampler_stage(run: Run, name: str) -> Stage:
     spec, config = SAMPLERS[name], run.settings.stages[name]
-    tilt = spec.tilt(config)
+    tilt, residual = spec.tilt(config), is_residual(config)
+
+    def prepare(data: Dataset, rows: Batch) -> Batch:
+        if residual:
+            own = run.settings.stages["ensemble"]
+            found = _ensemble_on_rows(own, ensemble_weights(run), rows)
+            rows = rows.replace(expected=found.next_state, spread=found.spread)
+        return rows.replace(log_policy=tilt and tilt(_likelihood(run, rows)))
+
     return Stage(
         name=name,
         learner=lambda: once(spec.learner, config, run.spaces.observation_size),
         rows="with a successor",
-        needs=(run.agent_name,) if tilt and run.trains_agent else (),
+        needs=(*_policy_stages(run) * bool(tilt), *["ensemble"] * residual),
         reads_policy=bool(tilt),
-        prepare=lambda rows: rows.replace(log_policy=tilt and tilt(_likelihood(run, rows))),
+        prepare=prepare,
     )
 
 
+@functools.partial(jax.jit, static_argnums=0)
+def _ensemble_on_rows(config: EnsembleConfig, weights: Ensemble, rows: Batch) -> Any:
+    def one(row: Batch) -> Prediction:
+        return ensemble.predict(config, weights, row.observations, row.actions)
+
+    return jax.lax.map(one, rows, batch_size=4096)
+
+
 def _likelihood(run: Run, rows: Batch) -> Likelihood:
-    return Likelihood(rows.actions, *_policy_on_rows(run.agent, agent_weights(run), rows))
+    return Likelihood(rows.actions, *_policy_on_rows(run.agent, policy_weights(run), rows))
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -100,10 +155,23 @@ def wanted_stages(run: Run, data: Dataset, samplers: Sequence[str]) -> list[Stag
     return [stage for name, stage in stages_of(run).items() if name not in unwanted]
 
 
-def controller_stages(run: Run, sampler: str) -> list[str]:
+def controller_stages(run: Run, sampler: str, *, critic: bool) -> list[str]:
     """Those whose weights a controller with this sampler reads."""
-    agent = [run.agent_name] * run.trains_agent
-    return [*agent, "reward", *["survival"] * (run.path / "survival").exists(), sampler]
+    if not critic:
+        return [*_policy_stages(run), *_survival_stages(run), "ensemble", "value", sampler]
+    around = ["ensemble"] * is_residual(run.settings.stages[sampler])
+    return [
+        *[run.agent_name] * run.trains_agent,
+        "reward",
+        *_survival_stages(run),
+        *around,
+        sampler,
+    ]
+
+
+def judged_stages(run: Run, sampler: str, *, critic: bool = False) -> list[str]:
+    """Those on which a verdict rests."""
+    return [*controller_stages(run, sampler, critic=critic), *["judge"] * (not critic)]
 
 
 def inputs_of(run: Run, name: str) -> dict[str, object]:
@@ -126,7 +194,7 @@ def member_of(run: Run, name: str, data: Dataset, rows: Batch) -> Member:
     stage = stages_of(run)[name]
     # By name, so that a stage comes out the same whichever others are trained.
     key = jax.random.fold_in(jax.random.key(run.seed), zlib.crc32(name.encode()) >> 1)
-    rows = stage.prepare(rows)
+    rows = stage.prepare(data, rows)
     if stage.rows == "all":
         return Member(run.path / name, key, rows)
     usable = data.has_next | (stage.rows == "training")
@@ -136,8 +204,8 @@ def member_of(run: Run, name: str, data: Dataset, rows: Batch) -> Member:
     return Member(run.path / name, key, *sides)
 
 
-def load_state(run: Run, name: str) -> Any:
-    """A stage's last training state."""
+def load_state(run: Run, name: str, frozen: object = None) -> Any:
+    """A stage's last training state. `frozen` is as its rows have it."""
     require(
         run.has(name),
         f"The run {run.path} has not finished training its {name}. "
@@ -145,7 +213,7 @@ def load_state(run: Run, name: str) -> Any:
     )
     s = np.zeros((1, run.spaces.observation_size), np.float32)
     a = np.zeros((1, run.spaces.action_size), np.float32)
-    rows = Batch(s, a, s[:, 0], s, a, s[:, 0])  # type: ignore[arg-type]
+    rows = Batch(s, a, s[:, 0], s, a, s[:, 0], frozen=frozen)  # type: ignore[arg-type]
     like = jax.eval_shape(
         once(jax.jit, stages_of(run)[name].learner().init), jax.random.key(0), rows
     )
@@ -158,3 +226,26 @@ def agent_weights(run: Run) -> AgentWeights:
 
 def fitted_weights(run: Run, name: str) -> Weights:
     return cast(FitState, load_state(run, name)).averaged
+
+
+def policy_weights(run: Run) -> AgentWeights:
+    """With no critic."""
+    weights = run.agent.weights(None) if run.policy else agent_weights(run)
+    return dataclasses.replace(weights, critic=())
+
+
+def survival_weights(run: Run) -> Weights | None:
+    return fitted_weights(run, "survival") if _survival_stages(run) else None
+
+
+def ensemble_weights(run: Run, name: str = "ensemble") -> Ensemble:
+    return cast(EnsembleState, load_state(run, name)).weights
+
+
+def load_world(run: Run) -> World:
+    return World(policy_weights(run), ensemble_weights(run), survival_weights(run))
+
+
+def value_state(run: Run, world: World) -> ValueState:
+    starts = np.zeros((_FIRST_STATES, run.spaces.observation_size), np.float32)
+    return cast(ValueState, load_state(run, "value", (world, starts)))

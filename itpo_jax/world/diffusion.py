@@ -13,6 +13,7 @@ from itpo_jax.core.settings import setting
 from itpo_jax.core.types import Array, Batch, Key, Learner, Metrics
 from itpo_jax.world.fit import FitState, Weights
 from itpo_jax.world.sampler import (
+    SMALL_RESIDUAL,
     Denoiser,
     Sampler,
     SamplerConfig,
@@ -126,7 +127,7 @@ def learner(config: DiffusionConfig, size: int) -> Learner[FitState]:
 
 SPEC = SamplerSpec(
     config=DiffusionConfig(),
-    small={"noise_schedule": "cosine", "target": "state"},
+    small={**SMALL_RESIDUAL, "noise_schedule": "cosine", "target": "state"},
     method="DiffMPC",
     learner=learner,
     build=sampler,

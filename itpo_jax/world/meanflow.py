@@ -12,6 +12,7 @@ from itpo_jax.core.settings import setting
 from itpo_jax.core.types import Array, Batch, Key, Learner, Metrics
 from itpo_jax.world.fit import FitState, Weights
 from itpo_jax.world.sampler import (
+    SMALL_RESIDUAL,
     Denoiser,
     Likelihood,
     Sampler,
@@ -147,7 +148,13 @@ def learner(config: MeanFlowConfig, size: int) -> Learner[FitState]:
 
 SPEC = SamplerSpec(
     config=MeanFlowConfig(),
-    small={"loss_power": 0.5, "output": "state", "instant_share": 0.5, "whole_share": 0.2},
+    small={
+        **SMALL_RESIDUAL,
+        "loss_power": 0.5,
+        "output": "state",
+        "instant_share": 0.5,
+        "whole_share": 0.2,
+    },
     method="FlowMPC",
     learner=learner,
     build=sampler,

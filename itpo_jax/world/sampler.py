@@ -12,7 +12,7 @@ import numpy as np
 from itpo_jax.core.kernels import silu
 from itpo_jax.core.nets import MLP, Standardizer, fan_in_uniform
 from itpo_jax.core.recipe import Config, Recipe
-from itpo_jax.core.settings import setting
+from itpo_jax.core.settings import Changes, setting
 from itpo_jax.core.types import Array, Batch, Key, Learner, Metrics
 from itpo_jax.world.fit import FitConfig, FitState, Weights, fitter, rmse
 
@@ -20,7 +20,21 @@ from itpo_jax.world.fit import FitConfig, FitState, Weights, fitter, rmse
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class SamplerConfig(FitConfig):
     time_features: int = setting(128, "size of each time's embedding", low=2)
-    predicts: str = setting("next", "the next state, or its change", choices=("next", "change"))
+    predicts: str = setting(
+        "next",
+        "the next state, its change, or what is left around the ensemble's mean",
+        choices=("next", "change", "residual"),
+    )
+
+
+# What `small` makes of both samplers. The ensemble does most of the work.
+SMALL_RESIDUAL: Changes = {"predicts": "residual", "steps": 2_000, "width": 64, "depth": 2}
+_WIDEST_RESIDUAL = 5.0  # in the ensemble's standard deviations
+
+
+def is_residual(config: object) -> bool:
+    """If so, its samples are in the ensemble's standard deviations, from the ensemble's mean."""
+    return isinstance(config, SamplerConfig) and config.predicts == "residual"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -94,8 +108,15 @@ def _origin(config: SamplerConfig, states: Array) -> Array:
     return states if config.predicts == "change" else jnp.zeros_like(states)
 
 
+def _target(config: SamplerConfig, batch: Batch) -> Array:
+    if batch.expected is None or batch.spread is None:
+        return batch.next_observations - _origin(config, batch.observations)
+    residual = (batch.next_observations - batch.expected) / batch.spread
+    return residual.clip(-_WIDEST_RESIDUAL, _WIDEST_RESIDUAL)
+
+
 def encode_target(config: SamplerConfig, weights: Weights, batch: Batch) -> Array:
-    return weights.targets.encode(batch.next_observations - _origin(config, batch.observations))
+    return weights.targets.encode(_target(config, batch))
 
 
 def decode_target(config: SamplerConfig, weights: Weights, state: Array, target: Array) -> Array:
@@ -105,8 +126,13 @@ def decode_target(config: SamplerConfig, weights: Weights, state: Array, target:
 def sample_rows(sampler: Sampler, weights: Weights, rows: Batch, key: Key) -> Array:
     """One sampled successor for each row."""
     noise = jax.random.normal(key, (len(rows), *sampler.noise_shape))
-    return jax.vmap(sampler.sample, (None, 0, 0, 0))(
+    drawn = jax.vmap(sampler.sample, (None, 0, 0, 0))(
         weights, rows.observations, rows.actions, noise
+    )
+    return (
+        drawn
+        if rows.expected is None or rows.spread is None
+        else rows.expected + rows.spread * drawn
     )
 
 
@@ -120,9 +146,8 @@ def sampler_learner(
     def init(key: Key, rows: Batch) -> Weights:
         s, a = rows.observations[0], rows.actions[0]
         states = Standardizer.for_inputs(rows.observations)
-        targets = Standardizer.fit(rows.observations)
-        if config.predicts == "change":
-            targets = Standardizer.fit(rows.next_observations - rows.observations)
+        logged = rows.observations if config.predicts == "next" else _target(config, rows)
+        targets = Standardizer.fit(logged)
         params = net.init(key, s, jnp.concatenate([s, a]), jnp.zeros(time_inputs))
         return Weights(params, states, targets)
 

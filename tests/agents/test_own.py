@@ -53,8 +53,10 @@ def test_policy_evaluation_finds_a_closed_form_value_off_policy():
 def test_a_given_critic_is_used_in_the_environments_units_and_none_is_trained(data, tmp_path):
     policy = dataclasses.replace(LINEAR, critic=lambda s, a: jnp.stack([s[2] + a[0], 99.0]))
     run = open_run(itpo_jax.train(data, tmp_path, policy=policy, **QUICK), policy)
-    assert set(run.summary().stages) == {"reward", "meanflow"}
-    model = model_of(run, control_settings(run, {}), load_trained(run, "meanflow"))
+    assert set(run.summary().stages) == {"reward", "ensemble", "judge", "value", "meanflow"}
+    model = model_of(
+        run, control_settings(run, {"critic": True}), load_trained(run, "meanflow", critic=True)
+    )
     s = jnp.array([1.0, 0, 5])
     assert model.value(s, jnp.array([0.5])) == 6  # half of the range is a torque of 1
     assert model.policy(policy.params, s).item() == pytest.approx(np.tanh(1.5) / 2)
@@ -145,8 +147,11 @@ def test_the_commands_run_an_imported_actor_after_its_file_is_gone(
     assert "pickles are never opened" in capsys.readouterr().err
 
     np.savez("actor.npz", **good)
-    assert train.main([*flags, "--policy=actor.npz"]) == 0
+    assert train.main([*flags, "--policy=actor.npz", "--own.steps=0"]) == 0
     Path("actor.npz").unlink()
+    assert not list(Path("runs").glob("*/own"))
+    assert itpo_eval.main(["--update=paper"]) == 2
+    assert "has no critic" in capsys.readouterr().err
     assert itpo_eval.main(["--leash=0.1", "--H=1", "--episodes=1", "--max_episode_steps=3"]) == 0
     (result,) = Path("runs").glob("*/results/*.json")
     assert Result.read(result).training.policy == open_run(result.parents[1]).policy.digest

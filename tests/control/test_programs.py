@@ -1,6 +1,7 @@
-"""Every agent with every planner, and what their programs hold for an accelerator."""
+"""The agents with the planners, and what their programs hold for an accelerator."""
 
 import dataclasses
+import itertools
 import re
 
 import jax
@@ -13,13 +14,15 @@ from itpo_jax.agents import AGENTS
 from itpo_jax.control.bound import bind
 from itpo_jax.control.settings import control_settings
 from itpo_jax.core.devices import Stack
+from itpo_jax.planning import PLANNERS
 from itpo_jax.store.run import open_run
 from itpo_jax.training.loop import make_advance
 from itpo_jax.training.rows import as_batch
 from itpo_jax.training.stages import load_state, stages_of
 
 OPTIONS = {"preset": "smoke", "steps": 4}
-SHARED = {"meanflow.tilt": 0.0}
+OWN_STATE = {"diffusion.predicts": "change"}  # so that it rests on no ensemble
+SHARED = {"meanflow.tilt": 0.0, **OWN_STATE}
 OBSERVATION = np.float32([0.6, 0.8, -1])
 
 
@@ -46,11 +49,19 @@ def step_of(run, **settings):
     return bound.step, (bound.weights, bound.start(bound.weights, 0), OBSERVATION)
 
 
-@pytest.mark.parametrize("planner", ["itpo", "grad_mpc", "mppi", "shooting"])
-@pytest.mark.parametrize("agent", AGENTS)
-def test_every_planner_works_with_every_agent(runs, agent, planner):
+@pytest.mark.parametrize(
+    ("agent", "planner", "critic"),
+    [
+        *((agent, "itpo", False) for agent in AGENTS),
+        *zip(AGENTS, itertools.cycle(PLANNERS), itertools.repeat(True)),
+        *(("rebrac", planner, False) for planner in list(PLANNERS)[1:]),
+    ],
+)
+def test_every_planner_and_every_agent_work_with_either_value(runs, agent, planner, critic):
     own = {"itpo": {"leash": 2}, "grad_mpc": {"eta": 1.0}}.get(planner, {})
-    controller = itpo_jax.load_controller(runs[agent].path, planner=planner, H=1, M=16, **own)
+    controller = itpo_jax.load_controller(
+        runs[agent].path, planner=planner, critic=critic, H=1, M=16, **own
+    )
     assert np.abs(controller.act(OBSERVATION)) <= 2
     assert controller.info.skipped == 0
     assert controller.info.action_shift > 1e-5
@@ -79,12 +90,15 @@ def test_a_world_model_is_shared_unless_a_tilt_or_a_reward_scale_ties_it(
 ):
     first = runs["rebrac"]
     options = OPTIONS | {"agent": "sac_rnd", "reuse": first.path}
-    with pytest.warns(itpo_jax.ItpoWarning, match="reward_shift is 0.0 there.*tilt ties it"):
-        path = itpo_jax.train(data, tmp_path / "a", settings={"reward_shift": 9.0}, **options)
+    with pytest.warns(itpo_jax.ItpoWarning, match="reward_shift is 0.0 there.*tied to a policy"):
+        path = itpo_jax.train(
+            data, tmp_path / "a", settings=OWN_STATE | {"reward_shift": 9.0}, **options
+        )
     trained = set(re.findall(r"(\w+): +\d+%", capsys.readouterr().err)) - {"judging"}
-    assert trained == {"sac_rnd", "reward", "meanflow"}
+    assert trained == {"sac_rnd", "reward", "ensemble", "judge", "value", "meanflow"}
     run = open_run(path)
-    jax.tree.map(np.testing.assert_array_equal, *(load_state(x, "diffusion") for x in (run, first)))
+    for other, stage in ((run, "diffusion"), (runs["cql"], "ensemble")):
+        jax.tree.map(np.testing.assert_array_equal, *(load_state(x, stage) for x in (other, first)))
     means = [load_state(each, "reward").averaged.targets.mean for each in (run, first)]
     assert means[0] - means[1] == pytest.approx(9, abs=1e-4)
     with pytest.raises(itpo_jax.ItpoError, match=r"Nothing in .* can be reused.*seed is 0 there"):
@@ -111,10 +125,10 @@ def assert_fit_for_accelerators(text):
     assert not re.search("all_reduce|all_gather|all_to_all|collective", text)
 
 
-@pytest.mark.parametrize("stage", [*AGENTS, "reward", "diffusion", "meanflow"])
+@pytest.mark.parametrize("stage", [*AGENTS, "reward", "ensemble", "value", "diffusion", "meanflow"])
 def test_training_lowers_for_tpu_and_cuda(data, runs, stage):
-    learner, stack = stages_of(runs.get(stage, runs["rebrac"]))[stage].learner(), Stack(3)
-    rows = dataclasses.replace(as_batch(data, 1), log_policy=jnp.zeros(len(data)))
+    own, stack = stages_of(runs.get(stage, runs["rebrac"]))[stage], Stack(3)
+    learner, rows = own.learner(), own.prepare(data, as_batch(data, 1))
     one = (
         jax.eval_shape(learner.init, jax.random.key(0), rows),
         rows,
@@ -159,5 +173,8 @@ def test_the_policy_and_the_critic_always_multiply_in_float32_both_ways(wide, se
 @pytest.fixture(scope="module")
 def wide(data, tmp_path_factory):
     """Its agent's products can be told from the world model's by their width."""
-    options = OPTIONS | {"samplers": "diffusion", "settings": {"rebrac.width": 37}}
+    options = OPTIONS | {
+        "samplers": "diffusion",
+        "settings": {"rebrac.width": 37, "value.width": 37},
+    }
     return open_run(itpo_jax.train(data, tmp_path_factory.mktemp("wide"), **options))

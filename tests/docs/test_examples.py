@@ -12,7 +12,8 @@ import numpy as np
 import pytest
 
 import itpo_jax
-from experiments import itpo_eval
+from experiments import inspect, itpo_eval
+from itpo_jax.store.run import open_run
 from tests.conftest import ROOT
 
 pytestmark = pytest.mark.filterwarnings("ignore::itpo_jax.ItpoWarning")
@@ -42,6 +43,19 @@ def test_the_tutorial(capsys):
     (command,) = blocks("tutorial.md", "sh")
     assert itpo_eval.main([*command.split()[3:], "--episodes=2"]) == 0
     assert "Gain in return" in capsys.readouterr().out
+
+
+def test_the_real_robots_page(real_data, capsys):
+    Path("pendubot").symlink_to(real_data / "logs" / "pendubot")
+    names = run("robot.md")
+    assert (names["data"].rows_read, len(names["data"].episode_returns)) == (38_564, 14)
+    assert abs(names["torque"][0]) <= 5
+    assert set(open_run("runs/pendubot").summary().errors) == {"1", "5", "10", "20"}
+    Path("task.py").write_text(blocks("robot.md", "python")[0].split("data =")[0])
+    check, estimate = (each.split()[3:] for each in blocks("robot.md", "sh"))
+    assert inspect.main(check) == 0
+    assert itpo_eval.main([*estimate, "--max_episode_steps=50"]) == 0
+    assert "Imagined gain in return" in capsys.readouterr().out
 
 
 def test_the_pure_core():

@@ -1,69 +1,156 @@
-"""The guard's verdict, in a world simple enough to know the right one."""
+"""The verdict's rule by hand, then the whole default on a task whose best return is known."""
 
-import jax.numpy as jnp
+import json
+
+import gymnasium
 import numpy as np
-import optax
 import pytest
 
 import itpo_jax
-from itpo_jax.evaluation.verdict import SHORT_LEASH, assess
-from itpo_jax.planning.guard import NO_LEASH
-from itpo_jax.planning.itpo import unadapted
+from experiments import itpo_eval, report
+from itpo_jax.evaluation.in_model import Imagined
+from itpo_jax.evaluation.verdict import decide
+from itpo_jax.store.results import Result
+from itpo_jax.store.run import open_run
+from itpo_jax.store.summary import Verdict
 
-ROWS = 2000
-HELD = np.arange(ROWS) // 10 % 10 == 0
-
-
-def step(s, a):
-    return 0.5 * s + a
+TRAINS_FOR_LONG = True
 
 
-def judge(*, width=2.0, miss=0.01, unseen_miss=0.01, critic_sign=1, can_end=False, **options):
-    """The reward is the state, the trained action is 0, and the logged states span ±`width`."""
-    rng = np.random.default_rng(0)
-    s, a = rng.uniform(-width, width, (ROWS, 1)), rng.uniform(-1, 1, (ROWS, 1))
-    error = np.where(HELD, unseen_miss, miss)[:, None] * rng.choice([-1, 1], (ROWS, 1))
-    rows = {"obs": s, "actions": a, "rewards": s, "next_obs": step(s, a) + error, "dones": 0 * s}
-    data = itpo_jax.load_dataset(rows, action_bounds=(-1, 1))
-    model = itpo_jax.Model(
-        policy=lambda w, s: 0.8 * jnp.tanh(w)[None],
-        dynamics=lambda s, a, noise: step(s, a) + 0.01 * noise,
-        reward=lambda s, a: s[0],
-        value=lambda s, a: critic_sign * a[0],
-        noise_shape=(1,),
-        survival=(lambda *_: 1.0) if can_end else None,
-    )
-
-    def build(weight, leash):
-        guard = itpo_jax.Guard(leash=leash)
-        adapting = itpo_jax.itpo(model, weight, optax.sgd(0.1), H=0, guard=guard)
-        return model, adapting if leash else unadapted(model, weight)
-
-    return assess(build, jnp.zeros(()), data, HELD, seed=0, **options)
-
-
-def test_a_sound_model_and_critic_adapt_freely():
-    verdict = judge()
-    assert verdict.leash == NO_LEASH
-    assert verdict.overfit == pytest.approx(1, abs=0.01)
-    assert verdict.gain == pytest.approx(
-        500 * 1.6, rel=0.08
-    )  # the state settles at 0.8 / (1 - 0.5)
-    assert "adapts freely" in verdict.describe()
+def episodes(returns, early=1.0, late=1.0, length=400):
+    steps = np.tile(np.arange(400), (len(returns), 1))
+    alive, doubt = np.float32(steps < length), np.where(steps < 10, early, late)
+    return Imagined(np.c_[returns] * alive / length, alive, doubt, 2 * alive, 0 * alive)
 
 
 @pytest.mark.parametrize(
-    ("world", "leash", "reason"),
+    ("adapted", "leash", "reason"),
     [
-        ({"miss": 1.0, "unseen_miss": 1.0}, 0, "too poorly"),
-        ({"critic_sign": -1}, 0, "no clear gain"),
-        ({"width": 0.5}, 0, "far from the logged states"),
-        ({"unseen_miss": 0.02, "can_end": True}, 0, "one wrong action"),
-        ({"unseen_miss": 0.02}, SHORT_LEASH, "overfits"),
-        ({"longest": SHORT_LEASH}, SHORT_LEASH, "other than ReBRAC"),
+        (episodes([11, 13, 11, 13]), 0.3, "gains in the judge"),
+        (episodes([10, 12, 10, 12]), 0, "no clear gain"),  # 1 ± 0.58
+        (episodes([11, 13, 11, 13], early=9), 0, "models disagree"),
+        (episodes([11, 13, 11, 13], late=9, length=10), 0.3, "gains in the judge"),
+        (episodes([11, 13, 11, np.nan]), 0, "blow up"),
     ],
 )
-def test_each_check_holds_the_update_back_for_its_own_reason(world, leash, reason):
-    verdict = judge(**world)
+def test_each_check_holds_the_update_back_for_its_own_reason(adapted, leash, reason):
+    verdict = decide(Verdict(radius=0.3), episodes([10] * 4), adapted)
     assert verdict.leash == leash
-    assert reason in verdict.reason
+    assert reason in verdict.describe()
+
+
+def advance(x, push):
+    return 0.8 * x + 0.2 * push, -((x - 0.5) ** 2)
+
+
+class Slider(gymnasium.Env):
+    """It is best to push 0.5. Pushing nothing earns -0.25 a step. Its volts never change."""
+
+    observation_space = gymnasium.spaces.Box(-np.inf, np.inf, (2,))
+    action_space = gymnasium.spaces.Box(-1, 1, (1,))
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.x = self.np_random.uniform(-1, 1)
+        return np.float32([self.x, 20]), {}
+
+    def step(self, action):
+        self.x, reward = advance(self.x, action[0])
+        return np.float32([self.x, 20]), reward, False, False, {}
+
+
+gymnasium.register("Slider-v0", Slider, max_episode_steps=50)
+
+
+@pytest.fixture(scope="module")
+def run(tmp_path_factory):
+    """Cloning, on a table of aimless pushes, with no simulator."""
+    home, rng, lines = tmp_path_factory.mktemp("slider"), np.random.default_rng(0), []
+    for episode in range(100):
+        x = rng.uniform(-1, 1)
+        for push in rng.uniform(-1, 1, 51):
+            after, reward = advance(x, push)
+            lines.append(f"{episode},{x},20,{push},{reward},0")
+            x = after
+    (home / "log.csv").write_text("\n".join(["episode,place,volts,action,reward,terminal", *lines]))
+    columns = {"observations": ["place", "volts"]}
+    data = itpo_jax.load_dataset(home / "log.csv", columns=columns, action_bounds=(-1, 1))
+    settings = {"ensemble.steps": 500, "judge.steps": 500, "value.steps": 250, "discount": 0.9}
+    settings |= {"value.policy_learning_rate": 1e-2, "value.penalty": 0.05, "value.anchor": 0.02}
+    options = {"preset": "smoke", "agent": "bc", "samplers": "meanflow", "settings": settings}
+    return itpo_jax.train(data, home / "run", **options)
+
+
+def real_return(controller):
+    env, total = gymnasium.make("Slider-v0"), 0.0
+    for seed in range(10):
+        s, _ = env.reset(seed=seed)
+        controller.reset(seed)
+        for _ in range(50):
+            s, reward, *_ = env.step(controller.act(s))
+            total += reward / 10
+    return total
+
+
+@pytest.fixture(scope="module")
+def controller(run):
+    return itpo_jax.load_controller(run)
+
+
+def test_the_default_gains_and_the_estimate_foresees_it(run, controller, capsys):
+    verdict = open_run(run).summary().trust["meanflow"]
+    assert verdict.leash == pytest.approx(1.5 / 3**0.5, abs=0.03)  # uniform pushes around none
+    assert verdict.error < 1.15 * verdict.ensemble_error + 0.005 < 0.06
+    assert 0 < open_run(run).summary().errors["20"] < 0.1
+    base, adapted = real_return(itpo_jax.load_controller(run, leash=0)), real_return(controller)
+    assert base < -10
+    assert adapted > -2.5
+
+    assert itpo_eval.main([f"--run_dir={run}", "--episodes=12"]) == 0
+    assert "No episode here was real" in capsys.readouterr().out
+    (path,) = run.glob("results/imagined-*.json")
+    result = Result.read(path)
+    assert result.imagined
+    assert result.base.lengths == [50] * 12
+    assert result.gain.low > 0
+    assert result.gain.mean == pytest.approx(adapted - base, rel=0.25)
+    assert 0.3 < result.reach["adapted"].distance < 5
+    assert report.main([str(path), f"--out={run.parent}/report"]) == 0
+    assert "imagined" in (run.parent / "report" / "gains.csv").read_text()
+    assert itpo_eval.main([f"--run_dir={run}", "--noimagined"]) == 2
+    assert "--imagined" in capsys.readouterr().err
+
+
+def test_other_settings_say_that_they_were_not_judged(run):
+    stored = json.loads((run / "summary.json").read_text())["trust"]["meanflow"]["settings"]
+    assert (stored["eta"], stored["critic"]) == (0.01, False)
+    with pytest.warns(itpo_jax.ItpoWarning, match=r"not judged.*: eta=0\.02\.$"):
+        itpo_jax.load_controller(run, eta=0.02)
+
+
+def test_far_from_the_log_the_base_policy_acts_and_says_so(run, controller):
+    base = itpo_jax.load_controller(run, leash=0)
+    controller.reset()
+    assert controller.act([0, 20]) - base.act([0, 20]) > 0.3
+    near = controller.info
+    np.testing.assert_allclose(near.base_action, base.act([0, 20]), atol=1e-6)
+    with pytest.warns(itpo_jax.ItpoWarning, match="far outside"):
+        far = controller.act([-3, 20])
+    np.testing.assert_allclose(far, controller.info.base_action, atol=1e-6)
+    assert (near.fell_back, controller.info.fell_back) == (0, 1)
+    assert controller.info.distance > 100 * near.distance
+
+
+def test_a_row_by_its_names_and_a_still_column_that_moves(controller):
+    def first_action(observation):
+        controller.reset()
+        return controller.act(observation)
+
+    usual = first_action([0.3, 20])
+    assert first_action({"volts": 20, "time": 5, "place": 0.3}) == usual
+    assert first_action([0.3, 20.01]) == pytest.approx(usual, abs=1e-4)
+    for wrong, message in [([0.3, None], "only numbers"), ({"place": 0.3}, "volts")]:
+        with pytest.raises(itpo_jax.ItpoError, match=message):
+            controller.act(wrong)
+    controller.reset(seed=None)
+    assert controller.act([0.3, 20]) == pytest.approx(usual, abs=0.1)

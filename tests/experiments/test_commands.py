@@ -90,10 +90,10 @@ def test_the_paper_update_takes_its_table_and_imagines_no_falls(run):
     opened = open_run(run)
     paper = control_settings(opened, {"update": "paper", "sampler": "diffusion"})
     assert [paper.flat()[name] for name in ("H", "E", "eta", "M", "K")] == [5, 1, 5e-5, 8192, 10]
-    trained = load_trained(opened, "diffusion")
-    assert model_of(opened, paper, trained).survival is None
-    survival = model_of(opened, control_settings(opened, {}), trained).survival
-    upright = np.float32([1.2, *[0] * 16])
+    assert model_of(opened, paper, load_trained(opened, "diffusion", critic=True)).survival is None
+    default = control_settings(opened, {})
+    survival = model_of(opened, default, load_trained(opened, "meanflow")).survival
+    upright = np.float32([1.2, *[0] * 16])  # and inside the log's range
     assert [survival(upright, None, height * upright) for height in (1, 0.5)] == [1, 0]
 
 
@@ -134,10 +134,10 @@ def test_antmaze_trains_and_learns_its_own_ends(sample, tmp_path):
     assert result_of(tmp_path / "out.json")["adapted"]["successes"] == [False, False]
 
     opened = open_run(run)
-    trained = load_trained(opened, "meanflow")
+    trained = load_trained(opened, "meanflow", critic=True)
     rows = np.load(sample("antmaze-umaze-v0"))
     assert trained.reward.targets.mean == pytest.approx(100 * rows["rewards"].mean(), rel=0.2)
-    model = model_of(opened, control_settings(opened, {}), trained)
+    model = model_of(opened, control_settings(opened, {"critic": True}), trained)
     goes_on = model.survival(rows["observations"], rows["actions"], None)
     assert goes_on[rows["terminals"]].mean() < goes_on[~rows["terminals"]].mean() - 0.02
 
@@ -164,6 +164,9 @@ def test_antmaze_trains_and_learns_its_own_ends(sample, tmp_path):
         (itpo_eval, "--update=paper --leash=1", "has no guard"),
         (itpo_eval, "--planner=shooting --eta=1", "--planner=shooting does not take --eta"),
         (itpo_eval, "--planner=mppi --leash=1", "--planner=mppi does not take --leash"),
+        (itpo_eval, "--H=0 --nocritic", "only the critic"),
+        (itpo_eval, "--critic --penalty=1", "not for the critic"),
+        (itpo_eval, "--imagined --video", "need real episodes"),
         (itpo_eval, "--spread=1", "--planner=itpo does not take --spread"),
         (itpo_eval, "--video=film.avi", "the suffix .gif or .mp4"),
         (train, "--env=hopper-medium --agent=iql --rebrac.width=8", "no effect on a run of iql"),

@@ -5,13 +5,20 @@ import shutil
 import subprocess
 import sys
 
-import numpy as np
 import pytest
 
 from tests.conftest import ROOT
 
 PIP = [sys.executable, "-m", "pip", "--quiet"]
 OFFLINE = ["--no-deps", "--no-index", "--no-build-isolation"]
+SMALL_DEMO = """
+import os, sys
+os.environ["ITPO_CACHE_DIR"] = "cache"
+from experiments import demo
+from itpo_jax.data import generated
+generated.ROWS, demo.PRESET, demo.EPISODES = 300, "smoke", 2
+sys.exit(demo.main(["--seed=3"]))
+"""
 
 
 def committed_copy(folder):
@@ -57,26 +64,11 @@ def test_a_wheel_and_a_git_url_install_the_same_working_package(tmp_path):
     assert "2880 of 2880 trials" in python(
         "-m", "experiments.sweep", "sweeps/paper/diffmpc.toml", "--dry_run"
     )
-    s = np.random.default_rng(0).normal(size=(300, 3))
-    np.savez(
-        tmp_path / "log.npz",
-        obs=s,
-        actions=s[:, 0].clip(-2, 2),
-        rewards=s[:, 1],
-        next_obs=s,
-        dones=s[:, 0] * 0,
-    )
-    python(
-        "-m",
-        "experiments.train",
-        "--env=Pendulum-v1",
-        "--dataset=log.npz",
-        "--preset=smoke",
-        "--sampler=meanflow",
-    )
-    assert "Gain in return" in python(
-        "-m", "experiments.itpo_eval", "--episodes=2", "--max_episode_steps=5"
-    )
+    printed = python("-c", SMALL_DEMO)
+    assert printed.count("Gain in score") == 2
+    assert {"demo.png", "flowmpc.json", "diffmpc.json"} <= {
+        each.name for each in tmp_path.glob("runs/demo-3/*")
+    }
 
 
 @pytest.mark.parametrize("command", ["train", "itpo_eval"])

@@ -24,7 +24,6 @@ from itpo_jax.store.run import open_run
 from itpo_jax.training import driver
 from itpo_jax.training.loop import make_advance
 from itpo_jax.training.rows import as_batch, held_out_rows
-from itpo_jax.training.stages import load_state
 
 OPTIONS = {
     "preset": "smoke",
@@ -57,9 +56,9 @@ def straight(data, tmp_path_factory):
 
 
 def assert_same_run(path, other):
-    for name in ("rebrac", "reward", "survival", "meanflow"):
-        states = (load_state(open_run(each), name) for each in (path, other))
-        jax.tree.map(np.testing.assert_array_equal, *states)
+    for name in ("rebrac", "reward", "survival", "ensemble", "judge", "value", "meanflow"):
+        ours, theirs = (open_run(each).digests([name])[name] for each in (path, other))
+        assert ours == theirs
         assert read_log(path / name) == read_log(other / name)
         assert [row["step"] for row in read_log(path / name)] == list(range(1, 21))
 
@@ -194,8 +193,8 @@ def test_a_moved_run_acts_the_same_in_a_new_process_on_other_devices(straight, t
 
 def test_unknown_formats_and_damage_are_named(straight, tmp_path):
     run = shutil.copytree(straight, tmp_path / "run")
-    shutil.rmtree(run / "reward" / "checkpoints" / "20" / "default")
-    with pytest.raises(ItpoError, match=r"checkpoint .*reward.* is damaged"):
+    shutil.rmtree(run / "value" / "checkpoints" / "20" / "default")
+    with pytest.raises(ItpoError, match=r"checkpoint .*value.* is damaged"):
         itpo_jax.load_controller(run, leash=1)
     (run / "run.json").write_text(
         json.dumps(json.loads((run / "run.json").read_text()) | {"format": 99})

@@ -9,7 +9,7 @@ import pytest
 from scipy.linalg import solve_discrete_are
 
 from itpo_jax import Guard, Model, itpo, steady_steps
-from itpo_jax.evaluation.in_model import play_in_model
+from itpo_jax.evaluation.in_model import Arena, play_in_model
 from itpo_jax.planning.gradient import return_and_gradient
 from itpo_jax.planning.itpo import unadapted
 
@@ -201,7 +201,8 @@ def test_the_guard_weighs_rewards_and_widens_noise():
 
 def test_an_episode_in_the_model_sums_rewards_until_the_end():
     model = ends_on_step_two(COUNTER)
-    assert play_in_model(model, unadapted(model, ONE), ZERO, KEY, steps=6).rewards.sum() == 2
-    played = play_in_model(model, itpo(model, ONE, optax.sgd(0.5), H=1), ZERO, KEY, steps=6)
+    arena = Arena(model, lambda s, a: (0.0, 0.0))
+    assert play_in_model(arena, unadapted(model, ONE), ZERO, KEY, steps=6).rewards.sum() == 2
+    played = play_in_model(arena, itpo(model, ONE, optax.sgd(0.5), H=1), ZERO, KEY, steps=6)
     assert played.rewards.sum() == pytest.approx(1.5 + 2)
     assert played.alive.tolist() == [1, 1, 0, 0, 0, 0]

@@ -12,6 +12,7 @@ import pytest
 import itpo_jax
 from experiments import collect, itpo_eval, plot, report, sweep, train
 from itpo_jax.data.behaviour import load_snapshots
+from itpo_jax.store.run import open_run
 
 ARCHIVE = zipfile.ZipFile(Path(__file__).with_name("v1.zip"))
 EXPECTED = json.loads(ARCHIVE.read("expected.json"))
@@ -46,7 +47,23 @@ def test_a_half_finished_run_resumes_to_the_same_actions():
     assert [each.name for each in Path("half/reward/checkpoints").iterdir()] == ["10"]
     assert train.main([*COMMANDS["train"]["half"], "--run_dir=half"]) == 0
     assert agent.items() <= contents("half/rebrac/**/*").items()
-    assert_actions(*next(each for each in EXPECTED["actions"] if each[0] == "half"))
+    _, settings, actions = next(each for each in EXPECTED["actions"] if each[0] == "half")
+    assert_actions("half", settings | {"critic": True}, actions)
+
+
+def test_repeating_a_finished_runs_command_adds_the_new_stages_and_nothing_else(capsys):
+    name, settings, actions = EXPECTED["actions"][0]
+    assert itpo_eval.main([f"--run_dir={name}", "--imagined"]) == 2
+    assert "Repeat its training command" in capsys.readouterr().err
+    stored, stages = contents(f"{name}/*/**/*"), set(Path(name).iterdir())
+    for _ in range(2):
+        assert train.main([*COMMANDS["train"][name], f"--run_dir={name}"]) == 0
+        assert stored.items() <= contents(f"{name}/*/**/*").items()
+    added = {each.name for each in set(Path(name).iterdir()) - stages if each.is_dir()}
+    assert added == {"ensemble", "judge", "value"}
+    assert not any(each.of_critic for each in open_run(name).summary().trust.values())
+    assert_actions(name, settings | {"critic": True}, actions)
+    assert np.isfinite(itpo_jax.load_controller(name, leash=1).act(EXPECTED["observations"][0]))
 
 
 def test_an_evaluation_gives_the_stored_result_with_all_its_keys():

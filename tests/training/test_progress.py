@@ -45,7 +45,12 @@ def as_first_released(run):
 @pytest.mark.parametrize("old", [False, True])
 @pytest.mark.parametrize(
     ("deleted", "expected"),
-    [(None, []), ("reward", ["reward"]), ("rebrac", ["rebrac", "meanflow"])],
+    [
+        (None, []),
+        ("judge", ["judge"]),
+        ("rebrac", ["rebrac", "value", "meanflow"]),
+        ("ensemble", ["ensemble", "value", "meanflow"]),
+    ],
 )
 def test_what_rests_on_a_retrained_stage_is_done_again(again, old, deleted, expected):
     run, train = again
@@ -62,4 +67,4 @@ def test_a_checkpoint_from_elsewhere_is_noticed(again):
     arrays = checkpoints._read(folder / "4" / "default")
     checkpoints.discard(folder)
     checkpoints.save(folder, 4, {name: 2 * array for name, array in arrays.items()})
-    assert train() == (["meanflow"], True)
+    assert train() == (["value", "meanflow"], True)

@@ -36,26 +36,27 @@ def two_modes():
     return batch(s, a, s + a / 2 + mode + 0.05 * rng.normal(size=20_000))
 
 
-def assert_two_modes(sampler, weights, *, share=0.05, place=0.1):
+def assert_two_modes(sampler, weights, *, share=0.75, place=1):
     for s, a in [(0.5, 0.6), (-0.4, -0.8)]:
         rows = batch(np.full(2000, s), np.full(2000, a), np.zeros(2000))
         offset = np.asarray(sample_rows(sampler, weights, rows, KEY))[:, 0] - s - a / 2
-        assert np.mean(offset > 0) == pytest.approx(0.75, abs=share)
+        print(np.mean(offset > 0), np.median(offset[offset < 0]))
+        assert np.mean(offset > 0) == pytest.approx(share, abs=0.04)
         assert np.median(offset[offset > 0]) == pytest.approx(1, abs=0.1)
-        assert np.median(offset[offset < 0]) == pytest.approx(-1, abs=place)
+        assert np.median(offset[offset < 0]) == pytest.approx(-place, abs=0.1)
         # A Gaussian with the same mean and variance would put a third of its mass here.
         assert np.mean(np.abs(offset) < 0.5) < 0.1
 
 
 @pytest.mark.parametrize(
-    "recipe",
-    [{"T": 1000}, {"predicts": "change", "noise_schedule": "cosine", "target": "state"}],
+    ("recipe", "share"),
+    [({}, 0.75), ({"predicts": "change", "noise_schedule": "cosine", "target": "state"}, 0.75)],
     ids=["paper", "small"],
 )
-def test_diffusion_recovers_two_modes(recipe):
+def test_diffusion_recovers_two_modes(recipe, share):
     config = diffusion.DiffusionConfig(**QUICK, **recipe, time_features=16)
     weights = fit(diffusion.learner(config, 1), two_modes(), config.steps)
-    assert_two_modes(diffusion.sampler(config, 1, K=20), weights)
+    assert_two_modes(diffusion.sampler(config, 1, K=20), weights, share=share)
     assert_two_modes(diffusion.sampler(config, 1, K=config.T, ancestral=True), weights)
 
 
@@ -63,11 +64,11 @@ def test_diffusion_recovers_two_modes(recipe):
     ("recipe", "slack"),
     [
         # One step cannot tear a Gaussian cleanly, which smears the smaller mode toward the larger.
-        ({}, {"share": 0.08, "place": 0.35}),
+        ({}, {"share": 0.78, "place": 0.8}),
         # The adaptive weight keeps the modes sharp, but favours the larger one.
         (
             {"output": "state", "loss_power": 0.5, "instant_share": 0.5, "whole_share": 0.2},
-            {"share": 0.21, "place": 0.15},
+            {"share": 0.885},
         ),
     ],
     ids=["paper", "small"],

@@ -1,0 +1,92 @@
+"""An estimate of the gain with no simulator, from episodes played in the judge."""
+
+import contextlib
+import dataclasses
+import time
+
+import numpy as np
+
+from itpo_jax.control.bound import LESS_MEMORY
+from itpo_jax.control.memory import default_parallel
+from itpo_jax.core.devices import memory_advice
+from itpo_jax.core.errors import ItpoError, require
+from itpo_jax.core.settings import check_counts
+from itpo_jax.evaluation.compare import Job, heading_of
+from itpo_jax.evaluation.in_model import Imagined, play_in_judge, while_alive, worst_disagreement
+from itpo_jax.evaluation.statistics import paired_gain
+from itpo_jax.store.results import Environment, Gain, Played, Reach, Result, Unit
+from itpo_jax.store.run import Run
+from itpo_jax.training.stages import load_world, value_state
+
+_UNSEEN = 1 << 20  # from the verdict's seeds, whose luck must not be counted twice
+_LONGEST = 5_000  # steps, where only the log says how long an episode is
+
+
+def estimate(
+    job: Job, *, episodes: int, max_episode_steps: int | None = None, parallel: int | None = None
+) -> None:
+    """Episodes start from the log's own first states."""
+    check_counts(episodes=episodes, parallel=parallel, max_episode_steps=max_episode_steps)
+    run, control = job.run, job.control
+    require(
+        run.has("judge") and run.has("value"),
+        f"The run {run.path} has no judge to imagine episodes in. "
+        "Repeat its training command to add one.",
+    )
+    steps = max_episode_steps or _usual_length(run)
+    parallel = min(parallel or default_parallel(run, control), episodes)
+    environment = Environment(id="imagined", kwargs={}, max_episode_steps=steps)
+    heading = heading_of(job, environment, episodes, parallel)
+    starts, seeds = (
+        np.asarray(value_state(run, load_world(run)).starts),
+        np.array(heading.episode_seeds),
+    )
+    starts = starts[seeds % len(starts)]
+    clock = time.perf_counter()
+    with memory_advice(LESS_MEMORY):
+        sides = play_in_judge(run, control, starts, (seeds + _UNSEEN) % 2**31, steps, parallel)
+    base, adapted = (_describe(run, each) for each in sides)
+    unit: Unit = "returns" if run.task.reference_returns is None else "scores"
+    gain = vars(paired_gain(base.values(unit), adapted.values(unit)))
+    spent = 1000 * (time.perf_counter() - clock) / episodes / steps
+    result = Result(
+        **vars(heading),
+        base=base,
+        adapted=dataclasses.replace(adapted, ms_per_step=spent),
+        gain=Gain(**gain, of=unit, interval="95%, over paired imagined episodes"),
+        imagined=True,
+        reach={
+            name: Reach(
+                distance=while_alive(each, each.distance), disagreement=worst_disagreement(each)
+            )
+            for name, each in zip(("base", "adapted"), sides, strict=True)
+        },
+    )
+    job.on_result(result)
+
+
+def _usual_length(run: Run) -> int:
+    limit = None
+    if run.task.env_id is not None:
+        with contextlib.suppress(ItpoError), run.task.make() as env:  # it need not be installed
+            limit = env.spec.max_episode_steps if env.spec else None
+    return limit or min(run.summary().longest_episode or _LONGEST, _LONGEST)
+
+
+def _describe(run: Run, played: Imagined) -> Played:
+    """In the log's own rewards."""
+    lengths = np.asarray(played.alive, float).sum(1)
+    scaled = np.asarray(played.rewards, float).sum(1)
+    returns = (scaled - run.settings.reward_shift * lengths) / run.settings.reward_scale
+    require(
+        bool(np.isfinite(returns).all()),
+        "Imagined episodes blew up. Check the log with experiments.inspect.",
+    )
+    return Played(
+        returns=returns.tolist(),
+        scores=run.task.scores(returns.tolist()),
+        lengths=lengths.round().astype(int).tolist(),
+        successes=None,
+        ms_per_step=0.0,
+        skipped_updates=int((played.skipped * played.alive).sum()),
+    )

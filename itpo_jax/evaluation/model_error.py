@@ -1,0 +1,76 @@
+"""The world model's error on held-out rows, after one step and after many."""
+
+import functools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from itpo_jax.config.control import ControlSettings
+from itpo_jax.control.model import Trained, model_of
+from itpo_jax.core.programs import shared
+from itpo_jax.core.types import Array
+from itpo_jax.data.dataset import Dataset
+from itpo_jax.planning.rollout import draw_noise, outcome
+from itpo_jax.store.run import Run
+from itpo_jax.training.stages import ensemble_weights
+from itpo_jax.world import ensemble
+from itpo_jax.world.ensemble import Ensemble, EnsembleConfig
+
+_ERROR_ROWS, _DRAWS = 1_000, 16
+_HORIZONS = (1, 5, 10, 20)  # a held-out block has at most 25 rows
+
+
+def _means(run: Run, control: ControlSettings, trained: Trained, s: Array, a: Array) -> Any:
+    """The next states that the sampler and the ensemble expect."""
+    model, config = model_of(run, control, trained), run.settings.of("ensemble", EnsembleConfig)
+    noise = draw_noise(model, jax.random.key(0), s[0], H=1, M=_DRAWS // 2)[:, 0]
+
+    def drawn(noise: Array) -> Array:
+        return jax.vmap(lambda s, a: outcome(model, s, a, noise)[0])(s, a)
+
+    assert trained.ensemble
+    sampled = jax.lax.map(drawn, jnp.concatenate([noise, -noise])).mean(0)
+    return sampled, ensemble.predict(config, trained.ensemble, s, a).next_state
+
+
+def one_step_errors(
+    run: Run, control: ControlSettings, trained: Trained, data: Dataset, rows: np.ndarray
+) -> list[float]:
+    """Of those two: the RMSE, with each column in deviations of its change."""
+    some = slice(None, None, 1 + len(data) // 100_000)
+    spread = (data.next_observations[some] - data.observations[some])[data.has_next[some]].std(0)
+    rows = rows[:: 1 + len(rows) // _ERROR_ROWS]
+    key = "means", run.program, control.program()
+    means = shared(key, lambda: jax.jit(functools.partial(_means, run, control)))
+    found = means(trained, data.observations[rows], data.spaces.to_unit(data.actions[rows]))
+    misses = (np.array(found) - data.next_observations[rows]) / np.where(
+        spread > 0, spread, math.inf
+    )
+    errors = np.sqrt(np.square(misses).mean((1, 2)))
+    return [float(each) for each in np.nan_to_num(errors, nan=1e6, posinf=1e6)]
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _open_loop(config: EnsembleConfig, weights: Ensemble, starts: Array, actions: Array) -> Any:
+    def step(s: Array, a: Array) -> tuple[Array, Array]:
+        return (ensemble.predict(config, weights, s, a).next_state,) * 2
+
+    return jax.lax.scan(step, starts, actions)[1]
+
+
+def many_step_errors(run: Run, data: Dataset, held: np.ndarray) -> dict[str, float]:
+    """The ensemble's RMSE along the logged actions, over the RMS change in that many steps."""
+    usable, steps = held & data.has_next, max(_HORIZONS)
+    rows = np.flatnonzero(usable[: max(len(data) - steps, 0)]) + np.arange(steps)[:, None]
+    rows = rows[:, usable[rows].all(0) & ~data.episode_ends()[rows[:-1]].any(0)]
+    if not rows.size:
+        return {}
+    starts, actions = data.observations[rows[0]], data.spaces.to_unit(data.actions[rows])
+    config, logged = run.settings.of("ensemble", EnsembleConfig), data.next_observations[rows]
+    found = np.asarray(_open_loop(config, ensemble_weights(run), starts, actions), float)
+    miss, change = (np.square(logged - x).mean(1) for x in (found, starts))
+    shares = np.sqrt((miss / np.where(change > 0, change, math.inf)).mean(1))
+    return {str(n): float(shares[n - 1]) for n in _HORIZONS if np.isfinite(shares[n - 1])}

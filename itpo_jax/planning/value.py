@@ -1,0 +1,252 @@
+"""A value V(s) learned in imagination, together with the improved policy whose value it is.
+
+An agent's critic has seen logged states only, and a planner reads it at imagined ones. V is fitted
+on imagined states, in a model that charges for its own doubt. The policy climbs short rollouts that
+end in V, as in SVG (Heess et al., 2015), and stays within a radius of the base policy.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from flax import struct
+
+from itpo_jax.core.kernels import silu
+from itpo_jax.core.nets import MLP, Standardizer, Trainable, muon, run
+from itpo_jax.core.recipe import Recipe, StageConfig
+from itpo_jax.core.settings import setting
+from itpo_jax.core.types import Array, Batch, Key, Learner, Metrics, Params
+from itpo_jax.planning.guard import NO_LEASH, Guard, cautious, leashed
+from itpo_jax.planning.rollout import (
+    Model,
+    Trajectory,
+    draw_noise,
+    imagine,
+    imagined_return,
+    weighted_rewards,
+)
+
+_VALUE_STEPS, _POLICY_STEPS = 10, 3  # imagined for each update
+_LAMBDA = 0.9
+_RESTARTS = 0.25  # share of the chains, at each update
+_FIRST_NOISE = 0.8  # at most, on a restarted chain's first action: V must know the states beside
+_RADIUS_ROWS = 10_000
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class ValueConfig(StageConfig):
+    """None of this is in the paper. Costs are in standard deviations of the logged reward."""
+
+    steps: int = setting(5_000, "updates", low=1)
+    width: int = setting(256, "units per hidden layer", low=1)
+    depth: int = setting(3, "hidden layers", low=1)
+    batch_size: int = setting(1024, "imagined chains", low=1)
+    learning_rate: float = setting(2e-3, "Muon's first rate for the value")
+    policy_learning_rate: float = setting(1e-3, "the same for the policy; 0 keeps the base policy")
+    polyak: float = setting(0.1, "rate at which the target follows", high=1)
+    action_noise: float = setting(0.1, "standard deviation, on imagined actions")
+    penalty: float = setting(0.5, "cost of a step at the ensemble's usual disagreement")
+    anchor: float = setting(0.2, "cost of the squared distance from the base policy's action")
+    fall_cost: float = setting(3.0, "cost of a fall, for each step of the discount's horizon")
+    radius: float = setting(1.5, "the leash, over the logged actions' distance from the policy's")
+    errors: float = setting(
+        2.5, "largest size of a chain's lasting errors, in the members' disagreement"
+    )
+    from_starts: float = setting(0.2, "share of restarts from an episode's first state", high=1)
+
+
+class Imagination(NamedTuple):
+    """What the other stages' weights give this one."""
+
+    model: Callable[[Array], Model]  # for a chain's errors; it has no value yet
+    base: Params  # the policy's
+    starts: Array  # [N, S] first states of logged episodes
+    reward_std: Array
+
+
+class ValueWeights(struct.PyTreeNode):
+    params: Params
+    states: Standardizer
+    returns: Standardizer
+    policy: Params  # the improved one's
+    radius: Array  # the leash under which it was improved
+
+
+class Chains(struct.PyTreeNode):
+    """Imagined episodes, which go on from one update to the next."""
+
+    states: Array  # [N, S]
+    errors: Array  # [N, S] how each chain's dynamics differ from the model's
+    alive: Array  # [N] the probability
+
+
+class ValueState(struct.PyTreeNode):
+    weights: ValueWeights
+    value_optimizer: optax.OptState
+    policy_optimizer: optax.OptState
+    target: Params
+    chains: Chains
+    starts: Array  # as in `Imagination`, kept for evaluation with no log at hand
+
+
+def horizon(discount: float) -> float:
+    return 1 / max(1 - discount, 1e-3)
+
+
+def _net(config: ValueConfig) -> MLP:
+    return MLP(1, config.width, config.depth, silu, layer_norm=True)
+
+
+def predict(config: ValueConfig, weights: ValueWeights, states: Array) -> Array:
+    out = run(_net(config), weights.params, weights.states.encode(states))
+    return weights.returns.decode(out[..., 0])
+
+
+def lambda_returns(rewards: Array, values: Array, weights: Array, mix: float) -> Array:
+    """G_t = r_t + c_t·((1 - λ)·V_{t+1} + λ·G_{t+1}) for t < H, where c_t = w_{t+1} / w_t.
+
+    `rewards` [H] come multiplied by their `weights` [H + 1]. `values` [H + 1] do not.
+    """
+
+    def back(ahead: Array, now: tuple[Array, Array]) -> tuple[Array, Array]:
+        reward, next_value = now
+        total = reward + (1 - mix) * next_value + mix * ahead
+        return total, total
+
+    weighted = weights * values
+    _, totals = jax.lax.scan(back, weighted[-1], (rewards, weighted[1:]), reverse=True)
+    return totals / jnp.maximum(weights[:-1], 1e-12)
+
+
+def learner(
+    config: ValueConfig, imagination: Callable[[Any], Imagination], discount: float
+) -> Learner[ValueState]:
+    """`imagination` is given `Batch.frozen`. A batch's rows are where chains restart."""
+    value_muon = muon(config.learning_rate, config.steps)
+    policy_muon = muon(config.policy_learning_rate, config.steps)
+    count = config.batch_size
+
+    def init(key: Key, rows: Batch) -> ValueState:
+        world, s = imagination(rows.frozen), rows.observations
+        some = slice(None, None, 1 + len(rows) // _RADIUS_ROWS)
+        own = jax.vmap(world.model(jnp.zeros(s.shape[1])).policy, (None, 0))(world.base, s[some])
+        variety = jnp.sqrt(jnp.square(own - rows.actions[some]).mean())
+        steps = horizon(discount)
+        weights = ValueWeights(
+            params=_net(config).init(key, s[0]),
+            states=Standardizer.for_inputs(s),
+            returns=Standardizer(steps * rows.rewards.mean(), steps * world.reward_std),
+            policy=world.base,
+            radius=jnp.minimum(config.radius * variety, NO_LEASH),
+        )
+        ended = Chains(*map(jnp.zeros, [(count, s.shape[1]), (count, s.shape[1]), count]))
+        optimizers = value_muon.init(weights.params), policy_muon.init(world.base)
+        return ValueState(weights, *optimizers, weights.params, ended, world.starts)
+
+    def restart(chains: Chains, logged: Array, starts: Array, key: Key) -> tuple[Chains, Array]:
+        keys = jax.random.split(key, 5)
+        fresh = jax.random.uniform(keys[0], (count,)) >= (1 - _RESTARTS) * chains.alive
+        first = jax.random.bernoulli(keys[1], config.from_starts, (count, 1))
+        states = jnp.where(first, jax.random.choice(keys[2], starts, (count,)), logged)
+        # How wrong the model is, is itself unknown: so some chains are mild, and some harsh.
+        size = config.errors * jax.random.uniform(keys[3], (count, 1))
+        errors = jnp.where(
+            fresh[:, None], size * jax.random.normal(keys[4], logged.shape), chains.errors
+        )
+        states = jnp.where(fresh[:, None], states, chains.states)
+        return Chains(states, errors, jnp.ones(count)), fresh
+
+    def update(state: ValueState, batch: Batch, key: Key, _: Array) -> tuple[ValueState, Metrics]:
+        world, weights = imagination(batch.frozen), state.weights
+        restart_key, value_key, policy_key, pick_key = jax.random.split(key, 4)
+        chains, fresh = restart(state.chains, batch.observations, world.starts, restart_key)
+        guard = Guard(anchor=config.anchor * world.reward_std)
+
+        def model_of(errors: Array, critic: ValueWeights) -> Model:
+            model = leashed(
+                cautious(world.model(errors), world.base, guard), world.base, weights.radius
+            )
+            return dataclasses.replace(model, value=lambda s, a: predict(config, critic, s))
+
+        def roll(model: Model, params: Params, s: Array, key: Key, spread: Array) -> Trajectory:
+            noise_key, action_key = jax.random.split(key)
+            noise = draw_noise(model, noise_key, s, H=len(spread) - 1, M=1)[0]
+            shape = len(spread), batch.actions.shape[1]
+            nudges = spread[:, None] * jax.random.normal(action_key, shape)
+            return imagine(model, params, s, noise, nudges, lambda a, n: (a + n).clip(-1, 1))
+
+        def explore(s: Array, errors: Array, fresh: Array, key: Key) -> tuple[Trajectory, Array]:
+            key, first_key = jax.random.split(key)
+            first = jnp.where(
+                fresh, _FIRST_NOISE * jax.random.uniform(first_key), config.action_noise
+            )
+            spread = jnp.full(_VALUE_STEPS + 1, config.action_noise).at[0].set(first)
+            model = model_of(errors, dataclasses.replace(weights, params=state.target))
+            path = roll(model, weights.policy, s, key, spread)
+            values = jax.vmap(model.value)(path.states, path.actions)
+            return path, lambda_returns(
+                weighted_rewards(model, path), values, path.weights, _LAMBDA
+            )
+
+        keys = jax.random.split(value_key, count)
+        paths, targets = jax.vmap(explore)(chains.states, chains.errors, fresh, keys)
+        alive = paths.weights / max(discount, 1e-3) ** jnp.arange(_VALUE_STEPS + 1)
+        counted = alive[:, :-1].at[:, 0].multiply(~fresh)
+
+        def value_loss(params: Params) -> tuple[Array, Metrics]:
+            values = predict(
+                config, dataclasses.replace(weights, params=params), paths.states[:, :-1]
+            )
+            loss = (counted * jnp.square((values - targets) / weights.returns.std)).mean()
+            return loss, {"value_loss": loss, "value": values.mean()}
+
+        value, metrics = Trainable(weights.params, state.value_optimizer).descend(
+            value_loss, value_muon
+        )
+        weights = dataclasses.replace(weights, params=value.params)
+        places = jax.random.randint(pick_key, (count,), 0, _VALUE_STEPS)
+        visited, keys = paths.states[jnp.arange(count), places], jax.random.split(policy_key, count)
+
+        def policy_loss(params: Params) -> tuple[Array, Metrics]:
+            def one(s: Array, errors: Array, key: Key) -> tuple[Array, Array]:
+                model, policy = model_of(errors, weights), world.model(errors).policy
+                path = roll(model, params, s, key, jnp.full(_POLICY_STEPS + 1, config.action_noise))
+                shift = jnp.sqrt(
+                    jnp.square(policy(params, s) - policy(world.base, s)).mean() + 1e-12
+                )
+                return imagined_return(model, path, blend=True), shift
+
+            returns, shifts = jax.vmap(one)(visited, chains.errors, keys)
+            # The leash hides how far beyond it the weights would go. This keeps them near it.
+            beyond = 10 * jnp.square(jax.nn.relu(shifts - weights.radius))
+            return (beyond - returns / world.reward_std).mean(), {"action_shift": shifts.mean()}
+
+        policy = Trainable(weights.policy, state.policy_optimizer)
+        if config.policy_learning_rate:
+            policy, found = policy.descend(policy_loss, policy_muon)
+            metrics |= found
+        return ValueState(
+            weights=dataclasses.replace(weights, policy=policy.params),
+            value_optimizer=value.opt_state,
+            policy_optimizer=policy.opt_state,
+            target=optax.incremental_update(value.params, state.target, config.polyak),
+            chains=Chains(paths.states[:, -1], chains.errors, alive[:, -1]),
+            starts=state.starts,
+        ), metrics | {"ended": 1 - alive[:, -1].mean()}
+
+    return Learner(init, update, count)
+
+
+RECIPE = Recipe(
+    config=ValueConfig(),
+    small={
+        "steps": 1_000,
+        "batch_size": 192,
+        "learning_rate": 4e-3,
+        "policy_learning_rate": 2e-3,
+        "polyak": 0.1,
+    },
+)

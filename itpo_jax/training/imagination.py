@@ -1,0 +1,106 @@
+"""The ensemble as a `Model`: what the value is learned in, and planners and the judge build on."""
+
+import dataclasses
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from flax import struct
+
+from itpo_jax.agents.parts import AgentWeights
+from itpo_jax.core.types import Array
+from itpo_jax.planning.rollout import Model
+from itpo_jax.planning.value import Imagination, ValueConfig, horizon
+from itpo_jax.store.run import Run
+from itpo_jax.world import ensemble, survival
+from itpo_jax.world.ensemble import Ensemble, EnsembleConfig, Prediction
+from itpo_jax.world.fit import FitConfig, Weights
+
+Survival = Callable[[Array, Array, Array], Array]
+Draw = Callable[[Prediction, Array, Array, Array], Array]  # and s, a and the noise: the next state
+
+
+class World(struct.PyTreeNode):
+    agent: AgentWeights
+    ensemble: Ensemble
+    survival: Weights | None  # None: the task has a known rule, or its data no terminal row
+
+
+def survival_of(run: Run, learned: Weights | None) -> Survival | None:
+    """None where no episode ends by itself."""
+    if (healthy := run.task.healthy_range()) is not None:
+        return lambda s, a, after: jnp.all((healthy[0] < after) & (after < healthy[1])).astype(
+            s.dtype
+        )
+    if learned is None:
+        return None
+    config = run.settings.of("survival", FitConfig)
+    # Fitted on few terminal rows, its slope is mostly noise, which the value's size would magnify.
+    return lambda s, a, after: jax.lax.stop_gradient(survival.predict(config, learned, s, a))
+
+
+def gaussian(found: Prediction, s: Array, a: Array, noise: Array) -> Array:
+    return found.next_state + found.spread * noise
+
+
+def ensemble_model(
+    run: Run,
+    world: World,
+    *,
+    stage: str = "ensemble",
+    penalty: float = 0.0,
+    fall_cost: float = 0.0,
+    errors: Array | None = None,
+    ends: bool = True,
+    draw: Draw = gaussian,
+) -> Model:
+    """It earns r - penalty·u, with u the members' disagreement. Its value is 0.
+
+    An episode also ends where it leaves the log's range. That costs what a fall does, and the worst
+    logged reward from then on if that is negative, so that leaving never pays.
+
+    `errors` [S] makes it one of the many worlds that the log allows: each column of the state is
+    off by so many times the members' disagreement.
+    """
+    config, coverage = run.settings.of(stage, EnsembleConfig), world.ensemble.coverage
+    lives, steps = survival_of(run, world.survival), horizon(run.settings.discount)
+    fall = fall_cost * steps * coverage.reward_std
+    leaving = fall + steps * jnp.maximum(-coverage.lowest_reward, 0)
+    if world.survival is not None:
+        fall *= coverage.ends_are_falls
+
+    def goes_on(s: Array, a: Array, next_s: Array) -> Array:
+        return coverage.holds(next_s) * (lives(s, a, next_s) if lives else jnp.ones((), s.dtype))
+
+    def dynamics(s: Array, a: Array, noise: Array) -> tuple[Array, Array]:
+        found = ensemble.predict(config, world.ensemble, s, a)
+        next_s = draw(found, s, a, noise)
+        if errors is not None:
+            next_s += errors * found.apart
+        reward = found.reward - penalty * coverage.reward_std * found.disagreement
+        if ends:
+            alive = lives(s, a, next_s) if lives else 1.0
+            reward -= (1 - alive) * fall + alive * ~coverage.holds(next_s) * leaving
+        return next_s, reward
+
+    return Model(
+        policy=lambda params, s: run.agent.policy(
+            dataclasses.replace(world.agent, actor=params), s
+        ),
+        dynamics=dynamics,
+        reward=lambda s, a: jnp.zeros((), s.dtype),
+        value=lambda s, a: jnp.zeros((), s.dtype),
+        discount=run.settings.discount,
+        survival=goes_on if ends else None,
+    )
+
+
+def imagination(run: Run, frozen: tuple[World, Array]) -> Imagination:
+    (world, starts), config = frozen, run.settings.of("value", ValueConfig)
+
+    def model(errors: Array) -> Model:
+        return ensemble_model(
+            run, world, penalty=config.penalty, fall_cost=config.fall_cost, errors=errors
+        )
+
+    return Imagination(model, world.agent.actor, starts, world.ensemble.coverage.reward_std)

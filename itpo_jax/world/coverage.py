@@ -1,0 +1,47 @@
+"""What the log covers: the range of its states and rewards, and how close its states lie."""
+
+import jax
+import jax.numpy as jnp
+from flax import struct
+
+from itpo_jax.core.nets import Standardizer, stands_still
+from itpo_jax.core.types import Array, Batch, Key
+
+_KEPT = 512
+_MARGIN = 0.5  # of a column's logged range, on either side of it
+_UNBOUNDED = 1e30
+
+
+class Coverage(struct.PyTreeNode):
+    low: Array  # [S] the box outside which no model is believed
+    high: Array  # [S]
+    states: Standardizer
+    kept: Array  # [_KEPT, S] some logged states, standardised
+    usual: Array  # other logged states' median distance to the nearest of those
+    reward_std: Array  # with a floor, so that a constant reward still gives costs a unit
+    lowest_reward: Array
+    ends_are_falls: Array  # whether a terminal row is a failure, and not a goal
+
+    @classmethod
+    def fit(cls, key: Key, rows: Batch) -> "Coverage":
+        s, r = rows.observations, rows.rewards
+        states, low, high = Standardizer.for_inputs(s), s.min(0), s.max(0)
+        margin = jnp.where(stands_still(s), _UNBOUNDED, _MARGIN * (high - low))
+        kept, others = states.encode(jax.random.choice(key, s, (2, _KEPT)))
+        nearest = jax.vmap(_nearest, (None, 0))(kept, others)
+        usual = jnp.nan_to_num(jnp.nanmedian(jnp.where(nearest > 0, nearest, jnp.nan)), nan=1)
+        std = jnp.maximum(r.std(), 0.1 * jnp.abs(r.mean())) + 1e-6
+        ended = 1 - rows.continues
+        last = (ended * (r - r.mean())).sum() / jnp.maximum(ended.sum(), 1) / std
+        falls = last < jnp.where(r.mean() > 0, 2, -2)
+        return cls(low - margin, high + margin, states, kept, usual, std, r.min(), falls)
+
+    def holds(self, s: Array) -> Array:
+        return jnp.all((self.low <= s) & (s <= self.high))
+
+    def distance(self, s: Array) -> Array:
+        return _nearest(self.kept, self.states.encode(s)) / self.usual
+
+
+def _nearest(kept: Array, z: Array) -> Array:
+    return jnp.sqrt(jnp.square(kept - z).sum(1).min())
