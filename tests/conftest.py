@@ -14,6 +14,12 @@ from itpo_jax.store import remote
 
 ROOT = Path(__file__).parents[1]
 jax.config.update("jax_num_cpu_devices", 2)
+# Compiling is most of the tests' time, and these more than halve it. XLA aborts on a flag that it
+# does not know, so they are only for the release that they were tried with.
+if jax.__version__.startswith("0.10."):
+    os.environ.setdefault(
+        "XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+    )
 
 
 @pytest.fixture(scope="session", autouse=True)

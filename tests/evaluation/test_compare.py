@@ -53,7 +53,7 @@ def evaluate(run, out, *flags):
 
 def test_a_changed_simulator_invents_no_gain_in_a_sweep(pendulum_log, tmp_path):
     flags = ["--env=Changing-v0", f"--dataset={pendulum_log}", "--preset=smoke", "--steps=4"]
-    flags += ["--leash=1", "--episodes=2", f"--out={tmp_path}"]
+    flags += ["--leash=1", "--warm_start=false", "--episodes=2", f"--out={tmp_path}"]
     assert sweep.main([*flags, "--eta=1e-8"]) == 0
     Changing.bonus = 1.0
     assert sweep.main([*flags, "--eta=1e-9"]) == 0
@@ -66,7 +66,7 @@ def test_a_changed_simulator_invents_no_gain_in_a_sweep(pendulum_log, tmp_path):
 def test_a_stopped_evaluation_keeps_its_episodes_only_in_the_same_simulator(
     run, tmp_path, bonus, episodes
 ):
-    flags = ["--leash=1", "--eta=1e-9", "--episodes=3", "--parallel=1"]
+    flags = ["--leash=1", "--nowarm_start", "--eta=1e-9", "--episodes=3", "--parallel=1"]
     Changing.stop_at = 4 * 5 + 1
     assert evaluate(run, tmp_path, *flags) == 130
     Changing.bonus, Changing.steps, Changing.stop_at = bonus, 0, None
@@ -152,5 +152,5 @@ def test_an_accelerator_takes_fewer_episodes_then_chunks_as_rollouts_grow(wide, 
         control = control_settings(wide, {"update": "paper", "H": H, "K": K, "M": 4096})
         return memory.default_parallel(wide, control), control.planning.chunk
 
-    # A particle keeps 12 · (H · (768 K + 256) + 192) bytes, and half the memory is spent.
-    assert [layout(5, 10), layout(20, 10), layout(20, 20)] == [(4, 0), (1, 0), (1, 2048)]
+    # A particle keeps 12 · (H · (768 K + 448) + 192) bytes, and half the memory is spent.
+    assert [layout(5, 10), layout(20, 10), layout(20, 20)] == [(3, 0), (1, 0), (1, 2048)]

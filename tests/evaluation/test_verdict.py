@@ -14,8 +14,6 @@ from itpo_jax.store.results import Result
 from itpo_jax.store.run import open_run
 from itpo_jax.store.summary import Verdict
 
-TRAINS_FOR_LONG = True
-
 
 def episodes(returns, early=1.0, late=1.0, length=400):
     steps = np.tile(np.arange(400), (len(returns), 1))
@@ -40,18 +38,18 @@ def test_each_check_holds_the_update_back_for_its_own_reason(adapted, leash, rea
 
 
 def advance(x, push):
-    return 0.8 * x + 0.2 * push, -((x - 0.5) ** 2)
+    return 0.8 * x + 0.2 * push, -((4 * x - 1) ** 2)
 
 
 class Slider(gymnasium.Env):
-    """It is best to push 0.5. Pushing nothing earns -0.25 a step. Its volts never change."""
+    """It is best to push 0.25. Pushing nothing earns -1 a step. Its volts never change."""
 
     observation_space = gymnasium.spaces.Box(-np.inf, np.inf, (2,))
     action_space = gymnasium.spaces.Box(-1, 1, (1,))
 
     def reset(self, *, seed=None, options=None):
         super().reset(seed=seed)
-        self.x = self.np_random.uniform(-1, 1)
+        self.x = self.np_random.uniform(-0.3, 0.3)
         return np.float32([self.x, 20]), {}
 
     def step(self, action):
@@ -67,7 +65,7 @@ def run(tmp_path_factory):
     """Cloning, on a table of aimless pushes, with no simulator."""
     home, rng, lines = tmp_path_factory.mktemp("slider"), np.random.default_rng(0), []
     for episode in range(100):
-        x = rng.uniform(-1, 1)
+        x = rng.uniform(-0.3, 0.3)
         for push in rng.uniform(-1, 1, 51):
             after, reward = advance(x, push)
             lines.append(f"{episode},{x},20,{push},{reward},0")
@@ -103,8 +101,8 @@ def test_the_default_gains_and_the_estimate_foresees_it(run, controller, capsys)
     assert verdict.error < 1.15 * verdict.ensemble_error + 0.005 < 0.06
     assert 0 < open_run(run).summary().errors["20"] < 0.1
     base, adapted = real_return(itpo_jax.load_controller(run, leash=0)), real_return(controller)
-    assert base < -10
-    assert adapted > -2.5
+    assert base < -40
+    assert adapted > -8
 
     assert itpo_eval.main([f"--run_dir={run}", "--episodes=12"]) == 0
     assert "No episode here was real" in capsys.readouterr().out

@@ -76,7 +76,15 @@ def test_a_missing_tracker_names_its_extra(pendulum_log, monkeypatch):
 
 def test_a_video_shows_both_policies_or_says_why_it_cannot(logged, tmp_path, capsys):
     run, _ = logged
-    flags = ["--video", f"--run_dir={run}", "--leash=2", "--eta=1", "--H=1", "--episodes=1"]
+    flags = [
+        "--video",
+        f"--run_dir={run}",
+        "--leash=2",
+        "--critic",
+        "--eta=1",
+        "--H=1",
+        "--episodes=1",
+    ]
     assert itpo_eval.main([*flags, f"--out={tmp_path}/out.json"]) == 0
     frames = iio.imread(tmp_path / "out.gif")
     assert frames.shape[:3] == (3, 320, 640)  # every second step, at 30 a second

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy
 
 from itpo_jax.core.nets import run
 from itpo_jax.core.types import Batch
@@ -16,6 +17,7 @@ QUICK = {"steps": 4000, "width": 48, "batch_size": 256, "learning_rate": 6e-3, "
 QUICK |= {"schedule": "cosine"}
 TRAINS_FOR_LONG = True
 KEY = jax.random.key(0)
+POINTS = [(0.5, 0.6), (-0.4, -0.8)]
 
 
 def batch(s, a, next_s, **columns):
@@ -36,8 +38,8 @@ def two_modes():
     return batch(s, a, s + a / 2 + mode + 0.05 * rng.normal(size=20_000))
 
 
-def assert_two_modes(sampler, weights, *, share=0.75, place=1):
-    for s, a in [(0.5, 0.6), (-0.4, -0.8)]:
+def assert_two_modes(sampler, weights, *, share=0.75, place=1, points=POINTS):
+    for s, a in points:
         rows = batch(np.full(2000, s), np.full(2000, a), np.zeros(2000))
         offset = np.asarray(sample_rows(sampler, weights, rows, KEY))[:, 0] - s - a / 2
         print(np.mean(offset > 0), np.median(offset[offset < 0]))
@@ -48,23 +50,36 @@ def assert_two_modes(sampler, weights, *, share=0.75, place=1):
         assert np.mean(np.abs(offset) < 0.5) < 0.1
 
 
-@pytest.mark.parametrize(
-    ("recipe", "share"),
-    [({}, 0.75), ({"predicts": "change", "noise_schedule": "cosine", "target": "state"}, 0.75)],
-    ids=["paper", "small"],
-)
-def test_diffusion_recovers_two_modes(recipe, share):
+def trained_diffusion(**recipe):
     config = diffusion.DiffusionConfig(**QUICK, **recipe, time_features=16)
-    weights = fit(diffusion.learner(config, 1), two_modes(), config.steps)
-    assert_two_modes(diffusion.sampler(config, 1, K=20), weights, share=share)
+    return config, fit(diffusion.learner(config, 1), two_modes(), config.steps)
+
+
+def test_diffusion_recovers_two_modes():
+    config, weights = trained_diffusion(predicts="change", noise_schedule="cosine", target="state")
+    assert_two_modes(diffusion.sampler(config, 1, K=20), weights)
     assert_two_modes(diffusion.sampler(config, 1, K=config.T, ancestral=True), weights)
+
+
+def test_the_papers_200_levels_find_the_modes_but_ddim_biases_their_shares():
+    """The last level is not pure noise. DDIM keeps the order of its starts, which gives the share."""
+    config, weights = trained_diffusion()
+    kept = diffusion.signal_levels(config)[-1]
+    assert kept == pytest.approx(0.13, abs=0.005)
+    draws = np.random.default_rng(0)
+    for s, a in POINTS:
+        x = weights.targets.encode(s + a / 2 + np.where(draws.random((9999, 1)) < 0.75, 1, -1))
+        edge = np.quantile(kept**0.5 * x + (1 - kept) ** 0.5 * draws.normal(size=x.shape), 0.25)
+        share = scipy.stats.norm.sf(edge)
+        assert abs(share - 0.75) > 0.04
+        assert_two_modes(diffusion.sampler(config, 1, K=20), weights, share=share, points=[(s, a)])
 
 
 @pytest.mark.parametrize(
     ("recipe", "slack"),
     [
         # One step cannot tear a Gaussian cleanly, which smears the smaller mode toward the larger.
-        ({}, {"share": 0.78, "place": 0.8}),
+        ({}, {"share": 0.78, "place": 0.84}),
         # The adaptive weight keeps the modes sharp, but favours the larger one.
         (
             {"output": "state", "loss_power": 0.5, "instant_share": 0.5, "whole_share": 0.2},
