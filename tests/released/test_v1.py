@@ -3,6 +3,7 @@
 import importlib
 import inspect
 import json
+import re
 import zipfile
 from pathlib import Path
 
@@ -91,7 +92,10 @@ def test_a_stored_sweep_is_done_and_resumes_to_the_same_result(capsys):
 
 def test_stored_results_give_the_same_report():
     assert report.main(["sweep", "result.json", "--out=report"]) == 0
-    assert Path("report/gains.csv").read_text() == EXPECTED["gains"]
+    # An interval's last digits depend on SciPy's version.
+    texts = Path("report/gains.csv").read_text(), EXPECTED["gains"]
+    now, then = (re.sub(r"(\.\d{8})\d+", r"\1", text) for text in texts)
+    assert now == then
     assert "no dataset of its own" in Path("report/failures.csv").read_text()
     for name in ("result.json", "steps/episode-0.json"):
         assert plot.main([name]) == 0
