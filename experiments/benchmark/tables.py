@@ -24,8 +24,9 @@ def _step(part: Part) -> str:
         "baseline": "Baseline, float32",
         "float32": "Ours, float32",
         "bfloat16": "Ours, bfloat16",
-        "default": "Default FlowMPC (other settings)",
     }
+    if "default" in times:
+        labels["default"] = "Default FlowMPC (other settings)"
     for name, label in labels.items():
         rate = part["matmul_gflops"].get("float32" if name == "baseline" else name)
         share = ""

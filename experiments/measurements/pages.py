@@ -141,7 +141,9 @@ def filled_pages() -> dict[Path, str]:
         "errors": _errors(sets),
         "imagined": _imagined(sets),
     }
-    blocks = {"results.md": results, "speed.md": speed.render(benchmark)}
+    default = speed.render(Benchmark.read(RESULTS / "benchmark-default.json"))
+    default["default_machine"] = default.pop("machine")
+    blocks = {"results.md": results, "speed.md": speed.render(benchmark) | default}
     return {ROOT / "docs" / name: _filled(name, each) for name, each in blocks.items()}
 
 

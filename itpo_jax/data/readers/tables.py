@@ -55,7 +55,7 @@ def read(paths: Sequence[Path], naming: Naming, rewards: bool) -> Columns:
         with _naming(path):
             table = parquet.Table(path) if parquet.recognises(path) else text.Table(path)
             plans.append((table, fields_of(table.names, naming, rewards)))
-    require_room(4 * sum(table.values(_used(fields)) for table, fields in plans))
+    require_room(4 * sum(table.values(_used(fields)) for table, fields in plans), peak=6)
     pieces = []
     for table, fields in tqdm(plans, "reading tables", unit="file", delay=2):
         with _naming(table.path):
