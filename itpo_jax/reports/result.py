@@ -37,9 +37,8 @@ def describe_result(result: Result) -> str:
     if gain.low is not None:
         count = len(result.episode_seeds)
         spread = f"95% interval over {count} paired episodes: {gain.low:+.2f} to {gain.high:+.2f}"
-    lines.append(
-        f"{'Imagined gain' if result.imagined else 'Gain'} in {gain.of[:-1]}: {gain.mean:+.2f} ({spread})"
-    )
+    title = "Imagined gain" if result.imagined else "Gain"
+    lines.append(f"{title} in {gain.of[:-1]}: {gain.mean:+.2f} ({spread})")
     if skipped := result.adapted.skipped_updates:
         lines.append(f"{skipped:,} updates were skipped because they were not finite.")
     if result.reach:

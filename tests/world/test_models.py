@@ -62,7 +62,7 @@ def test_diffusion_recovers_two_modes():
 
 
 def test_the_papers_200_levels_find_the_modes_but_ddim_biases_their_shares():
-    """The last level is not pure noise. DDIM keeps the order of its starts, which gives the share."""
+    """The last level is not pure noise. DDIM keeps its starts' order, which gives the share."""
     config, weights = trained_diffusion()
     kept = diffusion.signal_levels(config)[-1]
     assert kept == pytest.approx(0.13, abs=0.005)
