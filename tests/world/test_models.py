@@ -42,7 +42,6 @@ def assert_two_modes(sampler, weights, *, share=0.75, place=1, points=POINTS):
     for s, a in points:
         rows = batch(np.full(2000, s), np.full(2000, a), np.zeros(2000))
         offset = np.asarray(sample_rows(sampler, weights, rows, KEY))[:, 0] - s - a / 2
-        print(np.mean(offset > 0), np.median(offset[offset < 0]))
         assert np.mean(offset > 0) == pytest.approx(share, abs=0.04)
         assert np.median(offset[offset > 0]) == pytest.approx(1, abs=0.1)
         assert np.median(offset[offset < 0]) == pytest.approx(-place, abs=0.1)
