@@ -23,6 +23,10 @@ def add_flags(command: Command) -> None:
         "a file, a folder or glob of tables, several with commas between, or `generated` "
         "(default: what --env names)",
     )
+    add_reading_flags(command)
+
+
+def add_reading_flags(command: Command) -> None:
     for field in ALIASES:
         command.flag(
             f"columns.{field}", list, f"the columns that hold the {field}; * matches any text"
@@ -67,13 +71,21 @@ def require_named(args: FlagValues) -> None:
 
 def load(args: FlagValues) -> Dataset:
     require_named(args)
-    source, bounds = args.dataset or args.env, None
+    return read(args, args.dataset or args.env, args.env if args.dataset else None)
+
+
+def listed(source: str) -> str | list[str]:
+    return source.split(",") if "," in source and not Path(source).exists() else source
+
+
+def read(args: FlagValues, source: str, env: str | None) -> Dataset:
+    bounds = None
     if args.action_low or args.action_high:
         bounds = _bound(args.action_low, -math.inf), _bound(args.action_high, math.inf)
     named = {field: args[f"columns.{field}"].value for field in ALIASES}
     return load_dataset(
-        source.split(",") if "," in source and not Path(source).exists() else source,
-        env=args.env if args.dataset else None,
+        listed(source),
+        env=env,
         action_bounds=bounds,
         columns={field: names for field, names in named.items() if names is not None},
         reward=_function(args.reward) if args.reward else None,

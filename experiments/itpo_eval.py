@@ -16,9 +16,9 @@ from experiments._cli import Command
 from itpo_jax.config.control import CONTROL, is_guarded
 from itpo_jax.control.settings import control_settings, unjudged
 from itpo_jax.core.errors import require
+from itpo_jax.core.info import Info
 from itpo_jax.evaluation import compare
 from itpo_jax.evaluation.estimate import estimate
-from itpo_jax.planning.planner import Info
 from itpo_jax.reports.result import describe_result
 from itpo_jax.store import remote
 from itpo_jax.store.files import require_replaceable

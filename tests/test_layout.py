@@ -7,8 +7,17 @@ import pytest
 from tests.conftest import ROOT
 
 ORDER = [
-    *("core", "planning", "world", "agents", "envs", "data", "config", "store", "training"),
-    *("control", "evaluation", "collect", "pipeline", "sweeps", "reports"),
+    *("core", "planning", "world", "agents", "envs", "live", "data", "config", "store"),
+    *(
+        "training",
+        "control",
+        "evaluation",
+        "collect",
+        "pipeline",
+        "refinement",
+        "sweeps",
+        "reports",
+    ),
 ]
 PURE = {"planning", "world", "agents"}
 

@@ -64,6 +64,10 @@ class ControlSettings:
         return getattr(self.planning, "leash", NO_LEASH)
 
     @property
+    def acts_first(self) -> bool:
+        return getattr(self.planning, "act_first", False)
+
+    @property
     def holds(self) -> bool:
         return self.leash == 0
 
@@ -84,6 +88,7 @@ class ControlSettings:
         values = ", ".join(f"{name}={flat[name]:g}" for name in names if name in flat)
         method = f"{update} update" if is_guarded(self.choices.planner) else self.choices.planner
         method += " with the critic" * (self.choices.critic and update != "paper")
+        method += ", acting first" * self.acts_first
         return f"{self.choices.sampler}, {method}, {values}"
 
 

@@ -12,14 +12,14 @@ import numpy as np
 
 from itpo_jax.agents.parts import AgentWeights
 from itpo_jax.config.control import ControlSettings, is_guarded
-from itpo_jax.control.fallback import watched
-from itpo_jax.control.model import Trained, load_trained, model_of
+from itpo_jax.control.fallback import Watch, watched
+from itpo_jax.control.model import Trained, forecast_of, load_trained, model_of
 from itpo_jax.core.nets import matmul_precision
 from itpo_jax.core.programs import shared
 from itpo_jax.core.types import Array
 from itpo_jax.planning import PLANNERS
 from itpo_jax.planning.guard import Guard, cautious, leashed
-from itpo_jax.planning.itpo import unadapted
+from itpo_jax.planning.itpo import ItpoSettings, unadapted
 from itpo_jax.planning.planner import Planner, Problem
 from itpo_jax.planning.value import ValueConfig
 from itpo_jax.store.run import Run
@@ -66,7 +66,8 @@ def planner_of(
         reward_std=trained.reward_std,
         start=trained.value and trained.value.policy,
     )
-    leash = None
+    leash: Array | float | None = None
+    current = None
     if trained.value and not is_guarded(choices.planner):
         # The value is that of the improved policy, on its leash and at its anchor's cost.
         anchor = run.settings.of("value", ValueConfig).anchor * trained.reward_std
@@ -78,9 +79,18 @@ def planner_of(
     else:
         settings = dataclasses.replace(control.planning, **traced or {})
         planner = PLANNERS[choices.planner].build(settings, problem)
-    coverage = trained.ensemble.coverage if trained.ensemble else None
-    base = functools.partial(model.policy, params)
-    return watched(planner, base, coverage, falls_back=not choices.critic, leash=leash)
+        if isinstance(settings, ItpoSettings) and settings.act_first:
+            leash, current = settings.leash, lambda state, s: model.policy(state.params, s)
+    watch = Watch(
+        observation_size=run.spaces.observation_size,
+        base=functools.partial(model.policy, params),
+        forecast=forecast_of(run, trained, model),
+        coverage=trained.ensemble.coverage if trained.ensemble else None,
+        falls_back=not choices.critic,
+        leash=leash,
+        current=current,
+    )
+    return watched(planner, watch)
 
 
 class Sides(NamedTuple):

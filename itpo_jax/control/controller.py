@@ -1,84 +1,62 @@
-"""The stateful wrapper for a user's own control loop."""
+"""From a run folder to a `Controller`."""
 
+from collections.abc import Mapping, Sequence
 from typing import Any
 
-import jax
-import numpy as np
-
 from itpo_jax.agents.own import Policy
-from itpo_jax.control.bound import LESS_MEMORY, BoundPlanner, bind
+from itpo_jax.config.control import ControlSettings
+from itpo_jax.control.bound import LESS_MEMORY, bind
+from itpo_jax.control.flat import Flat, flat_weights, players_of
 from itpo_jax.control.settings import control_settings, unjudged
-from itpo_jax.core.devices import compiled, memory_advice
-from itpo_jax.core.errors import require, warn
+from itpo_jax.core.devices import memory_advice
+from itpo_jax.core.errors import warn
 from itpo_jax.core.programs import shared
-from itpo_jax.core.settings import require_seed
 from itpo_jax.core.types import Name
-from itpo_jax.envs.spaces import Spaces
-from itpo_jax.planning.planner import Info
-from itpo_jax.store.run import open_run
+from itpo_jax.live.controller import Controller
+from itpo_jax.live.programs import Programs
+from itpo_jax.store.run import Run, open_run
 
 
-class Controller:
-    """NumPy in and out, in the environment's units. Get one from `load_controller`."""
-
-    def __init__(self, player: BoundPlanner, spaces: Spaces) -> None:
-        self._spaces, self._weights = spaces, jax.device_put(player.weights)
-        self._start = shared(("start", player.program), lambda: jax.jit(player.start))
-        self.reset()
-        # Compiled now, so that the first action is as quick as the rest.
-        example = self._weights, self._state, np.zeros(spaces.observation_size, np.float32)
-        with memory_advice(LESS_MEMORY):
-            self._step = shared(
-                ("step", player.program, spaces),
-                lambda: compiled(jax.jit(player.step, donate_argnums=1), *example),
-            )
-
-    def reset(self, seed: int | None = 0) -> None:
-        """Starts an episode: restores the trained weights and seeds the imagined noise.
-
-        With None, the seed follows from the last one, as in Gymnasium.
-        """
-        seed = int(np.random.default_rng(self._seed).integers(2**31)) if seed is None else seed
-        require_seed(seed)
-        self._seed: int = seed
-        self._state = self._start(self._weights, seed)
-        self._info: jax.Array | None = None
-        self._warned = False
-
-    def act(self, observation: Any) -> np.ndarray:
-        """Adapts the policy to this observation, and returns its action."""
-        flat = self._spaces.flatten(observation)
-        require(bool(np.isfinite(flat).all()), f"The observation must be finite; got {flat}.")
-        self._state, action, self._info = self._step(self._weights, self._state, flat)
-        if not self._warned and Info.unpack(np.asarray(self._info)).fell_back:
-            self._warned = True
-            warn(
-                "An observation is far outside the logged ones, so the base policy acts on it. "
-                "`info.fell_back` marks each such step."
-            )
-        return self._spaces.from_unit(np.asarray(action))
-
-    @property
-    def info(self) -> Info | None:
-        """The diagnostics of this episode's last action."""
-        if self._info is None:
-            return None
-        info = Info.unpack(np.asarray(self._info))
-        if info.base_action is None:
-            return info
-        return info.replace(base_action=self._spaces.from_unit(np.asarray(info.base_action)))
-
-
-def load_controller(run_dir: Name, *, policy: Policy | None = None, **settings: Any) -> Controller:
-    """Opens a trained run. The keywords are the controller flags of `experiments.itpo_eval`.
-
-    `policy` is the `Policy` that the run was trained for, if it was given one.
-    """
-    run = open_run(run_dir, policy)
-    control = control_settings(run, settings)
+def settings_to_deploy(run: Run, given: Mapping[str, object]) -> ControlSettings:
+    """Warns if they keep the base policy, or are not the ones that were judged."""
+    control = control_settings(run, given)
     verdict = run.summary().trust[control.choices.sampler]
-    if control.holds and settings.get("leash") is None:
+    if control.holds and given.get("leash") is None:
         warn(verdict.describe())
     if caution := unjudged(control, verdict):
         warn(caution)
-    return Controller(bind(run, control).adapted, run.spaces)
+    return control
+
+
+def programs_of(run: Run, control: ControlSettings) -> Programs:
+    bound = bind(run, control).adapted
+    flat = shared(("flat", bound.program), lambda: Flat(bound, run.spaces.observation_size))
+    with memory_advice(LESS_MEMORY):
+        return Programs(
+            spaces=run.spaces,
+            weights=flat_weights(bound),
+            start=flat.start,
+            step=flat.compiled_step,
+            answer=(flat.host_answer or flat.answer) if control.acts_first else None,
+            players=players_of(run, control),
+            base_returns=run.summary().base_returns,
+        )
+
+
+def load_controller(
+    run_dir: Name,
+    *,
+    policy: Policy | None = None,
+    log: Name | None = None,
+    base_returns: Sequence[float] | None = None,
+    **settings: Any,
+) -> Controller:
+    """Opens a trained run. The other keywords are the controller flags of `experiments.itpo_eval`.
+
+    Args:
+      policy: the `Policy` that the run was trained for, if it was given one.
+      log: a folder in which `observe` records each episode. `load_dataset` reads it.
+      base_returns: of real episodes of the base policy, for `observe` to compare with.
+    """
+    run = open_run(run_dir, policy)
+    return Controller(programs_of(run, settings_to_deploy(run, settings)), log, base_returns)

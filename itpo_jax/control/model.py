@@ -1,7 +1,9 @@
 """A run's trained parts, and the `Model` that they make."""
 
 import dataclasses
+from collections.abc import Callable
 
+import jax.numpy as jnp
 from flax import struct
 
 from itpo_jax.agents.parts import AgentWeights
@@ -10,7 +12,7 @@ from itpo_jax.core.nets import halve_hidden
 from itpo_jax.core.settings import flatten
 from itpo_jax.core.types import Array
 from itpo_jax.planning import value
-from itpo_jax.planning.rollout import Model, in_full_precision
+from itpo_jax.planning.rollout import Model, in_full_precision, outcome
 from itpo_jax.planning.value import ValueConfig, ValueWeights
 from itpo_jax.store.run import Run
 from itpo_jax.training import stages
@@ -101,3 +103,18 @@ def model_of(run: Run, control: ControlSettings, trained: Trained) -> Model:
         survival=survival_of(run, trained.survival) if choices.ends else None,
     )
     return in_full_precision(model)
+
+
+def forecast_of(
+    run: Run, trained: Trained, model: Model
+) -> Callable[[Array, Array], tuple[Array, Array]]:
+    """The next state's mean and spread. With no ensemble: the draw at zero noise, and NaN."""
+
+    def forecast(s: Array, a: Array) -> tuple[Array, Array]:
+        if trained.ensemble is None:
+            return outcome(model, s, a, jnp.zeros(model.noise_shape or s.shape))[0], jnp.nan * s
+        config = run.settings.of("ensemble", EnsembleConfig)
+        found = ensemble.predict(config, trained.ensemble, s, a)
+        return found.next_state, found.spread + 1e-6
+
+    return forecast

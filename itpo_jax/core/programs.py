@@ -1,22 +1,25 @@
 """JAX knows a program by its function's identity. These keep one function for equal programs."""
 
 import collections
+import threading
 from collections.abc import Callable, Hashable
 from typing import TypeVar, cast
 
 T = TypeVar("T")
 _MOST = 256
 _KEPT: collections.OrderedDict[Hashable, object] = collections.OrderedDict()
+_LOCK = threading.RLock()
 
 
 def shared(key: Hashable, make: Callable[[], T]) -> T:
     """What `make` gave for this key before, if it has been asked."""
-    if key not in _KEPT:
-        _KEPT[key] = make()
-        if len(_KEPT) > _MOST:
-            _KEPT.popitem(last=False)
-    _KEPT.move_to_end(key)
-    return cast(T, _KEPT[key])
+    with _LOCK:
+        if key not in _KEPT:
+            _KEPT[key] = make()
+            if len(_KEPT) > _MOST:
+                _KEPT.popitem(last=False)
+        _KEPT.move_to_end(key)
+        return cast(T, _KEPT[key])
 
 
 def once(factory: Callable[..., T], *inputs: Hashable) -> T:

@@ -11,7 +11,7 @@ from itpo_jax.envs.tasks import Task
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Origin:
-    source: str  # d4rl, minari, generated or file
+    source: str  # d4rl, minari, generated, file or refined
     name: str
     checksum: str | None = None  # "verified" or "mismatch", where one is published
     sha256: str | None = None  # of the file, where it was checked

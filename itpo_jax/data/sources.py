@@ -17,6 +17,7 @@ from itpo_jax.data.generated import generated_file
 from itpo_jax.data.readers import episodic, minari, tables
 from itpo_jax.envs.spaces import bounds_of
 from itpo_jax.envs.tasks import OWN_TASKS, ROBOTICS_HINT, Task, known_task
+from itpo_jax.live.log import episode_files
 
 
 def find_task(name: str) -> Task:
@@ -68,14 +69,18 @@ def find(source: Any, task: Task | None, naming: Naming, rewards: bool) -> Found
 
 
 def _paths(name: str) -> list[Path]:
-    """A file, the tables in a folder, or what a glob matches."""
+    """A file, the tables or episodes in a folder, or what a glob matches."""
     path = Path(name).expanduser()
     if not path.exists() and (matches := glob.glob(str(path), recursive=True)):  # noqa: PTH207
         return [each for match in in_order(matches) for each in _paths(match)]
     if not path.is_dir():
         return [path]
-    found = tables.in_folder(path)
-    require(bool(found), f"{path} is a folder with no CSV or Parquet file in it. Name a file.")
+    found = [*episode_files(path), *tables.in_folder(path)]
+    require(
+        bool(found),
+        f"{path} is a folder with no CSV or Parquet file in it, and no episode that a controller "
+        "has finished. Name a file.",
+    )
     return found
 
 

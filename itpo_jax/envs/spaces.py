@@ -1,6 +1,7 @@
 """Between an environment's observations and actions and the flat vectors that networks read."""
 
 import dataclasses
+import functools
 from collections.abc import Mapping
 from typing import Any
 
@@ -79,6 +80,12 @@ class Spaces:
 
     def flatten(self, observation: Any) -> np.ndarray:
         """One observation as a float32 vector. An already flat one passes through."""
+        if (
+            type(observation) is np.ndarray
+            and observation.dtype.kind == "f"
+            and observation.shape == self._shape
+        ):
+            return observation.astype(np.float32)
         if not isinstance(observation, Mapping) and hasattr(observation, "keys"):
             observation = dict(observation)  # a row of a data frame
         try:
@@ -119,10 +126,18 @@ class Spaces:
         return np.asarray(((actions - (high + low) / 2) / half).clip(-1, 1), np.float32)
 
     def from_unit(self, actions: np.ndarray) -> np.ndarray:
+        middle, half, low, high = self._bounds
+        return np.asarray(np.minimum(np.maximum(middle + actions * half, low), high), np.float32)
+
+    # These two are kept because a control loop waits for them at every step.
+    @functools.cached_property
+    def _shape(self) -> tuple[int]:
+        return (self.observation_size,)
+
+    @functools.cached_property
+    def _bounds(self) -> tuple[np.ndarray, ...]:
         low, high = np.array(self.action_low), np.array(self.action_high)
-        return np.asarray(
-            ((high + low) / 2 + actions * (high - low) / 2).clip(low, high), np.float32
-        )
+        return (high + low) / 2, (high - low) / 2, low, high
 
 
 def column_names(layout: Layout) -> list[str]:

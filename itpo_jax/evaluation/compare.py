@@ -15,12 +15,12 @@ from itpo_jax.control.memory import default_parallel
 from itpo_jax.core.devices import memory_advice
 from itpo_jax.core.errors import require
 from itpo_jax.core.files import cache_dir
+from itpo_jax.core.info import Info
 from itpo_jax.core.settings import check_counts, require_seed
 from itpo_jax.envs.spaces import Spaces
 from itpo_jax.evaluation.episodes import play
 from itpo_jax.evaluation.journals import Episodes, journal_name, simulator_digest
 from itpo_jax.evaluation.statistics import paired_gain
-from itpo_jax.planning.planner import Info
 from itpo_jax.store.files import remove
 from itpo_jax.store.results import (
     DataRecord,
@@ -182,6 +182,7 @@ def heading_of(job: Job, environment: Environment, episodes: int, parallel: int)
             policy=run.policy.digest if run.policy else None,
             weights=run.digests(controller_stages(run, choices.sampler, critic=choices.critic)),
             action_bounds=(run.spaces.action_low, run.spaces.action_high),
+            real_steps=run.lineage.real_steps if run.lineage else 0,
         ),
         settings=stored_settings(job.control) | {"parallel": parallel},
         trust=run.summary().trust[job.control.choices.sampler],

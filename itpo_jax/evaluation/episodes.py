@@ -13,8 +13,8 @@ from itpo_jax.control.batch import PlannerBatch
 from itpo_jax.control.bound import BoundPlanner
 from itpo_jax.core.devices import cores
 from itpo_jax.core.errors import require
+from itpo_jax.core.info import Info
 from itpo_jax.envs.spaces import Spaces
-from itpo_jax.planning.planner import Info
 from itpo_jax.store.results import Episode
 
 _FEWEST_SIMULATORS_PER_THREAD = 4

@@ -1,9 +1,11 @@
-"""Trains a run's stages one after another, then has its controllers judged."""
+"""Trains a run's stages and then has its controllers judged."""
 
 import contextlib
 import dataclasses
+import functools
 import os
-from collections.abc import Sequence
+import threading
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -23,11 +25,12 @@ from itpo_jax.evaluation.verdict import assess_run
 from itpo_jax.pipeline.options import DEFAULT_SAMPLERS, Options, new_run
 from itpo_jax.store import remote
 from itpo_jax.store.folders import claimed
-from itpo_jax.store.metrics import read_log
+from itpo_jax.store.metrics import Row, read_log
 from itpo_jax.store.run import Run, open_run, start_or_resume
-from itpo_jax.store.summary import Summary
+from itpo_jax.store.summary import Summary, Verdict
 from itpo_jax.training import progress
-from itpo_jax.training.driver import run_stage
+from itpo_jax.training.driver import OnRow, run_stage
+from itpo_jax.training.overlap import Job, Stop, overlap
 from itpo_jax.training.reuse import adopt, obstacle
 from itpo_jax.training.rows import as_batch, held_out_rows
 from itpo_jax.training.stages import judged_stages, member_of, stages_of, wanted_stages
@@ -118,41 +121,85 @@ def train_together(
     log: Sequence[str] = (),
 ) -> None:
     """Runs that differ only in their seed, as one program."""
-    first = runs[0]
     with contextlib.ExitStack() as stack:
         for run in runs:
             stack.enter_context(claimed(run.path, "run.json"))
             start_or_resume(run)
-        on_row = stack.enter_context(trackers(log))
-        rows = as_batch(data, first.settings.reward_scale, first.settings.reward_shift)
-        with matmul_precision(first.settings.precision), memory_advice(_LESS_MEMORY):
-            for stage in wanted_stages(first, data, samplers):
-                for run in runs:
-                    if not progress.is_trained(run, stage.name):
-                        progress.begin(run, stage.name)
-                        adopt(run, stage.name, donors)
-                if not all(run.has(stage.name) for run in runs):
-                    members = [member_of(run, stage.name, data, rows) for run in runs]
-                    run_stage(stage.learner(), first.steps(stage.name), members, on_row, len(data))
+        stages = [each.name for each in wanted_stages(runs[0], data, samplers)]
+        train_stages(runs, data, stages, donors, stack.enter_context(trackers(log)))
+        for run in runs:
+            summarise(run, data)
+
+
+@contextlib.contextmanager
+def _computing(run: Run) -> Iterator[None]:
+    """JAX keeps a precision for each thread."""
+    with matmul_precision(run.settings.precision), memory_advice(_LESS_MEMORY):
+        yield
+
+
+def train_stages(
+    runs: Sequence[Run],
+    data: Dataset,
+    names: Sequence[str],
+    donors: Sequence[Run] = (),
+    on_row: OnRow = lambda folder, row: None,
+) -> None:
+    first, books = runs[0], threading.Lock()
+    rows = as_batch(data, first.settings.reward_scale, first.settings.reward_shift)
+    for run in runs if "survival" in names else ():
+        (run.path / "survival").mkdir(exist_ok=True)  # by which the value knows to wait for it
+    stages = stages_of(first)
+
+    def tell(folder: Path, row: Row) -> None:
+        with books:
+            on_row(folder, row)
+
+    def work(name: str, stop: Stop) -> None:
+        with books:
             for run in runs:
-                _summarise(run, data)
+                if not progress.is_trained(run, name):
+                    progress.begin(run, name)
+                    adopt(run, name, donors)
+        if not all(run.has(name) for run in runs):
+            with _computing(first):
+                members = [member_of(run, name, data, rows) for run in runs]
+                run_stage(stages[name].learner(), first.steps(name), members, tell, len(data), stop)
+
+    # The value takes longest, so it and what it needs go first.
+    urgent = {"value", *stages["value"].needs}
+    ordered = sorted(names, key=lambda name: name not in urgent)
+    overlap({name: Job(functools.partial(work, name), stages[name].needs) for name in ordered})
 
 
-def _summarise(run: Run, data: Dataset) -> None:
-    path = run.path / "summary.json"
+def summarise(run: Run, data: Dataset) -> None:
+    """Judges each sampler that has no verdict on today's weights."""
     held = held_out_rows(len(data), run.settings.held_out, run.seed)
-    verdicts = progress.standing_verdicts(run)
+    verdicts, errors = progress.standing_verdicts(run), dict[str, float]()
     judged = {name for name, verdict in verdicts.items() if not verdict.of_critic}
     fresh = [name for name in SAMPLERS if name not in judged and progress.can_be_judged(run, name)]
-    for sampler in tqdm(fresh, "judging", disable=not fresh):
+    found: dict[str, Verdict] = {}
+
+    def judge(sampler: str, stop: Stop) -> None:
+        with _computing(run):
+            verdict = assess_run(run, sampler, data, held)
         digests = run.digests(judged_stages(run, sampler))
-        verdict = assess_run(run, sampler, data, held)
-        verdicts[sampler] = dataclasses.replace(verdict, rests_on=digests)
+        found[sampler] = dataclasses.replace(verdict, rests_on=digests)
+        bar.update()
+
+    def measure(stop: Stop) -> None:
+        with _computing(run):
+            errors.update(many_step_errors(run, data, held))
+
+    with tqdm(desc="judging", total=len(fresh), disable=not fresh) as bar:
+        overlap({name: Job(functools.partial(judge, name)) for name in fresh} | {"": Job(measure)})
     trained = [name for name in stages_of(run) if progress.is_trained(run, name)]
-    last_rows = {name: row for name in trained for row in read_log(run.path / name)[-1:]}
-    longest = int(np.diff(np.flatnonzero(data.episode_ends()), prepend=-1).max())
-    errors = many_step_errors(run, data, held)
-    Summary(stages=last_rows, trust=verdicts, longest_episode=longest, errors=errors).write(path)
+    Summary(
+        stages={name: row for name in trained for row in read_log(run.path / name)[-1:]},
+        trust=verdicts | {name: found[name] for name in fresh},
+        longest_episode=int(np.diff(np.flatnonzero(data.episode_ends()), prepend=-1).max()),
+        errors=errors,
+    ).write(run.path / "summary.json")
 
 
 def is_finished(run: Run, data: Dataset, samplers: Sequence[str]) -> bool:

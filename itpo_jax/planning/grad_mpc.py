@@ -5,12 +5,12 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 
+from itpo_jax.core.info import Info
 from itpo_jax.core.settings import setting
 from itpo_jax.core.types import Array, Key, Params
 from itpo_jax.planning.gradient import particle_mean
 from itpo_jax.planning.open_loop import plan_return, policy_plan, settle
 from itpo_jax.planning.planner import (
-    Info,
     Planner,
     PlannerSettings,
     PlannerSpec,

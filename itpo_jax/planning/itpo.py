@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import optax
 from flax import struct
 
+from itpo_jax.core.info import Info
 from itpo_jax.core.settings import setting
 from itpo_jax.core.types import Array, Key, Params, tree_map
 from itpo_jax.planning.gradient import return_and_gradient
@@ -22,7 +23,6 @@ from itpo_jax.planning.guard import (
     within,
 )
 from itpo_jax.planning.planner import (
-    Info,
     Planner,
     PlannerSettings,
     PlannerSpec,
@@ -156,6 +156,9 @@ class ItpoSettings(PlannerSettings):
     )
     noise_scale: float = setting(1.0, "factor on the sampler's noise in imagination", traced=True)
     per_weight: bool = setting(False, "scale each weight's step by its recent gradients")
+    act_first: bool = setting(
+        False, "act on the current weights at once, then update them for the predicted next state"
+    )
 
 
 def _build(c: ItpoSettings, run: Problem) -> Planner:

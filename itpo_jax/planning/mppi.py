@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 from flax import struct
 
+from itpo_jax.core.info import Info
 from itpo_jax.core.settings import setting
 from itpo_jax.core.types import Array, Key, Params
 from itpo_jax.planning.open_loop import plan_return, policy_plan, ranked, settle
 from itpo_jax.planning.planner import (
-    Info,
     Planner,
     PlannerSettings,
     PlannerSpec,

@@ -6,9 +6,9 @@ its actions within ±`bound`, and scores all its candidates under the same noise
 
 import jax.numpy as jnp
 
+from itpo_jax.core.info import Info
 from itpo_jax.core.types import Array, Params
 from itpo_jax.planning.guard import distance
-from itpo_jax.planning.planner import Info
 from itpo_jax.planning.rollout import Model, imagine, imagined_return
 
 

@@ -6,44 +6,12 @@ from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from flax import struct
 
 from itpo_jax.core.errors import require
+from itpo_jax.core.info import Info
 from itpo_jax.core.settings import Changes, setting
 from itpo_jax.core.types import Array, Key, Params, State, tree_map
 from itpo_jax.planning.rollout import Model
-
-
-class Info(struct.PyTreeNode):
-    """One step's diagnostics. Only a run's controller has the last three.
-
-    Attributes:
-      imagined_return: Ĵ before the last update.
-      gradient_norm: of Ĵ, with respect to the policy's weights.
-      action_shift: RMS distance of the action from the trained policy's.
-      held_back: share of the proposed change that the guard withheld, from 0 to 1.
-      skipped: updates dropped at this step because they were not finite.
-      distance: of the observation from the logged ones; 1 is usual in the log.
-      fell_back: 1 if the observation was far outside the log, so that the base policy acted.
-      base_action: what the base policy would do here.
-    """
-
-    imagined_return: Array
-    gradient_norm: Array
-    action_shift: Array
-    held_back: Array
-    skipped: Array
-    distance: Array | None = None
-    fell_back: Array | None = None
-    base_action: Array | None = None
-
-    def pack(self) -> Array:
-        return jnp.hstack(jax.tree.leaves(self), dtype=jnp.float32)
-
-    @classmethod
-    def unpack(cls, packed: Any) -> "Info":
-        scalars, action = packed[..., :7], packed[..., 7:]
-        return cls(*scalars.T, *[action] * bool(action.size))
 
 
 class Planner(NamedTuple):

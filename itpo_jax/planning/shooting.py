@@ -4,11 +4,11 @@ import dataclasses
 
 import jax
 
+from itpo_jax.core.info import Info
 from itpo_jax.core.settings import setting
 from itpo_jax.core.types import Array, Key, Params
 from itpo_jax.planning.open_loop import policy_plan, ranked, settle
 from itpo_jax.planning.planner import (
-    Info,
     Planner,
     PlannerSettings,
     PlannerSpec,

@@ -41,6 +41,8 @@ def describe_result(result: Result) -> str:
     lines.append(f"{title} in {gain.of[:-1]}: {gain.mean:+.2f} ({spread})")
     if skipped := result.adapted.skipped_updates:
         lines.append(f"{skipped:,} updates were skipped because they were not finite.")
+    if steps := result.training.real_steps:
+        lines.append(f"Not an offline result: the run was refined with {steps:,} real steps.")
     if result.reach:
         lines.insert(0, "IMAGINED: an estimate from learned models. No episode here was real.")
         lines.append(

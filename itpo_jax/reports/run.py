@@ -2,8 +2,10 @@
 
 from pathlib import Path
 
+from itpo_jax.core.grouping import grouped
 from itpo_jax.evaluation.verdict import MOST_DISAGREEMENT, MOST_ERROR
 from itpo_jax.store import remote
+from itpo_jax.store.refinement import NAME, Refinement
 from itpo_jax.store.run import open_run
 
 
@@ -16,6 +18,11 @@ def describe_run(path: Path) -> str:
         if "held_out_rmse" in row
     ]
     lines = [f"Held-out RMSE: {', '.join(errors) or 'no rows were held out'}"]
+    if lineage := run.lineage:
+        lines.append(
+            f"Refined from {lineage.parent}. Real episodes spent in all: {lineage.real_episodes:,} "
+            f"({lineage.real_steps:,} steps)"
+        )
     if summary.errors:
         shares = ", ".join(f"{share:.0%} after {n}" for n, share in summary.errors.items())
         lines.append(f"Held-out error over the state's change, by steps ahead: {shares}")
@@ -33,3 +40,13 @@ def describe_run(path: Path) -> str:
             )
         lines.append(f"  {verdict.describe()}")
     return "\n".join([*lines, f"Run: {remote.shown(path)}"])
+
+
+def describe_refinement(path: Path) -> str:
+    """The real episodes that it played, by controller."""
+    episodes = Refinement.read(path / NAME).episodes
+    lines = [f"{'Refits':>6}{'Leash':>8}{'Episodes':>10}{'Mean return':>14}"] * bool(episodes)
+    for (refits, leash), own in grouped(episodes, lambda x: (x.refits, x.leash)).items():
+        mean = sum(each.total_reward for each in own) / len(own)
+        lines.append(f"{refits:>6}{leash or 'base':>8}{len(own):>10}{mean:>14,.1f}")
+    return "\n".join(lines or ["No episode was played."])

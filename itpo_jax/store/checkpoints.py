@@ -17,13 +17,13 @@ from typing import Any, cast
 
 import jax
 import numpy as np
-import orbax.checkpoint as ocp
 
 from itpo_jax.core.errors import ItpoError
 from itpo_jax.core.types import State
 from itpo_jax.store import remote
 
 _METADATA = "_CHECKPOINT_METADATA"
+_LOCK = threading.Lock()  # stages train side by side, and Orbax numbers its saves globally
 _OURS = re.compile(rf"(\d+)/({_METADATA}|commit_success\.txt|default/.*)")
 
 
@@ -42,6 +42,8 @@ def latest_step(folder: Path) -> int | None:
 
 
 def _write(folder: Path, step: int, arrays: dict[str, np.ndarray]) -> None:
+    import orbax.checkpoint as ocp  # it takes a second, which `--help` need not wait
+
     options = ocp.CheckpointManagerOptions(
         enable_async_checkpointing=False, cleanup_tmp_directories=True
     )
@@ -51,6 +53,8 @@ def _write(folder: Path, step: int, arrays: dict[str, np.ndarray]) -> None:
 
 
 def _read(path: Path) -> dict[str, np.ndarray]:
+    import orbax.checkpoint as ocp
+
     with ocp.StandardCheckpointer() as reader:
         return {name: np.asarray(array) for name, array in reader.restore(path).items()}
 
@@ -77,9 +81,10 @@ def _alone(work: Callable[..., Any], *inputs: Any) -> Any:
 
     Each host has runs of its own, so it leaves Orbax to a process outside the cluster.
     """
-    if jax.distributed.is_initialized() or jax.process_count() > 1:
-        return _helper().submit(work, *inputs).result()
-    return work(*inputs)
+    with _LOCK:
+        if jax.distributed.is_initialized() or jax.process_count() > 1:
+            return _helper().submit(work, *inputs).result()
+        return work(*inputs)
 
 
 def save(folder: Path, step: int, state: object) -> None:

@@ -13,19 +13,19 @@ ROOT = Path("runs")
 
 
 @contextlib.contextmanager
-def claimed(path: Path, marker: str) -> Iterator[None]:
+def claimed(path: Path, marker: str, flag: str = "run_dir") -> Iterator[None]:
     """Locks a folder that is empty or has `marker`. One in use for something else is refused."""
     names = {key.partition("/")[0] for key in remote.keys_under(path)}
     names |= {entry.name for entry in path.glob("*")}
     require(
         marker in names or all(name.startswith(".") for name in names),
-        f"{remote.shown(path)} holds other files. Choose another --run_dir.",
+        f"{remote.shown(path)} holds other files. Choose another --{flag}.",
     )
     path.mkdir(parents=True, exist_ok=True)
     lock = path / ".lock"
     require(
         not lock.exists() or not lock.stat().st_size,  # locking would empty it
-        f"{lock} is not ours. Move it, or choose another --run_dir.",
+        f"{lock} is not ours. Move it, or choose another --{flag}.",
     )
     try:
         with filelock.FileLock(lock, timeout=0):
@@ -33,7 +33,7 @@ def claimed(path: Path, marker: str) -> Iterator[None]:
             yield
     except filelock.Timeout as error:
         raise ItpoError(
-            f"Another process is working in {path}. Wait for it, or choose another --run_dir."
+            f"Another process is working in {path}. Wait for it, or choose another --{flag}."
         ) from error
 
 
@@ -42,10 +42,10 @@ def differences(stored: Mapping[str, object], asked: Mapping[str, object]) -> li
     return [f"{name} is {then} there, {now} here" for name, then, now in pairs if then != now]
 
 
-def require_same(path: Path, found: Sequence[str]) -> None:
+def require_same(path: Path, found: Sequence[str], flag: str = "run_dir") -> None:
     """`found` are the differences between the folder's job and the one asked for."""
     require(
         not found,
         f"{remote.shown(path)} holds a different run: {'; '.join(found[:8])}. "
-        "Choose another --run_dir, or repeat the settings to resume.",
+        f"Choose another --{flag}, or repeat the settings to resume.",
     )

@@ -9,9 +9,9 @@ import numpy as np
 
 from itpo_jax.config.control import ControlSettings
 from itpo_jax.core.errors import ItpoError
+from itpo_jax.core.info import Info
 from itpo_jax.core.settings import Scalar
 from itpo_jax.data.dataset import Origin
-from itpo_jax.planning.planner import Info
 from itpo_jax.store.files import Record
 from itpo_jax.store.summary import Verdict
 
@@ -52,6 +52,7 @@ class Training:
     policy: str | None = None  # the digest of a user's own
     weights: dict[str, str] | None = None  # the digest of each stage that the controller read
     action_bounds: tuple[tuple[float, ...], tuple[float, ...]] | None = None
+    real_steps: int = 0  # spent on refining the run
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

@@ -29,6 +29,18 @@ from itpo_jax.store.versions import versions
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
+class Lineage:
+    """Of a run that was refined with real episodes. Its base policy is still the first run's."""
+
+    parent: str  # the name of its folder
+    parent_fingerprint: str
+    first: Origin  # the log that the first run was trained on
+    first_fingerprint: str
+    real_episodes: int  # since the first run, as are the steps
+    real_steps: int
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
 class _Identity:
     task: Task
     spaces: Spaces
@@ -39,6 +51,7 @@ class _Identity:
     agent_name: str
     policy: policies.PolicyRecord | None = None  # of a user's own, for the agent `own`
     edition: int = 1  # of the presets
+    lineage: Lineage | None = None
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

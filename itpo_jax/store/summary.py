@@ -47,3 +47,4 @@ class Summary(Record):
     longest_episode: int | None = None  # in the log
     # By the number of steps: the ensemble's held-out error, over the state's change in that time.
     errors: dict[str, float] = dataclasses.field(default_factory=dict)
+    base_returns: list[float] = dataclasses.field(default_factory=list)  # of real episodes

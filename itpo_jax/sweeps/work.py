@@ -10,10 +10,10 @@ from itpo_jax.control.memory import default_parallel, fitting_episodes
 from itpo_jax.control.settings import control_settings
 from itpo_jax.core.errors import ItpoError
 from itpo_jax.core.grouping import chunks, grouped
+from itpo_jax.core.info import Info
 from itpo_jax.evaluation import compare
 from itpo_jax.evaluation.journals import Episodes
 from itpo_jax.pipeline.train import train_together
-from itpo_jax.planning.planner import Info
 from itpo_jax.store import remote
 from itpo_jax.store.files import remove, require_replaceable
 from itpo_jax.store.results import Diagnostics, Episode, Failure, Result

@@ -43,6 +43,7 @@ def run_stage(
     members: Sequence[Member],
     on_row: OnRow | None = None,
     capacity: int = 0,
+    stop: Callable[[], bool] = lambda: False,
 ) -> None:
     """Rows are padded to `capacity`, so that seeds with other held-out rows share a program."""
     saved = [checkpoints.latest_step(member.folder / "checkpoints") or 0 for member in members]
@@ -85,7 +86,7 @@ def run_stage(
                     bar.set_postfix({k: v for k, v in row.items() if k in ("q", "held_out_rmse")})
                     if on_row:
                         on_row(members[i].folder, row)
-            stopping = pending()
+            stopping = pending() or stop()
             if step == steps or stopping or time.monotonic() - saved_at > SAVE_EVERY_SECONDS:
                 states = stack.split(state)
                 for i in active:

@@ -185,6 +185,7 @@ def inputs_of(run: Run, name: str) -> dict[str, object]:
     }
     if stage.reads_policy:
         found |= {"agent": run.agent_name, "policy": run.policy and run.policy.digest}
+        found["the agent's data"] = run.lineage.first_fingerprint if run.lineage else found["data"]
     for needed in stage.needs:
         found |= inputs_of(run, needed)
     return found | {k: v for k, v in settings.items() if k in reads or k.startswith(f"{name}.")}

@@ -10,7 +10,7 @@ import optax
 import pytest
 from scipy import stats
 
-from itpo_jax import Controller, ItpoError, Model, itpo
+from itpo_jax import Model, itpo
 from itpo_jax.control import batch
 from itpo_jax.control.bound import BoundPlanner
 from itpo_jax.envs.spaces import Spaces
@@ -83,26 +83,6 @@ def test_three_step_sizes_by_three_episodes_are_one_trace():
     assert len(played) == 9
     for who, episode, info in played:
         assert info.action_shift[-1] == pytest.approx(etas[who] * episode.steps, rel=1e-5)
-
-
-def test_the_controller_traces_once_and_reset_restores_the_weights():
-    traces = []
-
-    def counted(weight):
-        made = planner(weight)
-        return made._replace(step=lambda *inputs: traces.append(1) or made.step(*inputs))
-
-    controller = Controller(BoundPlanner(jnp.zeros(()), counted), SPACES)
-    for seed, observation in [(0, [0.5]), (1, np.ones(1)), (2, np.zeros(1, np.int64))]:
-        controller.reset(seed=seed)
-        assert controller.info is None
-        assert [controller.act(observation)[0] for _ in range(3)] == pytest.approx([101, 102, 103])
-        assert controller.info.action_shift == pytest.approx(0.03)
-    assert len(traces) == 1
-    with pytest.raises(ItpoError, match=r"of 1 numbers.*got 2 numbers"):
-        controller.act([1, 2])
-    with pytest.raises(ItpoError, match="finite"):
-        controller.act([np.nan])
 
 
 def test_the_gain_is_paired_and_one_episode_has_no_interval():

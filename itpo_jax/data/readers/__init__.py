@@ -9,7 +9,8 @@ from typing import Any, Protocol
 
 from itpo_jax.core.errors import ItpoError, require
 from itpo_jax.data.columns import Columns, Naming, read_columns, renamed
-from itpo_jax.data.readers import batched, d3rlpy, hdf5, imitation, npz, robomimic, tables
+from itpo_jax.data.readers import batched, d3rlpy, hdf5, imitation, npz, recorded, robomimic, tables
+from itpo_jax.live.log import is_episode
 
 
 class Container(Protocol):
@@ -50,9 +51,12 @@ def _container(path: Path) -> Container | None:
 
 
 def read_files(paths: Sequence[Path], naming: Naming, rewards: bool = True) -> Columns:
-    """One file of arrays, or any number of tables."""
+    """One file of arrays, or any number of tables, or of a controller's episodes."""
     for path in paths:
         require(path.is_file(), f"There is no file {path}. Check the path given as the dataset.")
+    if all(map(is_episode, paths)):
+        require(not naming, "A controller's log names its own fields. Leave out the columns.")
+        return recorded.read(paths)
     others = [each for each in paths if _container(each) or not tables.recognises(each)]
     if not others:
         return tables.read(paths, naming, rewards)

@@ -1,0 +1,1 @@
+"""Makes a better run from a trained one and some real episodes."""

@@ -1,0 +1,68 @@
+"""Which controller plays the next real episode, and which is kept. Rung 0 is the base policy."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+SHARES = (0.0, 0.5, 1.0)  # of the value's radius: each rung's leash
+TRIES = 2  # episodes before a rung is judged
+_CAUTION = 0.5  # standard errors by which a rung must beat the base policy, to be kept
+_FALL = 3.0  # the base policy's deviations below its mean, for a rung to get no second try
+
+Returns = Sequence[Sequence[float]]  # of each rung's episodes
+
+
+def _spread(returns: Returns) -> float:
+    """Of one episode, pooled over the rungs. A few alike by chance must not pass for certainty."""
+    played = [np.asarray(each) for each in returns if len(each)]
+    squares = sum(np.square(each - each.mean()).sum() for each in played)
+    pooled = np.sqrt(squares / max(sum(len(each) - 1 for each in played), 1))
+    return float(max(pooled, 0.02 * abs(played[0].mean())))
+
+
+def _lead(returns: Returns, rung: int, errors: float) -> float:
+    """Its mean over the base policy's, moved by so many standard errors of that difference."""
+    if not rung:
+        return 0.0
+    own, base = returns[rung], returns[0]
+    error = _spread(returns) * np.sqrt(1 / len(own) + 1 / len(base))
+    return float(np.mean(own) - np.mean(base) + errors * error)
+
+
+def next_rung(returns: Returns, start: int) -> int:
+    """`start` is the rung that earlier evidence allows: the verdict's, or the last round's.
+
+    A higher one opens only once the one below has done as well as the base policy. Of those
+    tried, the one plays that could well be the best.
+    """
+    if len(returns[0]) < TRIES:
+        return 0
+    floor = np.mean(returns[0]) - _FALL * _spread(returns[:1])
+    rung = max(start, 1)
+    while 0 < rung < len(returns):
+        own = returns[rung]
+        if len(own) < TRIES and (not own or own[0] >= floor):
+            return rung
+        step = 1 if _lead(returns, rung, 0) >= 0 else -1
+        if (rung - max(start, 1)) * step < 0:
+            break
+        rung += step
+    tried = [rung for rung, own in enumerate(returns) if own]
+    return max(tried, key=lambda rung: _lead(returns, rung, _CAUTION))
+
+
+def best_rung(returns: Returns, start: int) -> int:
+    """The one to keep. Without any evidence, `start`."""
+    tried = [rung for rung, own in enumerate(returns) if own]
+    if not returns[0] or len(tried) == 1:
+        return start
+    return max(tried, key=lambda rung: _lead(returns, rung, -_CAUTION))
+
+
+def rounds(episodes: int, refits: int) -> list[int]:
+    """The episodes before each refit, and those after the last."""
+    return [(episodes + index) // (refits + 1) for index in range(refits + 1)]
+
+
+def usual_refits(episodes: int) -> int:
+    return 1 if episodes < 12 else 2

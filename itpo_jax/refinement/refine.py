@@ -1,0 +1,271 @@
+"""Rounds of real episodes, with a refit between them. docs/refine.md has the rules."""
+
+import dataclasses
+import functools
+import hashlib
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+import gymnasium
+import numpy as np
+from tqdm import tqdm
+
+from itpo_jax.agents.own import Policy
+from itpo_jax.config.control import ControlSettings, control_for
+from itpo_jax.control.flat import players_of
+from itpo_jax.control.settings import control_settings
+from itpo_jax.core.errors import require
+from itpo_jax.core.settings import check_counts, require_seed
+from itpo_jax.core.types import Name
+from itpo_jax.data.dataset import Dataset, Transitions
+from itpo_jax.live.log import Log
+from itpo_jax.pipeline.train import summarise, train_stages
+from itpo_jax.planning.value import ValueConfig
+from itpo_jax.refinement import ladder, refit, rows
+from itpo_jax.refinement.playing import play_into
+from itpo_jax.store import checkpoints, remote
+from itpo_jax.store.folders import claimed, differences, require_same
+from itpo_jax.store.refinement import NAME, RealEpisode, Refinement, Request
+from itpo_jax.store.run import Lineage, Run, open_run
+from itpo_jax.training import progress, stages
+
+BOLDER = 1.5  # on the radius, at a refit after the top rung has won
+_ROUNDS = "rounds"
+
+
+def refine(
+    run_dir: Name,
+    into: Name,
+    *,
+    episodes: int | None = None,
+    data: Dataset | None = None,
+    first: Dataset | None = None,
+    seed: int = 0,
+    refits: int | None = None,
+    choose: bool = True,
+    max_episode_steps: int | None = None,
+    policy: Policy | None = None,
+    make_env: Callable[[], gymnasium.Env] | None = None,
+) -> Path:
+    """Writes a new run from a trained one and real episodes. The same call resumes.
+
+    Args:
+      run_dir: the run to start from, which stays as it is.
+      into: the folder or URL of the new run.
+      episodes: real ones to play. Default: 20, or none if `data` is given.
+      data: new rows to refit on, such as a controller's log.
+      first: the log that the run was trained on, unless that has a public name.
+      seed: of the real episodes.
+      refits: of the models and the value. Default: 2, or 1 for fewer than 12 episodes.
+      choose: with False, the verdict's controller plays every episode, and the judge decides.
+      max_episode_steps: a cap on the episodes' length.
+      policy: the `Policy` that the run was trained for, if it was given one.
+      make_env: builds the environment, in place of the task's own.
+    """
+    parent, path = open_run(run_dir, policy), remote.refresh(remote.locate(into))
+    request = _request(parent, episodes, refits, choose, seed, max_episode_steps, data)
+    require(
+        not path.resolve().is_relative_to(parent.path.resolve()),
+        f"{run_dir} stays as it is. Name a folder outside it with --into.",
+    )
+    make_env = make_env or functools.partial(parent.task.make, max_episode_steps=max_episode_steps)
+    if request.episodes:
+        require(
+            parent.task.env_id is not None or not isinstance(make_env, functools.partial),
+            f"The run {run_dir} has no simulator to play in. Record episodes in your own loop with "
+            "load_controller(run_dir, log=FOLDER), and name that folder with --dataset.",
+        )
+        make_env().close()
+    added = rows.since_first(parent)
+    first = rows.first_log(parent, first) if request.refits else None
+    if data and first:
+        rows.require_fits(parent, data)
+        added.append(rows.unseen(data, [first, *added]))
+        require(len(added[-1]) > 0, f"The run has met every episode of {data.origin.name} already.")
+    with claimed(path, NAME, "into"):
+        if not (path / NAME).exists():
+            Refinement(request=request).write(path / NAME)
+        stored = Refinement.read(path / NAME).request
+        require_same(path, differences(vars(stored), vars(request)), "into")
+        if not (path / "summary.json").exists():
+            _Refining(parent, path, request, first, added, make_env).finish()
+        _clear_rounds(path)
+    return path
+
+
+def _request(
+    parent: Run,
+    episodes: int | None,
+    refits: int | None,
+    choose: bool,
+    seed: int,
+    max_episode_steps: int | None,
+    data: Dataset | None,
+) -> Request:
+    episodes = (0 if data else 20) if episodes is None else episodes
+    refits = ladder.usual_refits(episodes) if refits is None else refits
+    require_seed(seed)
+    check_counts(max_episode_steps=max_episode_steps)
+    require(
+        episodes >= (not data), f"episodes must be at least 1, or 0 with --dataset; got {episodes}."
+    )
+    require(
+        bool(data) <= refits <= max(episodes, 1),
+        f"refits must be from {int(bool(data))} to {max(episodes, 1)} here; got {refits}.",
+    )
+    require(bool(refits) or choose, "With no refit and no choice, nothing changes. Allow one.")
+    control = control_settings(parent, {"critic": False})
+    verdicts = repr(parent.summary().trust)
+    return Request(
+        parent=hashlib.sha256(verdicts.encode()).hexdigest()[:16],
+        episodes=episodes,
+        refits=refits,
+        choose=choose,
+        seed=seed,
+        sampler=control.choices.sampler,
+        max_episode_steps=max_episode_steps,
+        new_rows=data.fingerprint() if data else None,
+    )
+
+
+@dataclasses.dataclass
+class _Refining:
+    """Each decision follows from the episodes before it, so a second pass finds the same ones."""
+
+    parent: Run
+    path: Path
+    request: Request
+    first: Dataset | None
+    added: Sequence[Transitions]
+    make_env: Callable[[], gymnasium.Env]
+    history: list[RealEpisode] = dataclasses.field(default_factory=list)
+
+    def finish(self) -> None:
+        run, request = self.parent, self.request
+        if self.added:
+            rows.write_added(self.path, rows.joined(self.added))
+        rung, returns = self._allowed(run), list[list[float]]()
+        counts = ladder.rounds(request.episodes, request.refits)
+        if not request.choose:  # then no episode is needed after the last refit
+            counts = [*ladder.rounds(request.episodes, request.refits - 1), 0]
+        elif request.episodes <= ladder.TRIES + 1:
+            counts = [request.episodes, *[0] * request.refits]
+        with tqdm(
+            desc="real episodes", total=request.episodes, disable=not request.episodes
+        ) as bar:
+            for index, count in enumerate(counts):
+                if index:
+                    top = rung == len(ladder.SHARES) - 1 and bool(returns[-1])
+                    run = self._refit(run, index, bolder=top and request.choose)
+                    rung = rung if request.choose else self._allowed(run)
+                returns = [self._base_returns(), *([] for _ in ladder.SHARES[1:])]
+                for _ in range(count):
+                    playing = ladder.next_rung(returns, rung) if request.choose else rung
+                    returns[playing].append(self._play(run, index, playing))
+                    bar.update()
+                rung = ladder.best_rung(returns, rung) if request.choose else rung
+        compared = request.choose and bool(returns[0]) and any(returns[1:])
+        self._write(run, rung if compared else None, returns)
+
+    def _allowed(self, run: Run) -> int:
+        verdict = run.summary().trust[self.request.sampler]
+        share = verdict.leash / (verdict.radius or 1)
+        return int(np.abs(np.subtract(ladder.SHARES, share)).argmin())
+
+    def _base_returns(self) -> list[float]:
+        return [each.total_reward for each in self.history if not each.leash]
+
+    def _control(self, run: Run, rung: int) -> ControlSettings:
+        radius = float(stages.value_state(run, stages.load_world(run)).weights.radius)
+        leash = float(f"{ladder.SHARES[rung] * radius:.3g}")
+        asked = {"sampler": self.request.sampler, "chunk": 0}
+        return control_for(asked, run.task.name, run.settings, {"leash": leash})
+
+    def _play(self, run: Run, refits: int, rung: int) -> float:
+        log, control, number = (
+            Log(self.path / rows.EPISODES),
+            self._control(run, rung),
+            len(self.history),
+        )
+        if len(log.returns()) == number:
+            # Far from the seeds that evaluations begin at, so that theirs are fresh episodes.
+            before = self.parent.lineage.real_episodes if self.parent.lineage else 0
+            seed = np.random.default_rng([self.request.seed, before + number]).integers(
+                2**30, 2**31
+            )
+            play_into(log, run, control, self.make_env, int(seed))
+        player, total = log.returns()[number]
+        require(
+            player == players_of(run, control).adapted,
+            f"The episodes in {remote.shown(self.path)} were played by other controllers than this "
+            "refinement's. Choose another --into; --dataset can name them, to keep their rows.",
+        )
+        self.history.append(RealEpisode(refits=refits, leash=control.leash, total_reward=total))
+        Refinement(request=self.request, episodes=self.history).write(self.path / NAME)
+        return total
+
+    def _real(self) -> list[Transitions]:
+        return [*self.added, *rows.played(self.path, len(self.history))]
+
+    def _lineage(self) -> Lineage:
+        (first, fingerprint), real = rows.first_of(self.parent), self._real()
+        return Lineage(
+            parent=Path(remote.shown(self.parent.path.resolve())).name,
+            parent_fingerprint=self.parent.fingerprint,
+            first=first,
+            first_fingerprint=fingerprint,
+            real_episodes=sum(len(part.episode_returns) for part in real),
+            real_steps=sum(map(len, real)),
+        )
+
+    def _refit(self, run: Run, index: int, *, bolder: bool) -> Run:
+        assert self.first
+        request, data = self.request, rows.merged(self.parent, self.first, self._real())
+        radius = run.settings.of("value", ValueConfig).radius * (BOLDER if bolder else 1)
+        before = len(self.first) + (run.lineage.real_steps if run.lineage else 0)
+        folder, changes = self.path / _ROUNDS / str(index), {"value.radius": radius}
+        run = refit.successor(run, before, data, folder, self._lineage(), changes)
+        whole = index == request.refits
+        samplers = list(self.parent.summary().trust) if whole else [request.sampler]
+        names = [each.name for each in stages.wanted_stages(run, data, samplers)]
+        judged = whole or not request.choose
+        unread = set() if whole else {"reward"} if judged else {"reward", "judge"}
+        train_stages([run], data, [name for name in names if name not in unread])
+        if judged:
+            summarise(run, data)
+        return run
+
+    def _write(self, run: Run, rung: int | None, returns: ladder.Returns) -> None:
+        """`rung` is None where no real episodes compare the last models' controllers."""
+        summary, trust = run.summary(), run.summary().trust
+        if rung is not None:
+            leash, reason = self._control(run, rung).leash, _reason(returns, rung)
+            trust = {
+                name: dataclasses.replace(
+                    verdict,
+                    leash=leash,
+                    reason=reason,
+                    settings={**(verdict.settings or {}), "leash": leash or verdict.radius or 0},
+                )
+                for name, verdict in trust.items()
+            }
+        trained = [name for name in stages.stages_of(run) if progress.is_trained(run, name)]
+        refit.moved(run, self.path, self._lineage(), trained)
+        base = [*self.parent.summary().base_returns, *self._base_returns()]
+        dataclasses.replace(summary, trust=trust, base_returns=base).write(
+            self.path / "summary.json"
+        )
+
+
+def _reason(returns: ladder.Returns, rung: int) -> str:
+    rung = rung or max(
+        (i for i in range(1, len(returns)) if returns[i]), key=lambda i: np.mean(returns[i])
+    )
+    adapted, base = (f"{np.mean(x):,.1f} in {len(x)}" for x in (returns[rung], returns[0]))
+    return f"adapting earned a mean of {adapted} real episodes, and the base policy {base}"
+
+
+def _clear_rounds(path: Path) -> None:
+    """The weights of the runs between. Their settings and metrics stay."""
+    for folder in (path / _ROUNDS).glob("*/*/checkpoints"):
+        checkpoints.discard(folder)

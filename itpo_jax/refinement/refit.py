@@ -1,0 +1,53 @@
+"""A run on more rows, with the base policy of the run before it."""
+
+import dataclasses
+from collections.abc import Iterable
+from pathlib import Path
+
+from itpo_jax.config.presets import settings_for
+from itpo_jax.core.recipe import Log
+from itpo_jax.core.settings import Changes, flatten, override
+from itpo_jax.data import actors
+from itpo_jax.data.dataset import Dataset
+from itpo_jax.store import checkpoints
+from itpo_jax.store.metrics import read_log, write_log
+from itpo_jax.store.provenance import read_inputs, write_inputs
+from itpo_jax.store.run import Lineage, Run, start_or_resume
+
+
+def _longer(run: Run, rows_before: int, rows: int) -> Changes:
+    """A preset trains longer on more rows. Steps that the user chose stay."""
+    own = flatten(run.settings)
+    before, after = (
+        flatten(settings_for(run.preset, Log(task=run.task.name, rows=n), agent=run.agent_name))
+        for n in (rows_before, rows)
+    )
+    steps = (name for name in own if name.endswith(".steps") and name != f"{run.agent_name}.steps")
+    return {name: after[name] for name in steps if own[name] == before[name]}
+
+
+def successor(
+    run: Run, rows_before: int, data: Dataset, path: Path, lineage: Lineage, changes: Changes
+) -> Run:
+    """Begins its folder, which then holds the base policy."""
+    settings = override(run.settings, {**_longer(run, rows_before, len(data)), **changes})
+    later = dataclasses.replace(
+        run, settings=settings, origin=data.origin, fingerprint=data.fingerprint()
+    )
+    return moved(later, path, lineage, [run.agent_name] * run.trains_agent)
+
+
+def moved(run: Run, path: Path, lineage: Lineage, stages: Iterable[str]) -> Run:
+    """The same run in another folder, with copies of some stages."""
+    imported = run.policy and run.policy.imported
+    given = actors.read_arrays(run.path / "policy.npz") if imported else run.given
+    there = dataclasses.replace(run, path=path, lineage=lineage, given=given)
+    start_or_resume(there)
+    for stage in stages:
+        source, target = run.path / stage, path / stage
+        if not there.has(stage):
+            write_log(target, read_log(source))
+            if (inputs := read_inputs(source)) is not None:
+                write_inputs(target, inputs)
+            checkpoints.copy(source / "checkpoints", target / "checkpoints", run.steps(stage))
+    return there

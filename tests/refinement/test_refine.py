@@ -1,0 +1,139 @@
+import json
+import shutil
+
+import gymnasium
+import numpy as np
+import pytest
+
+import itpo_jax
+from experiments import itpo_eval, refine
+from itpo_jax.refinement import refine as refining
+from itpo_jax.store.run import open_run
+
+pytestmark = pytest.mark.filterwarnings("ignore::itpo_jax.ItpoWarning")
+
+
+def contents(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+def flags(run, into, log, *more):
+    return [f"--run_dir={run}", f"--into={into}", f"--first_dataset={log}", *more]
+
+
+SHORT = "--episodes=6", "--max_episode_steps=10"
+
+
+@pytest.fixture(scope="module")
+def refined(tiny_run, pendulum_log, tmp_path_factory):
+    before, into = contents(tiny_run), tmp_path_factory.mktemp("refined") / "run"
+    assert refine.main(flags(tiny_run, into, pendulum_log, *SHORT)) == 0
+    assert contents(tiny_run) == before
+    return into
+
+
+def test_the_new_run_names_its_parent_and_its_price_and_keeps_the_base_policy(
+    tiny_run, refined, capsys
+):
+    old, new = open_run(tiny_run), open_run(refined)
+    lineage, log = new.lineage, itpo_jax.load_dataset(refined / "episodes-played")
+    assert (lineage.parent, lineage.parent_fingerprint) == (tiny_run.name, old.fingerprint)
+    assert (lineage.real_episodes, lineage.real_steps, len(log)) == (6, 60, 60)
+    stages = ["rebrac", "ensemble", "value", "meanflow", "judge", "reward"]
+    assert [new.digests([x]) == old.digests([x]) for x in stages] == [True, *[False] * 5]
+    assert new.digests(stages).keys() == set(stages)
+    played = json.loads((refined / "refinement.json").read_text())["episodes"]
+    assert [each["refits"] for each in played] == [0, 0, 0, 1, 1, 1]
+    assert [each["total_reward"] for each in played] == pytest.approx(log.episode_returns)
+    assert "real episodes" in new.summary().trust["meanflow"].reason
+    assert itpo_eval.main([f"--run_dir={refined}", "--episodes=1", "--max_episode_steps=2"]) == 0
+    assert "refined with 60 real steps" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("stop_at", [1, 4])
+def test_a_stopped_refinement_resumes_to_the_same_run_and_plays_nothing_twice(
+    tiny_run, pendulum_log, refined, tmp_path, monkeypatch, stop_at
+):
+    play, calls = refining.play_into, []
+
+    def counted(*inputs):
+        play(*inputs)
+        calls.append(1)
+        if len(calls) == stop_at:
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(refining, "play_into", counted)
+    words = flags(tiny_run, tmp_path, pendulum_log, *SHORT)
+    assert refine.main(words) == 130
+    assert not (tmp_path / "summary.json").exists()
+    assert [refine.main(words), refine.main(words), len(calls)] == [0, 0, 6]
+    assert open_run(tmp_path).summary() == open_run(refined).summary()
+    assert refine.main([*words, "--seed=1"]) == 2
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_real_returns_decide_whether_it_adapts(tiny_run, tmp_path, sign):
+    base = itpo_jax.load_controller(tiny_run, leash=0)
+
+    class PaysForLeavingTheBase(gymnasium.Wrapper):
+        def step(self, action):
+            left = abs(action - base.act(self.unwrapped._get_obs())).item() > 1e-5
+            s, _, *rest = super().step(action)
+            return s, 10.0 + sign * left, *rest
+
+    def make_env():
+        return PaysForLeavingTheBase(gymnasium.make("Pendulum-v1", max_episode_steps=5))
+
+    run = open_run(itpo_jax.refine(tiny_run, tmp_path, episodes=7, refits=0, make_env=make_env))
+    assert (run.summary().trust["meanflow"].leash > 0) == (sign > 0)
+    assert run.summary().base_returns == [50] * (2 if sign > 0 else 6)
+
+
+def test_a_users_own_loop_gives_a_log_to_refit_on_with_no_simulator(pendulum_log, tmp_path, capsys):
+    data = itpo_jax.load_dataset(pendulum_log)
+    old = itpo_jax.train(data, tmp_path / "a", preset="smoke", steps=4, samplers="meanflow")
+    controller = itpo_jax.load_controller(old, log=tmp_path / "log")
+    env = gymnasium.make("Pendulum-v1", max_episode_steps=15)
+
+    def play(seed):
+        s, ended = env.reset(seed=seed)[0], False
+        while not ended:
+            s, reward, terminated, ended, _ = env.step(controller.act(s))
+            controller.observe(s, reward, terminated, ended)
+
+    def refit(run, into):
+        return refine.main(flags(run, tmp_path / into, pendulum_log, f"--dataset={tmp_path}/log"))
+
+    play(0), play(1)
+    assert refit(old, "b") == 0
+    assert open_run(tmp_path / "b").lineage.real_steps == 30
+    assert refit(tmp_path / "b", "c") == 2
+    assert "has met every episode" in capsys.readouterr().err
+    play(2)
+    assert refit(tmp_path / "b", "c") == 0
+    lineage = open_run(tmp_path / "c").lineage
+    assert (lineage.parent, lineage.real_episodes, lineage.real_steps) == ("b", 3, 45)
+    assert refine.main(flags(old, tmp_path / "d", pendulum_log)) == 2
+    assert "no simulator" in capsys.readouterr().err
+
+
+def test_what_is_missing_or_wrong_is_named_before_any_episode(
+    tiny_run, refined, pendulum_log, tmp_path, capsys
+):
+    with np.load(pendulum_log) as log:
+        np.savez(other := tmp_path / "other.npz", **{**log, "rewards": log["rewards"] + 1})
+    shutil.copytree(refined, lacking := tmp_path / "lacking")
+    next(lacking.glob("episodes-played/*.npz")).unlink()
+    into = tmp_path / "into"
+    cases = {
+        "needs the run's first log again. Name swing.npz": flags(tiny_run, into, "")[:2],
+        "its fingerprint is": flags(tiny_run, into, other),
+        "stays as it is": flags(tiny_run, tiny_run, pendulum_log),
+        "Choose another --into": flags(tiny_run, tmp_path, pendulum_log),
+        "episodes must be at least 1": flags(tiny_run, into, pendulum_log, "--episodes=0"),
+        "with 60 real steps, and holds 50": flags(lacking, into, pendulum_log),
+    }
+    for message, words in cases.items():
+        assert refine.main(words) == 2
+        assert message in capsys.readouterr().err
+    assert not into.exists()
