@@ -11,11 +11,9 @@ from collections.abc import Sequence
 from absl.flags import FlagValues
 
 from experiments._cli import Command
-from itpo_jax.collect import export
 from itpo_jax.collect.collector import CollectConfig, collect
 from itpo_jax.core.errors import require
 from itpo_jax.core.settings import declared, override
-from itpo_jax.data.sources import find_task
 from itpo_jax.store import remote
 from itpo_jax.store.folders import ROOT, claimed
 
@@ -27,6 +25,10 @@ COMMAND.settings(declared(CollectConfig()))
 
 
 def _collect(args: FlagValues) -> None:
+    # Here, so that --help does not wait for them.
+    from itpo_jax.collect import export
+    from itpo_jax.data.sources import find_task
+
     require(bool(args.env), "Name the task, as in --env=Pendulum-v1. See --help.")
     config = override(CollectConfig(), COMMAND.given())
     task = find_task(args.env)

@@ -18,7 +18,6 @@ from itpo_jax.control.settings import control_settings
 from itpo_jax.core.settings import require_seed
 from itpo_jax.evaluation.compare import Job, evaluate
 from itpo_jax.evaluation.journals import Episodes
-from itpo_jax.reports.plots import plot_results
 from itpo_jax.reports.result import describe_result
 from itpo_jax.reports.run import describe_run
 from itpo_jax.store import remote
@@ -35,6 +34,9 @@ COMMAND.flag("seed", int, "the training seed", 0)
 
 
 def _demo(args: FlagValues) -> None:
+    # Here, so that --help does not wait for it.
+    from itpo_jax.reports.plots import plot_results
+
     require_seed(args.seed)
     folder = args.run_dir or "runs/demo" + f"-{args.seed}" * bool(args.seed)
     data = load_dataset("generated", env=TASK)

@@ -14,8 +14,6 @@ from experiments import _data
 from experiments._cli import Command
 from itpo_jax.core.errors import ItpoWarning
 from itpo_jax.data.checks import action_variety
-from itpo_jax.reports.log_page import log_figure
-from itpo_jax.reports.plots import save_figure
 from itpo_jax.store import remote
 
 COMMAND = Command(__doc__)
@@ -24,6 +22,10 @@ COMMAND.flag("out", str, "draw the columns, episodes and returns there: .png, .s
 
 
 def _inspect(args: FlagValues) -> None:
+    # Here, so that --help does not wait for them.
+    from itpo_jax.reports.log_page import log_figure
+    from itpo_jax.reports.plots import save_figure
+
     with warnings.catch_warnings(record=True) as caught:
         data = _data.load(args)
     print(data.summary())

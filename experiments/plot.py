@@ -10,7 +10,6 @@ from absl.flags import FlagValues
 
 from experiments._cli import Command
 from itpo_jax.core.errors import require
-from itpo_jax.reports import plots
 from itpo_jax.store import remote
 from itpo_jax.store.results import Diagnostics, Result, read_any
 
@@ -19,6 +18,9 @@ COMMAND.flag("out", str, "the image to write: .png, .svg or .pdf", "plot.png")
 
 
 def _plot(args: FlagValues) -> None:
+    # Here, so that --help does not wait for it.
+    from itpo_jax.reports import plots
+
     records = [read_any(remote.pull(remote.locate(name))) for name in COMMAND.files]
     if len(records) == 1 and isinstance(records[0], Diagnostics):
         plots.plot_diagnostics(records[0], remote.locate(args.out))

@@ -45,7 +45,7 @@ def _refine(args: FlagValues) -> None:
         if first is None and data.fingerprint() == first_of(run)[1]:
             first, data = data, None
     options = ("episodes", "seed", "refits", "choose", "max_episode_steps")
-    given = {name: args[name].value for name in options}
+    given = {name: getattr(args, name) for name in options}
     path = refine(args.run_dir, args.into, data=data, first=first, **given)
     print(describe_refinement(path), describe_run(path), sep="\n")
 

@@ -12,7 +12,6 @@ from absl.flags import FlagValues
 from experiments._cli import Command
 from itpo_jax.core.errors import require
 from itpo_jax.reports import text
-from itpo_jax.reports.page import write_report
 from itpo_jax.reports.study import load_study
 from itpo_jax.reports.tables import tables_of
 from itpo_jax.store import remote
@@ -23,6 +22,9 @@ COMMAND.flag("title", str, "the page's heading", "Inference-time policy optimiza
 
 
 def _report(args: FlagValues) -> None:
+    # Here, so that --help does not wait for it.
+    from itpo_jax.reports.page import write_report
+
     require(bool(COMMAND.files), "Name a sweep's folder, run folders or result files. See --help.")
     paths = [
         remote.pull(remote.refresh(remote.locate(name)), checkpoints=False)

@@ -16,7 +16,7 @@ import jax
 from absl.flags import FlagValues
 
 from experiments._cli import Command
-from experiments.benchmark import defaults, paper_sizes, tables, updates
+from experiments.benchmark import defaults, paper_sizes, processes, real_time, tables, updates
 from experiments.benchmark.record import Benchmark, Machine, Part
 from experiments.benchmark.subjects import Bench
 from itpo_jax.core.devices import cores
@@ -27,6 +27,10 @@ PARTS: dict[str, Callable[[Bench], Part]] = {
     "step": paper_sizes.step,
     "memory": paper_sizes.memory,
     "latency": defaults.latency,
+    "answer": real_time.answer,
+    "anatomy": real_time.anatomy,
+    "launch": processes.launch,
+    "versus": processes.versus,
     "episodes": defaults.episodes,
     "updates": updates.rebrac_updates,
     "start": defaults.start,
@@ -37,9 +41,11 @@ PARTS: dict[str, Callable[[Bench], Part]] = {
 }
 
 COMMAND = Command(__doc__)
-COMMAND.flag("parts", list, "what to measure", ",".join(PARTS))
+COMMAND.flag("parts", list, f"what to measure: {', '.join(PARTS)} (default: all that can run)")
 COMMAND.flag("rounds", int, "timed rounds of each comparison", 5)
 COMMAND.flag("d3rlpy", str, "the Python of an environment that has d3rlpy, to compare with it")
+COMMAND.flag("torch", str, "the same for PyTorch, in which the paper's step is written too")
+COMMAND.flag("other", str, "a checkout of another version of itpo-jax, to compare with it")
 COMMAND.flag("run_dir", str, "the folder for the runs that are timed", "runs/benchmark")
 COMMAND.flag("out", str, "the result JSON (default: benchmark.json in that folder)")
 COMMAND.flag("quick", bool, "tiny sizes: checks the benchmark, and measures nothing", False)
@@ -58,7 +64,8 @@ def _machine() -> Machine:
 
 
 def _benchmark(args: FlagValues) -> None:
-    for name in args.parts:
+    parts = args.parts or [name for name in PARTS if name != "versus" or args.other]
+    for name in parts:
         require_choice("parts", name, PARTS)
     require(args.rounds >= 1, f"rounds must be at least 1; got {args.rounds}.")
     out = Path(args.out or Path(args.run_dir) / "benchmark.json")
@@ -69,8 +76,8 @@ def _benchmark(args: FlagValues) -> None:
             dataclasses.replace(found, parts={}) == asked,
             f"{out} is from another machine or other flags. Delete it, or choose another --out.",
         )
-    bench = Bench(Path(args.run_dir), args.rounds, args.quick, args.d3rlpy)
-    for name in args.parts:
+    bench = Bench(Path(args.run_dir), args.rounds, args.quick, args.d3rlpy, args.torch, args.other)
+    for name in parts:
         if name in found.parts:
             print(f"{name}: kept from {out}; delete that file to measure again", flush=True)
             continue

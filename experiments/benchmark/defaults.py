@@ -50,7 +50,7 @@ def latency(bench: Bench) -> dict[str, Any]:
 def particles(bench: Bench) -> dict[str, Any]:
     """The default step against M, and against Algorithm 1 at its own H and M."""
     run, usual = bench.small_run("hopper"), ItpoSettings()
-    settings: dict[str, Any] = {f"M={M}": {"leash": NO_LEASH, "M": M} for M in (1, 4, 16, 40)}
+    settings: dict[str, Any] = {f"M={M}": {"leash": NO_LEASH, "M": M} for M in (1, 4, 10, 40)}
     settings["unguarded"] = {"update": "paper", "H": usual.H, "M": usual.M}
     return _per_action(run, settings, 2 * bench.rounds)
 

@@ -1,5 +1,6 @@
 """Algorithm 1 with the paper's networks and thousands of particles."""
 
+import contextlib
 import functools
 import tempfile
 from collections.abc import Callable
@@ -11,6 +12,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from experiments.benchmark import baseline
+from experiments.benchmark.pytorch import in_torch
 from experiments.benchmark.subjects import Bench, actor, first_observation
 from experiments.benchmark.timing import interleave, per_call, run_eval
 from itpo_jax.control.model import Trained, load_trained, model_of
@@ -93,21 +95,25 @@ def step(bench: Bench) -> dict[str, Any]:
         for dtype in ("float32", "bfloat16")
         for rows in (512, 4096)
     }
-    times = interleave(
-        {
-            "baseline": lambda: plain(trained.agent.actor, trained, s, noise),
-            "float32": actor(run, **_PAPER, M=particles),
-            "bfloat16": actor(run, **_PAPER, M=particles, precision="bfloat16"),
-            "default": actor(bench.small_run("hopper"), _CALLS, leash=NO_LEASH),
-            **limits,
-        },
-        bench.rounds,
-    )
+    contenders = {
+        "baseline": lambda: plain(trained.agent.actor, trained, s, noise),
+        "float32": actor(run, **_PAPER, M=particles),
+        "bfloat16": actor(run, **_PAPER, M=particles, precision="bfloat16"),
+        "default": actor(bench.small_run("hopper"), _CALLS, leash=NO_LEASH),
+    }
+    with contextlib.ExitStack() as stack:
+        torch = None
+        if bench.torch:
+            ours = ravel_pytree(jax.jit(functools.partial(tuned_gradient, run))(trained, s, noise))
+            torch = stack.enter_context(in_torch(bench.torch, run, trained, K, s, noise, ours[0]))
+            contenders |= torch.steps
+        times = interleave(contenders | limits, bench.rounds)
     times["default"] = per_call(times["default"], _CALLS)
     rates = {name: 2 * total_rows * 512**2 / times.pop(name)["ms"] / 1e6 for name in limits}
     return {
         "M": particles,
         "times": times,
+        "torch": torch and {"version": torch.version, "error": torch.error},
         "gflop": needed_flops(trained, H, K, particles) / 1e9,
         "matmul_gflops": {
             dtype: max(rate for name, rate in rates.items() if f" {dtype} " in name)

@@ -20,6 +20,8 @@ class Bench:
     rounds: int
     quick: bool  # tiny sizes, which check the benchmark itself and measure nothing of use
     d3rlpy: str | None
+    torch: str | None = None
+    other: str | None = None  # a checkout of another version
 
     def scaled(self, count: int) -> int:
         return max(count // 256, 2) if self.quick else count

@@ -25,17 +25,20 @@ def _step(part: Part) -> str:
         "float32": "Ours, float32",
         "bfloat16": "Ours, bfloat16",
     }
+    if torch := part.get("torch"):
+        labels |= {way: f"PyTorch {torch['version']}, {way}" for way in ("eager", "compiled")}
     if "default" in times:
         labels["default"] = "Default FlowMPC (other settings)"
     for name, label in labels.items():
-        rate = part["matmul_gflops"].get("float32" if name == "baseline" else name)
+        rate = part["matmul_gflops"].get(name if name in ("bfloat16", "default") else "float32")
         share = ""
         if rate:
             share = f"{1000 * part['gflop'] / times[name]['ms'] / rate:.0%} of {rate:.0f} GFLOP/s"
         rows.append([label, _time(times[name]), _ratio(times["baseline"], times[name]), share])
     table = markdown(["Step", "ms", "Speed", "Share of the matmul rate"], rows)
+    checked = f"PyTorch's gradient is within {torch['error']:.0e} of ours. " if torch else ""
     return (
-        f"{table}\n\nThe bfloat16 gradient's cosine with the float32 one is at least "
+        f"{table}\n\n{checked}The bfloat16 gradient's cosine with the float32 one is at least "
         f"{min(part['cosines']):.4f}, at {len(part['cosines'])} states of an episode."
     )
 
@@ -55,6 +58,71 @@ def _latency(part: Part) -> str:
         for body, each in part.items()
     ]
     return markdown(["Task", "Control period, ms", "p50", "p99", "Slowest", "Late steps"], rows)
+
+
+def _answer(part: Part) -> str:
+    rows = []
+    for period, both in part["periods"].items():
+        for name, label in {"whole": "The whole step", "first": "`act_first`"}.items():
+            each, sooner = both[name], [both["whole"][k] / both[name][k] for k in ("p50", "p99")]
+            rows.append(
+                [
+                    period,
+                    label,
+                    *(f"{1000 * each[key]:,.0f}" for key in ("p50", "p99", "worst")),
+                    "{:.1f}× and {:.1f}×".format(*sooner) * (name == "first"),
+                    f"{each['late']:.0f} of {each['steps']:,.0f}",
+                    str(each.get("skipped", "")),
+                ]
+            )
+    header = [
+        "Period, ms",
+        "Waits for",
+        "p50, µs",
+        "p99, µs",
+        "Slowest, µs",
+        "Sooner at p50 and p99",
+    ]
+    table = markdown([*header, "Late actions", "Skipped updates"], rows)
+    return f"{table}\n\nPython's garbage collector ran {part['collections']} times in all."
+
+
+def _anatomy(part: Part) -> str:
+    labels = {
+        "act": "`act`",
+        "program": "Its compiled program alone",
+        "short": "`act` with H = 1",
+        "products": f"Bare products of as many FLOPs ({part['flops'] / 1e6:.1f} million)",
+    }
+    times = part["times"]
+    rows = [
+        [label, _time(times[name]), f"{times[name]['ms'] / times['act']['ms']:.0%}"]
+        for name, label in labels.items()
+    ]
+    return markdown(["", "ms", "Share of the step"], rows)
+
+
+def _launch(part: Part) -> str:
+    rows = []
+    for label, suffix in {"None": "", "Warm": " cached"}.items():
+        run, file = (part["times"][name + suffix] for name in ("run", "file"))
+        rows.append([label, _time(run), _time(file), _ratio(run, file)])
+    header = ["JAX's compilation cache", "`load_controller`, ms", "`load_exported`, ms", "Speed"]
+    return f"{markdown(header, rows)}\n\nThe file has {part['megabytes']:.1f} MB."
+
+
+def _versus(part: Part) -> str:
+    step, training = part["step"], part["training"]
+    sides = "other", "this"
+    rows = [
+        ["The default step, ms", *(_time(step[x]) for x in sides), _ratio(*map(step.get, sides))],
+        [
+            "`small` on 10,000 rows, s",
+            *(_number(training[x]["ms"] / 1000) for x in sides),
+            _ratio(*map(training.get, sides)),
+        ],
+    ]
+    return markdown(["", part["other"], "This version", "Speed"], rows)
 
 
 def _episodes(part: Part) -> str:
@@ -101,6 +169,10 @@ _TABLES = {
     "step": _step,
     "memory": _memory,
     "latency": _latency,
+    "answer": _answer,
+    "anatomy": _anatomy,
+    "launch": _launch,
+    "versus": _versus,
     "episodes": _episodes,
     "updates": _updates,
     "start": _start,

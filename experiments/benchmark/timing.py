@@ -1,6 +1,5 @@
 """Clocks: contenders in turn within one process, and whole commands."""
 
-import os
 import subprocess
 import sys
 import tempfile
@@ -13,6 +12,7 @@ import numpy as np
 import psutil
 from tqdm import tqdm
 
+from experiments.benchmark.peers import environment
 from itpo_jax.core.errors import require
 
 Spread = dict[str, float]
@@ -42,11 +42,10 @@ def run_eval(flags: Sequence[str], cache: str) -> tuple[float, int]:
     """For an `itpo_eval` of one action: the seconds until it wrote its result, and peak bytes."""
     command = [sys.executable, "-m", "experiments.itpo_eval", *flags]
     command += ["--episodes=1", "--max_episode_steps=1", f"--out={cache}/result.json"]
-    env = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
     clock, peak = time.time(), 0
     with tempfile.TemporaryFile("w+") as log:
         child = psutil.Popen(
-            command, env=env | {"ITPO_CACHE_DIR": cache}, stdout=log, stderr=subprocess.STDOUT
+            command, env=environment(ITPO_CACHE_DIR=cache), stdout=log, stderr=subprocess.STDOUT
         )
         while child.poll() is None:
             peak = max(peak, child.memory_info().rss)

@@ -15,7 +15,6 @@ from itpo_jax.data.columns import Columns, Naming
 from itpo_jax.data.dataset import Dataset, Origin, Transitions
 from itpo_jax.data.episodes import to_transitions
 from itpo_jax.data.repairs import repair
-from itpo_jax.data.sources import find, find_task
 from itpo_jax.envs.spaces import Layout, Spaces, bounds_of, describe, layout_of
 from itpo_jax.envs.tasks import Task
 
@@ -33,6 +32,8 @@ class _Expected(NamedTuple):
 
 def make_env(name: str, **kwargs: Any) -> gymnasium.Env:
     """The environment of a D4RL name, Minari id or Gymnasium id. Keywords go to Gymnasium."""
+    from itpo_jax.data.sources import find_task
+
     return find_task(name).make(**kwargs)
 
 
@@ -61,6 +62,8 @@ def load_dataset(
         "columns must be a dict from fields to names, and reward a function of (observations, "
         "actions). To read rewards from a column, give columns={'rewards': NAME}.",
     )
+    from itpo_jax.data.sources import find, find_task  # with every format's library, so not before
+
     task = find_task(env) if env else None
     found = find(name_or_path, task, columns or {}, reward is None)
     task = task or found.task or Task(name=found.origin.name)

@@ -36,6 +36,7 @@ _SHAPED: dict[str, Callable[..., Function]] = {
     "transpose": lambda *axes: operator.methodcaller("transpose", axes),
     "slice": lambda *ends: operator.itemgetter(tuple(map(slice, ends[::2], ends[1::2]))),
     "concatenate": lambda axis: lambda *parts: np.concatenate(parts, axis),
+    "stack": lambda axis: lambda *parts: np.stack(parts, axis),
     "integer_pow": lambda power: lambda x: x**power,
     "float32": lambda: np.float32,
     **{
@@ -193,7 +194,12 @@ def _operations(equation: Any, index: int) -> list[tuple[str, Sequence[int]]]:
         return [
             ("slice", np.ravel([params["start_indices"], params["limit_indices"]], "F").tolist())
         ]
-    own = {"transpose": "permutation", "concatenate": "dimension", "integer_pow": "y"}
+    own = {
+        "transpose": "permutation",
+        "concatenate": "dimension",
+        "stack": "axis",
+        "integer_pow": "y",
+    }
     if name in _SHAPED and (key := own.get(name, "axes")) in params:
         return [(name, np.ravel(params[key]).tolist())]
     raise NotImplementedError

@@ -131,6 +131,7 @@ def unadapted(model: Model, params: Params) -> Planner:
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class ItpoSettings(PlannerSettings):
     update: str = "guarded"
+    M: int = 1
     E: int = setting(1, "updates before each action", low=1)
     eta: float = setting(1e-2, "step size; under `guarded`, the step's length", traced=True)
     leash: float = setting(
@@ -194,6 +195,7 @@ SPEC = PlannerSpec(
     },
     with_critic={
         "H": 10,
+        "M": 4,
         "reward_weight": 0.5,
         "noise_scale": 2.0,
         "per_weight": True,

@@ -15,7 +15,7 @@ from itpo_jax.config.control import ControlSettings, control_for
 from itpo_jax.control.flat import players_of
 from itpo_jax.control.settings import control_settings
 from itpo_jax.core.errors import require
-from itpo_jax.core.settings import check_counts, require_seed
+from itpo_jax.core.settings import Changes, check_counts, require_seed
 from itpo_jax.core.types import Name
 from itpo_jax.data.dataset import Dataset, Transitions
 from itpo_jax.live.log import Log
@@ -178,7 +178,7 @@ class _Refining:
     def _control(self, run: Run, rung: int) -> ControlSettings:
         radius = float(stages.value_state(run, stages.load_world(run)).weights.radius)
         leash = float(f"{ladder.SHARES[rung] * radius:.3g}")
-        asked = {"sampler": self.request.sampler, "chunk": 0}
+        asked: Changes = {"sampler": self.request.sampler, "chunk": 0}
         return control_for(asked, run.task.name, run.settings, {"leash": leash})
 
     def _play(self, run: Run, refits: int, rung: int) -> float:

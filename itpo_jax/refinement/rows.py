@@ -12,7 +12,6 @@ from itpo_jax.core.errors import ItpoError, ItpoWarning, require
 from itpo_jax.data.dataset import Dataset, Origin, Transitions
 from itpo_jax.data.episodes import to_transitions
 from itpo_jax.data.load import load_dataset
-from itpo_jax.data.readers import recorded
 from itpo_jax.envs.spaces import describe
 from itpo_jax.live.log import episode_files
 from itpo_jax.store import remote
@@ -88,6 +87,8 @@ def unseen(rows: Transitions, known: Sequence[Transitions]) -> Transitions:
 
 def played(folder: Path, count: int | None = None) -> list[Transitions]:
     """The first `count` episodes that a refinement has played, if any."""
+    from itpo_jax.data.readers import recorded
+
     paths = episode_files(folder / EPISODES)[:count]
     return [to_transitions(recorded.read(paths), body=None, step_limit=None)] if paths else []
 

@@ -51,7 +51,7 @@ def test_the_file_alone_acts_as_the_run_does_with_no_training_stack(tiny_run, ex
         exported,
     )
     wanted = outputs(itpo_jax.load_controller(tiny_run, act_first=True, **SETTINGS))
-    assert found == pytest.approx(wanted[:, 0], abs=1e-6)
+    np.testing.assert_allclose(found, wanted[:, 0], atol=1e-6)
     assert wanted[:, 7].tolist() == [0, 0, 1, 0]  # it fell back
     assert not HEAVY & set(loaded)
 
