@@ -63,7 +63,7 @@ def _latency(part: Part) -> str:
 def _answer(part: Part) -> str:
     rows = []
     for period, both in part["periods"].items():
-        for name, label in {"whole": "The whole step", "first": "`act_first`"}.items():
+        for name, label in {"whole": "The whole step", "first": "The policy (act_first)"}.items():
             each, sooner = both[name], [both["whole"][k] / both[name][k] for k in ("p50", "p99")]
             rows.append(
                 [
@@ -89,9 +89,9 @@ def _answer(part: Part) -> str:
 
 def _anatomy(part: Part) -> str:
     labels = {
-        "act": "`act`",
+        "act": "The whole step",
         "program": "Its compiled program alone",
-        "short": "`act` with H = 1",
+        "short": "The step with H = 1",
         "products": f"Bare products of as many FLOPs ({part['flops'] / 1e6:.1f} million)",
     }
     times = part["times"]
@@ -107,7 +107,7 @@ def _launch(part: Part) -> str:
     for label, suffix in {"None": "", "Warm": " cached"}.items():
         run, file = (part["times"][name + suffix] for name in ("run", "file"))
         rows.append([label, _time(run), _time(file), _ratio(run, file)])
-    header = ["JAX's compilation cache", "`load_controller`, ms", "`load_exported`, ms", "Speed"]
+    header = ["JAX's compilation cache", "From the run folder, ms", "From the file, ms", "Speed"]
     return f"{markdown(header, rows)}\n\nThe file has {part['megabytes']:.1f} MB."
 
 
@@ -117,7 +117,7 @@ def _versus(part: Part) -> str:
     rows = [
         ["The default step, ms", *(_time(step[x]) for x in sides), _ratio(*map(step.get, sides))],
         [
-            "`small` on 10,000 rows, s",
+            "Training on 10,000 rows, s",
             *(_number(training[x]["ms"] / 1000) for x in sides),
             _ratio(*map(training.get, sides)),
         ],

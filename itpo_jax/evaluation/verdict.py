@@ -15,7 +15,7 @@ from itpo_jax.store.summary import Verdict
 from itpo_jax.training.rows import first_states
 
 MOST_ERROR = 0.7
-MOST_DISAGREEMENT = 4.0
+MOST_DISAGREEMENT = 3.3
 FEWEST_ERRORS = 2.0  # standard errors by which the controller must gain
 FEWEST_HELD_OUT = 20
 _EPISODES, _STEPS = 16, 400

@@ -133,7 +133,7 @@ class ItpoSettings(PlannerSettings):
     update: str = "guarded"
     M: int = 1
     E: int = setting(1, "updates before each action", low=1)
-    eta: float = setting(1e-2, "step size; under `guarded`, the step's length", traced=True)
+    eta: float = setting(3e-3, "step size; under `guarded`, the step's length", traced=True)
     leash: float = setting(
         NO_LEASH,
         "bound on the RMS change of an action, in place of the run's verdict; inf is none",
@@ -151,7 +151,7 @@ class ItpoSettings(PlannerSettings):
         high=1,
         traced=True,
     )
-    blend: bool = setting(True, "read the value at every imagined step")
+    blend: bool = setting(False, "read the value at every imagined step")
     reward_weight: float = setting(
         1.0, "weight of the imagined rewards beside the value", traced=True
     )
@@ -196,6 +196,8 @@ SPEC = PlannerSpec(
     with_critic={
         "H": 10,
         "M": 4,
+        "eta": 0.01,
+        "blend": True,
         "reward_weight": 0.5,
         "noise_scale": 2.0,
         "per_weight": True,

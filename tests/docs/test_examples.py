@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import itpo_jax
-from experiments import inspect, itpo_eval
+from experiments import export, inspect, itpo_eval, refine
 from itpo_jax.store.run import open_run
 from tests.conftest import ROOT
 
@@ -99,3 +99,12 @@ def test_one_file_and_one_line_each_give_working_flags():
     trained = result["training"]["settings"]
     assert (trained["sarsa.cloning"], trained["regression.width"]) == (2, 16)
     assert result["adapted"]["returns"] != result["base"]["returns"]
+
+
+def test_the_pages_on_deploying_and_refining(tiny_run):
+    shutil.copytree(tiny_run, "runs/mine")
+    assert export.main(blocks("deploy.md", "sh")[0].split()[3:]) == 0
+    assert run("deploy.md")["controller"].info.base_action.shape == (1,)
+    run("refine.md")
+    assert refine.main(blocks("refine.md", "sh")[1].split()[3:]) == 0
+    assert open_run("runs/better").lineage.real_steps == 400

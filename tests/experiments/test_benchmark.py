@@ -97,10 +97,10 @@ def test_the_flops_of_a_step_by_hand(plain):
 def test_the_benchmark_writes_its_parts_and_resumes(bench, capsys):
     flags = ["--quick", "--rounds=1", f"--run_dir={bench.root}"]
     assert benchmark.main([*flags, "--parts=latency"]) == 0
-    assert benchmark.main([*flags, "--parts=latency,samplers"]) == 0
+    assert benchmark.main([*flags, "--parts=latency,answer,anatomy,samplers"]) == 0
     printed = capsys.readouterr()
     assert "latency: kept" in printed.out
-    assert "| K=10 |" in printed.out
+    assert all(row in printed.out for row in ("| K=10 |", "act_first", "Bare products"))
     parts = json.loads((bench.root / "benchmark.json").read_text())["parts"]
     assert (parts["latency"]["hopper"]["period"], parts["latency"]["hopper"]["steps"]) == (8, 11)
     assert benchmark.main([*flags, "--rounds=2"]) == 2
