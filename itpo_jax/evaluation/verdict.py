@@ -15,10 +15,11 @@ from itpo_jax.store.summary import Verdict
 from itpo_jax.training.rows import first_states
 
 MOST_ERROR = 0.7
-MOST_DISAGREEMENT = 3.3
+MOST_DISAGREEMENT = 5.0
+MILD_DISAGREEMENT = 2.5  # up to which an episode's opening may be less covered than the base's
 FEWEST_ERRORS = 2.0  # standard errors by which the controller must gain
 FEWEST_HELD_OUT = 20
-_EPISODES, _STEPS = 16, 400
+_EPISODES, _STEPS, _OPENING = 48, 400, 30
 
 
 def assess_run(run: Run, sampler: str, data: Dataset, held: np.ndarray) -> Verdict:
@@ -47,10 +48,13 @@ def decide(verdict: Verdict, base: Imagined, adapted: Imagined) -> Verdict:
         return dataclasses.replace(verdict, reason="episodes played in the judge blow up")
     gain, gain_error = float(gains.mean()), float(scipy.stats.sem(gains))
     disagreement, leash = worst_disagreement(adapted), 0.0
+    before, after = (while_alive(x, x.disagreement, slice(_OPENING)) for x in (base, adapted))
     if gain <= FEWEST_ERRORS * gain_error:
         reason = "adapting brings no clear gain in the judge, a model that it did not plan with"
     elif disagreement > MOST_DISAGREEMENT:
         reason = "adapting leads where the models disagree, so the log cannot say what happens"
+    elif after > max(before, MILD_DISAGREEMENT):
+        reason = "the log covers an episode's first steps thinly, and adapting leads further out"
     else:
         leash = verdict.radius or 0.0
         reason = "it gains in the judge, a model that it did not plan with, where the models agree"
@@ -61,5 +65,6 @@ def decide(verdict: Verdict, base: Imagined, adapted: Imagined) -> Verdict:
         gain=gain,
         gain_error=gain_error,
         disagreement=disagreement,
+        opening=(before, after),
         straying=while_alive(adapted, adapted.distance),
     )

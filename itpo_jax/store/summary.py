@@ -24,6 +24,7 @@ class Verdict:
     radius: float | None = None  # the leash that was tried
     settings: dict[str, Scalar] | None = None  # of the controller that was judged
     rests_on: dict[str, str] | None = None  # the digests of its weights, and of the judge's
+    opening: tuple[float, float] | None = None  # the first steps' disagreement: base, adapted
     overfit: float | None = None  # only in those first verdicts
 
     @property

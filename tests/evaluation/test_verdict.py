@@ -28,6 +28,8 @@ def episodes(returns, early=1.0, late=1.0, length=400):
         (episodes([10, 12, 10, 12]), 0, "no clear gain"),  # 1 ± 0.58
         (episodes([11, 13, 11, 13], early=9), 0, "models disagree"),
         (episodes([11, 13, 11, 13], late=9, length=10), 0.3, "gains in the judge"),
+        (episodes([11, 13, 11, 13], early=4, late=1.5), 0.3, "gains in the judge"),  # 2.3 at first
+        (episodes([11, 13, 11, 13], early=4, late=2), 0, "first steps"),  # 2.7
         (episodes([11, 13, 11, np.nan]), 0, "blow up"),
     ],
 )
@@ -35,6 +37,12 @@ def test_each_check_holds_the_update_back_for_its_own_reason(adapted, leash, rea
     verdict = decide(Verdict(radius=0.3), episodes([10] * 4), adapted)
     assert verdict.leash == leash
     assert reason in verdict.describe()
+
+
+def test_an_opening_may_be_as_thinly_covered_as_the_base_policys():
+    base, adapted = episodes([10] * 4, early=4, late=3), episodes([11, 13] * 2, early=4, late=2)
+    verdict = decide(Verdict(radius=0.3), base, adapted)
+    assert (verdict.leash, *verdict.opening) == pytest.approx((0.3, 10 / 3, 8 / 3))
 
 
 def advance(x, push):
@@ -121,7 +129,7 @@ def test_the_default_gains_and_the_estimate_foresees_it(run, controller, capsys)
 
 def test_other_settings_say_that_they_were_not_judged(run):
     stored = json.loads((run / "summary.json").read_text())["trust"]["meanflow"]["settings"]
-    assert (stored["eta"], stored["critic"]) == (0.01, False)
+    assert (stored["eta"], stored["critic"]) == (0.003, False)
     with pytest.warns(itpo_jax.ItpoWarning, match=r"not judged.*: eta=0\.02\.$"):
         itpo_jax.load_controller(run, eta=0.02)
 
