@@ -59,6 +59,7 @@ def planners(bench: Bench) -> dict[str, Any]:
     """A step of each planner, at the sizes of sweeps/ours/planners.toml."""
     run = bench.small_run("hopper")
     settings: dict[str, dict[str, Any]] = {
+        "base policy": {"leash": 0.0},
         "itpo": {"leash": NO_LEASH},
         "grad_mpc": {"planner": "grad_mpc"},
         "shooting": {"planner": "shooting"},

@@ -6,11 +6,15 @@ python -m experiments.measurements.pages
 import re
 from pathlib import Path
 
+import matplotlib
 import numpy as np
+from matplotlib.figure import Figure
 
 from experiments.benchmark import tables as speed
 from experiments.benchmark.record import Benchmark
+from itpo_jax.core.grouping import grouped
 from itpo_jax.evaluation.statistics import paired_gain
+from itpo_jax.reports.plots import BLUE, GREY, STYLE, save_figure
 from itpo_jax.reports.result import is_doubtful
 from itpo_jax.reports.study import Cell, load_study
 from itpo_jax.reports.text import markdown
@@ -97,6 +101,76 @@ def _verdicts(sets: dict[str, dict[str, Cell]]) -> str:
     return markdown([*header, "Real gain, with no verdict"], rows)
 
 
+def _variants(sets: dict[str, dict[str, Cell]]) -> str:
+    """Each against FlowMPC, on the runs where the guard adapts. On the others they are the same."""
+    rows = []
+    for label, part in {"Broad (medium-replay)": "replay", "All": ""}.items():
+        for variant in ("Act first", "Four particles"):
+            pairs = [
+                (usual.gain.mean, other.gain.mean)
+                for name, cells in sets.items()
+                if part in name and variant in cells
+                for usual, other in zip(
+                    *map(_by_seed, (cells["FlowMPC"], cells[variant])), strict=True
+                )
+                if usual.settings["leash"]
+            ]
+            usual, other = np.transpose(pairs)
+            gains = (
+                f"{usual.mean():+.1f}",
+                f"{other.mean():+.1f}",
+                f"{other.sum() / usual.sum():.0%}",
+            )
+            rows.append(
+                [label, variant, str(len(pairs)), *gains, _interval(paired_gain(usual, other))]
+            )
+    header = ["Sets", "Variant", "Runs", "FlowMPC's gain", "Its gain", "Kept", "Difference"]
+    return markdown(header, rows)
+
+
+def _planner_cells() -> dict[str, list[Cell]]:
+    return grouped(load_study([RESULTS / "planners"]).cells, lambda cell: cell.name)
+
+
+def _planners() -> str:
+    cells = _planner_cells()
+    scores = {
+        name: np.array([x.pairs.mean(0) for cell in own for x in _by_seed(cell)])
+        for name, own in cells.items()
+    }
+    rows = [
+        [
+            name,
+            *(f"{cell.by_seed[:, 1].mean():.1f}" for cell in own),
+            f"{scores[name][:, 1].mean():.1f}",
+            _interval(paired_gain(scores["itpo"][:, 1], scores[name][:, 1])) * (name != "itpo"),
+        ]
+        for name, own in cells.items()
+    ]
+    base = [f"{cell.by_seed[:, 0].mean():.1f}" for cell in cells["itpo"]]
+    bodies = [cell.data.task.partition("-")[0] for cell in cells["itpo"]]
+    rows.insert(0, ["The base policy", *base, f"{scores['itpo'][:, 0].mean():.1f}", ""])
+    return markdown(["Planner", *bodies, "Mean", "Against itpo"], rows)
+
+
+@matplotlib.rc_context(STYLE)
+def _plot_planners() -> None:
+    times, cells = Benchmark.read(RESULTS / "benchmark.json").parts["planners"], _planner_cells()
+    figure = Figure(figsize=(6, 3.6), layout="constrained")
+    axes = figure.subplots()
+    for name, own in [("base policy", cells["itpo"]), *cells.items()]:
+        side, ms = int(name in cells), times[name]["ms"]
+        scores = [x.pairs[:, side].mean() for cell in own for x in cell.results]
+        axes.plot(np.full(len(scores), ms), scores, ".", color=GREY, alpha=0.6)
+        axes.plot(ms, np.mean(scores), "o", color=BLUE)
+        axes.annotate(name, (ms, max(scores)), (0, 6), textcoords="offset points", ha="center")
+    axes.set(xscale="log", xlabel="ms from observation to action", ylabel="normalised score")
+    axes.xaxis.set_major_formatter("{x:g}")
+    axes.margins(0.12)
+    axes.set_title("Generated medium-replay data: each run, and their mean", fontsize=10)
+    save_figure(figure, ROOT / "docs" / "planners.png")
+
+
 def _errors(sets: dict[str, dict[str, Cell]]) -> str:
     rows = []
     for method in ("FlowMPC", "DiffMPC"):
@@ -112,7 +186,8 @@ def _imagined(sets: dict[str, dict[str, Cell]]) -> str:
         for x in map(Result.read, RESULTS.glob("imagined/*/*"))
     }
     real = [result for cells in sets.values() for result in cells["No verdict"].results]
-    pairs = [(estimates[x.dataset.fingerprint, x.training.seed], x.gain.mean) for x in real]
+    keyed = {(x.dataset.fingerprint, x.training.seed): x.gain.mean for x in real}
+    pairs = [(estimate, keyed[key]) for key, estimate in estimates.items()]
     clear = [(x, gain) for x, gain in pairs if (x.gain.low or 0) * (x.gain.high or 0) > 0]
     groups = {"All": pairs, "Its interval is clear of zero": clear}
     groups["That, and it brings no warning"] = [
@@ -138,12 +213,12 @@ def filled_pages() -> dict[Path, str]:
         "means": _means(suite),
         "main": _main(sets),
         "verdict": _verdicts(sets),
+        "variants": _variants(sets),
+        "planners": _planners(),
         "errors": _errors(sets),
         "imagined": _imagined(sets),
     }
-    default = speed.render(Benchmark.read(RESULTS / "benchmark-default.json"))
-    default["default_machine"] = default.pop("machine")
-    blocks = {"results.md": results, "speed.md": speed.render(benchmark) | default}
+    blocks = {"results.md": results, "speed.md": speed.render(benchmark)}
     return {ROOT / "docs" / name: _filled(name, each) for name, each in blocks.items()}
 
 
@@ -158,3 +233,4 @@ def _filled(page: str, blocks: dict[str, str]) -> str:
 if __name__ == "__main__":
     for path, text in filled_pages().items():
         path.write_text(text)
+    _plot_planners()

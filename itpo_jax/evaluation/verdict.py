@@ -25,7 +25,7 @@ _EPISODES, _STEPS, _OPENING = 48, 400, 30
 def assess_run(run: Run, sampler: str, data: Dataset, held: np.ndarray) -> Verdict:
     """The verdict on the default controller with one of the run's samplers."""
     trained = load_trained(run, sampler)
-    assert trained.value
+    assert trained.value and trained.ensemble
     radius = float(f"{trained.value.radius:.3g}")
     control = control_for({"sampler": sampler, "chunk": 0}, "", run.settings, {"leash": radius})
     verdict = Verdict(radius=radius, settings=control.flat())
@@ -38,11 +38,14 @@ def assess_run(run: Run, sampler: str, data: Dataset, held: np.ndarray) -> Verdi
     if error > MOST_ERROR:
         return dataclasses.replace(verdict, reason="the model predicts held-out rows too poorly")
     starts, seeds = first_states(data, _EPISODES, run.seed), np.arange(_EPISODES)
-    return decide(verdict, *play_in_judge(run, control, starts, seeds, _STEPS, _EPISODES))
+    played = play_in_judge(run, control, starts, seeds, _STEPS, _EPISODES)
+    falls = run.task.healthy_range() is not None or trained.ensemble.coverage.ends_are_falls
+    logged = len(data) / max(data.terminals.sum(), 1)
+    return decide(verdict, *played, fewest_steps=min(logged, _STEPS) if falls else 0)
 
 
-def decide(verdict: Verdict, base: Imagined, adapted: Imagined) -> Verdict:
-    """From paired episodes in the judge."""
+def decide(verdict: Verdict, base: Imagined, adapted: Imagined, fewest_steps: float = 0) -> Verdict:
+    """From paired episodes in the judge. `fewest_steps` is a bound on the steps for each fall."""
     gains = np.asarray(adapted.rewards - base.rewards).sum(1)
     if not np.isfinite(gains).all():
         return dataclasses.replace(verdict, reason="episodes played in the judge blow up")
@@ -55,6 +58,8 @@ def decide(verdict: Verdict, base: Imagined, adapted: Imagined) -> Verdict:
         reason = "adapting leads where the models disagree, so the log cannot say what happens"
     elif after > max(before, MILD_DISAGREEMENT):
         reason = "the log covers an episode's first steps thinly, and adapting leads further out"
+    elif np.sum(adapted.alive) < fewest_steps * np.sum(1 - adapted.alive[:, -1]):
+        reason = "in the judge, the controller falls sooner than the logged episodes did"
     else:
         leash = verdict.radius or 0.0
         reason = "it gains in the judge, a model that it did not plan with, where the models agree"

@@ -39,6 +39,12 @@ def test_each_check_holds_the_update_back_for_its_own_reason(adapted, leash, rea
     assert reason in verdict.describe()
 
 
+def test_it_holds_if_the_controller_falls_sooner_than_the_log_did():
+    played = episodes([10] * 4, length=50), episodes([11, 13] * 2, length=100)
+    leashes = [decide(Verdict(radius=0.3), *played, steps).leash for steps in (99, 101)]
+    assert leashes == [0.3, 0]
+
+
 def test_an_opening_may_be_as_thinly_covered_as_the_base_policys():
     base, adapted = episodes([10] * 4, early=4, late=3), episodes([11, 13] * 2, early=4, late=2)
     verdict = decide(Verdict(radius=0.3), base, adapted)

@@ -1,0 +1,103 @@
+"""What real episodes buy on one run of the suite, on fresh episodes. The same command resumes.
+
+python -m experiments.measurements.refined RUN DATASET OUT           # 5, 10 and 20 episodes
+python -m experiments.measurements.refined RUN DATASET OUT weakened  # or `heavier`: a changed world
+
+DATASET is the run's first log, or `generated`. OUT gets the refined runs, and scores.json.
+"""
+
+import dataclasses
+import functools
+import json
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import gymnasium
+import numpy as np
+
+import itpo_jax
+from itpo_jax.control.bound import bind
+from itpo_jax.control.settings import control_settings
+from itpo_jax.core.files import atomic
+from itpo_jax.evaluation.episodes import play
+from itpo_jax.pipeline.options import Options, new_run
+from itpo_jax.pipeline.train import train_stages
+from itpo_jax.refinement import rows
+from itpo_jax.store.refinement import NAME, Refinement
+from itpo_jax.store.run import Run, open_run, start_or_resume
+from itpo_jax.training.stages import agent_weights
+
+EPISODES = 10
+WAYS: dict[str, dict[str, Any]] = {
+    **{str(count): {"episodes": count} for count in (5, 10, 20)},
+    "choosing alone": {"episodes": 20, "refits": 0},
+    "refitting alone": {"episodes": 20, "choose": False},
+}
+
+
+def changed(run: Run, change: str | None) -> gymnasium.Env:
+    """`weakened` halves the second motor's gear, and `heavier` adds half to the torso."""
+    env = run.task.make()
+    model = env.get_wrapper_attr("model")
+    if change == "weakened":
+        model.actuator_gear[1] *= 0.5
+    elif change == "heavier":
+        model.body_mass[1] *= 1.5
+        model.body_inertia[1] *= 1.5
+    elif change:
+        sys.exit(f"The change must be weakened or heavier; got {change}.")
+    return env
+
+
+def _played(run: Run, planner: Any, make_env: Callable[[], gymnasium.Env]) -> dict[str, Any]:
+    seeds = range(1000 * run.seed, 1000 * run.seed + EPISODES)
+    found = sorted(
+        play([planner], make_env, run.spaces, [seeds], EPISODES), key=lambda x: x[1].seed
+    )
+    surprises = [x for *_, info in found if info.surprise is not None for x in info.surprise[1:]]
+    return {
+        "scores": run.task.scores([episode.total_reward for _, episode, _ in found]),
+        "surprise": float(np.median(surprises)) if surprises else None,
+    }
+
+
+def main(folder: str, dataset: str, out: str, change: str | None = None) -> None:
+    run, path = open_run(folder), Path(out) / "scores.json"
+    first = itpo_jax.load_dataset(dataset, env=run.task.name)
+    make_env, sides = functools.partial(changed, run, change), bind(run, control_settings(run, {}))
+
+    def refined(name: str) -> dict[str, Any]:
+        into = itpo_jax.refine(
+            folder, f"{out}/{name}", first=first, make_env=make_env, **WAYS[name]
+        )
+        later, spent = open_run(into), Refinement.read(into / NAME).episodes
+        found = _played(later, bind(later, control_settings(later, {})).adapted, make_env)
+        return found | {"spent": run.task.scores([each.total_reward for each in spent])}
+
+    def agent() -> dict[str, Any]:
+        data = rows.merged(run, first, rows.since_first(open_run(f"{out}/20")))
+        options = Options(preset=run.preset, agent=run.agent_name, seed=run.seed)
+        start_or_resume(later := new_run(data, f"{out}/agent", options))
+        train_stages([later], data, [run.agent_name])
+        weights = dataclasses.replace(agent_weights(later), critic=())
+        return _played(run, dataclasses.replace(sides.base, weights=weights), make_env)
+
+    measures: dict[str, Callable[[], dict[str, Any]]] = {
+        "base": functools.partial(_played, run, sides.base, make_env),
+        "0": functools.partial(_played, run, sides.adapted, make_env),
+        **{name: functools.partial(refined, name) for name in (["20"] if change else WAYS)},
+        **({} if change else {"the agent on the same rows": agent}),
+    }
+    found = json.loads(path.read_text()) if path.exists() else {}
+    for name, measure in measures.items():
+        if name not in found:
+            found[name] = measure()
+            with atomic(path) as file:
+                file.write_text(json.dumps(found, indent=1) + "\n")
+        print(f"{name}: {np.mean(found[name]['scores']):.1f}", flush=True)
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
