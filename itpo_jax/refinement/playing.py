@@ -8,7 +8,6 @@ import gymnasium
 from itpo_jax.config.control import ControlSettings
 from itpo_jax.control.bound import bind
 from itpo_jax.control.flat import players_of
-from itpo_jax.core.errors import require
 from itpo_jax.envs.spaces import Spaces
 from itpo_jax.evaluation.episodes import play
 from itpo_jax.live.log import Log, Step
@@ -39,10 +38,6 @@ def play_into(
     log: Log, run: Run, control: ControlSettings, make_env: Callable[[], gymnasium.Env], seed: int
 ) -> None:
     sides, env = bind(run, control), _Recording(make_env(), run.spaces)
-    require(
-        bool(env.spec and env.spec.max_episode_steps),
-        f"{run.task.env_id} has no step limit. Add --max_episode_steps.",
-    )
     list(
         play([sides.base if control.holds else sides.adapted], lambda: env, run.spaces, [[seed]], 1)
     )

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import hashlib
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
@@ -20,6 +19,7 @@ from itpo_jax.core.types import Name
 from itpo_jax.data.dataset import Dataset, Transitions
 from itpo_jax.live.log import Log
 from itpo_jax.pipeline.train import summarise, train_stages
+from itpo_jax.planning.guard import NO_LEASH
 from itpo_jax.planning.value import ValueConfig
 from itpo_jax.refinement import ladder, refit, rows
 from itpo_jax.refinement.playing import play_into
@@ -60,7 +60,7 @@ def refine(
       choose: with False, the verdict's controller plays every episode, and the judge decides.
       max_episode_steps: a cap on the episodes' length.
       policy: the `Policy` that the run was trained for, if it was given one.
-      make_env: builds the environment, in place of the task's own.
+      make_env: builds the environment, in place of the task's own. Its episodes must end.
     """
     parent, path = open_run(run_dir, policy), remote.refresh(remote.locate(into))
     request = _request(parent, episodes, refits, choose, seed, max_episode_steps, data)
@@ -68,14 +68,19 @@ def refine(
         not path.resolve().is_relative_to(parent.path.resolve()),
         f"{run_dir} stays as it is. Name a folder outside it with --into.",
     )
-    make_env = make_env or functools.partial(parent.task.make, max_episode_steps=max_episode_steps)
-    if request.episodes:
-        require(
-            parent.task.env_id is not None or not isinstance(make_env, functools.partial),
-            f"The run {run_dir} has no simulator to play in. Record episodes in your own loop with "
-            "load_controller(run_dir, log=FOLDER), and name that folder with --dataset.",
-        )
-        make_env().close()
+    require(
+        bool(make_env or parent.task.env_id) or not request.episodes,
+        f"The run {run_dir} has no simulator to play in. Record episodes in your own loop with "
+        "load_controller(run_dir, log=FOLDER), and name that folder with --dataset.",
+    )
+    if make_env is None:
+        make_env = functools.partial(parent.task.make, max_episode_steps=max_episode_steps)
+        if request.episodes:
+            with make_env() as env:
+                limit = env.spec and env.spec.max_episode_steps
+            require(
+                bool(limit), f"{parent.task.env_id} has no step limit. Add --max_episode_steps."
+            )
     added = rows.since_first(parent)
     first = rows.first_log(parent, first) if request.refits else None
     if data and first:
@@ -114,18 +119,28 @@ def _request(
         f"refits must be from {int(bool(data))} to {max(episodes, 1)} here; got {refits}.",
     )
     require(bool(refits) or choose, "With no refit and no choice, nothing changes. Allow one.")
-    control = control_settings(parent, {"critic": False})
-    verdicts = repr(parent.summary().trust)
+    sampler = control_settings(parent, {}).choices.sampler
+    verdict = parent.summary().trust[sampler]
+    require(
+        not verdict.of_critic,
+        f"The run {remote.shown(parent.path)} has no value learned in imagination. Repeat its "
+        "training command to add one.",
+    )
     return Request(
-        parent=hashlib.sha256(verdicts.encode()).hexdigest()[:16],
+        parent=players_of(parent, _controller(parent, sampler, verdict.leash or NO_LEASH)).adapted,
         episodes=episodes,
         refits=refits,
         choose=choose,
         seed=seed,
-        sampler=control.choices.sampler,
+        sampler=sampler,
         max_episode_steps=max_episode_steps,
         new_rows=data.fingerprint() if data else None,
     )
+
+
+def _controller(run: Run, sampler: str, leash: float) -> ControlSettings:
+    asked: Changes = {"sampler": sampler, "chunk": 0}
+    return control_for(asked, run.task.name, run.settings, {"leash": leash})
 
 
 @dataclasses.dataclass
@@ -177,9 +192,7 @@ class _Refining:
 
     def _control(self, run: Run, rung: int) -> ControlSettings:
         radius = float(stages.value_state(run, stages.load_world(run)).weights.radius)
-        leash = float(f"{ladder.SHARES[rung] * radius:.3g}")
-        asked: Changes = {"sampler": self.request.sampler, "chunk": 0}
-        return control_for(asked, run.task.name, run.settings, {"leash": leash})
+        return _controller(run, self.request.sampler, float(f"{ladder.SHARES[rung] * radius:.3g}"))
 
     def _play(self, run: Run, refits: int, rung: int) -> float:
         log, control, number = (

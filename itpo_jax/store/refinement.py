@@ -9,7 +9,7 @@ NAME = "refinement.json"
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Request:
-    parent: str  # a digest of its weights and its verdicts
+    parent: str  # a digest of its controller
     episodes: int
     refits: int
     choose: bool
