@@ -63,7 +63,7 @@ def planners(bench: Bench) -> dict[str, Any]:
         "itpo": {"leash": NO_LEASH},
         "grad_mpc": {"planner": "grad_mpc"},
         "shooting": {"planner": "shooting"},
-        "mppi": {"planner": "mppi", "M": 128, "E": 4},
+        "mppi": {"planner": "mppi", "M": 64, "E": 3},
     }
     return _per_action(run, settings, bench.rounds)
 

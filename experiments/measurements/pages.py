@@ -167,7 +167,7 @@ def _plot_planners() -> None:
     axes.set(xscale="log", xlabel="ms from observation to action", ylabel="normalised score")
     axes.xaxis.set_major_formatter("{x:g}")
     axes.margins(0.12)
-    axes.set_title("Generated medium-replay data: each run, and their mean", fontsize=10)
+    axes.set_title("Real medium-replay samples: each run, and their mean", fontsize=10)
     save_figure(figure, ROOT / "docs" / "planners.png")
 
 

@@ -17,6 +17,7 @@ from itpo_jax.training.rows import first_states
 MOST_ERROR = 0.7
 MOST_DISAGREEMENT = 5.0
 MILD_DISAGREEMENT = 2.5  # up to which an episode's opening may be less covered than the base's
+SLIGHT_ERROR = 0.02  # or up to which that disagreement, times the held-out error, is negligible
 FEWEST_ERRORS = 2.0  # standard errors by which the controller must gain
 FEWEST_HELD_OUT = 20
 _EPISODES, _STEPS, _OPENING = 48, 400, 30
@@ -52,11 +53,12 @@ def decide(verdict: Verdict, base: Imagined, adapted: Imagined, fewest_steps: fl
     gain, gain_error = float(gains.mean()), float(scipy.stats.sem(gains))
     disagreement, leash = worst_disagreement(adapted), 0.0
     before, after = (while_alive(x, x.disagreement, slice(_OPENING)) for x in (base, adapted))
+    mild = max(MILD_DISAGREEMENT, SLIGHT_ERROR / (verdict.ensemble_error or np.inf))
     if gain <= FEWEST_ERRORS * gain_error:
         reason = "adapting brings no clear gain in the judge, a model that it did not plan with"
     elif disagreement > MOST_DISAGREEMENT:
         reason = "adapting leads where the models disagree, so the log cannot say what happens"
-    elif after > max(before, MILD_DISAGREEMENT):
+    elif after > max(before, mild):
         reason = "the log covers an episode's first steps thinly, and adapting leads further out"
     elif np.sum(adapted.alive) < fewest_steps * np.sum(1 - adapted.alive[:, -1]):
         reason = "in the judge, the controller falls sooner than the logged episodes did"

@@ -51,6 +51,12 @@ def test_an_opening_may_be_as_thinly_covered_as_the_base_policys():
     assert (verdict.leash, *verdict.opening) == pytest.approx((0.3, 10 / 3, 8 / 3))
 
 
+def test_a_thin_opening_does_not_matter_to_a_model_that_is_all_but_exact():
+    played = episodes([10] * 4), episodes([11, 13] * 2, early=4, late=4)
+    verdicts = [Verdict(radius=0.3, ensemble_error=error) for error in (0.0049, 0.0051)]
+    assert [decide(each, *played).leash for each in verdicts] == [0.3, 0]
+
+
 def advance(x, push):
     return 0.8 * x + 0.2 * push, -((4 * x - 1) ** 2)
 
