@@ -19,7 +19,7 @@ from itpo_jax.training import stages
 from itpo_jax.training.imagination import World, ensemble_model, gaussian, survival_of
 from itpo_jax.world import SAMPLERS, ensemble, reward
 from itpo_jax.world.ensemble import Ensemble, EnsembleConfig, Prediction
-from itpo_jax.world.fit import FitConfig, Weights
+from itpo_jax.core.fit import FitConfig, Weights
 from itpo_jax.world.sampler import Sampler, is_residual
 
 

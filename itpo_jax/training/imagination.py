@@ -14,7 +14,7 @@ from itpo_jax.planning.value import Imagination, ValueConfig, horizon
 from itpo_jax.store.run import Run
 from itpo_jax.world import ensemble, survival
 from itpo_jax.world.ensemble import Ensemble, EnsembleConfig, Prediction
-from itpo_jax.world.fit import FitConfig, Weights
+from itpo_jax.core.fit import FitConfig, Weights
 
 Survival = Callable[[Array, Array, Array], Array]
 Draw = Callable[[Prediction, Array, Array, Array], Array]  # and s, a and the noise: the next state

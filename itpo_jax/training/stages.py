@@ -24,7 +24,7 @@ from itpo_jax.training.imagination import World, imagination
 from itpo_jax.training.rows import first_states, held_out_rows
 from itpo_jax.world import SAMPLERS, ensemble, reward, survival
 from itpo_jax.world.ensemble import Ensemble, EnsembleConfig, EnsembleState, Prediction
-from itpo_jax.world.fit import FitState, Weights
+from itpo_jax.core.fit import FitState, Weights
 from itpo_jax.world.sampler import Likelihood, is_residual
 
 _REWARDS = ("reward_scale", "reward_shift")

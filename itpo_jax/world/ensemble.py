@@ -13,7 +13,7 @@ from itpo_jax.core.recipe import Recipe, StageConfig
 from itpo_jax.core.settings import setting
 from itpo_jax.core.types import Array, Batch, Key, Learner, Metrics, Params
 from itpo_jax.world.coverage import Coverage
-from itpo_jax.world.fit import rmse
+from itpo_jax.core.fit import rmse
 
 _LOG_STD = -6.0, 1.0  # its bounds, in deviations of the target
 

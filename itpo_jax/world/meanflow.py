@@ -10,7 +10,7 @@ from itpo_jax.core.errors import require
 from itpo_jax.core.nets import run
 from itpo_jax.core.settings import setting
 from itpo_jax.core.types import Array, Batch, Key, Learner, Metrics
-from itpo_jax.world.fit import FitState, Weights
+from itpo_jax.core.fit import FitState, Weights
 from itpo_jax.world.sampler import (
     SMALL_RESIDUAL,
     Denoiser,

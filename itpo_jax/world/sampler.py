@@ -14,7 +14,7 @@ from itpo_jax.core.nets import MLP, Standardizer, fan_in_uniform
 from itpo_jax.core.recipe import Config, Recipe
 from itpo_jax.core.settings import Changes, setting
 from itpo_jax.core.types import Array, Batch, Key, Learner, Metrics
-from itpo_jax.world.fit import FitConfig, FitState, Weights, fitter, rmse
+from itpo_jax.core.fit import FitConfig, FitState, Weights, fitter, rmse
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
