@@ -17,6 +17,7 @@ from itpo_jax.config.training import Settings
 from itpo_jax.core.settings import declared
 from itpo_jax.pipeline.options import DEFAULT_SAMPLERS, Options
 from itpo_jax.pipeline.train import train
+from itpo_jax.planning import LEARNED
 from itpo_jax.reports.run import describe_run
 from itpo_jax.world import SAMPLERS
 
@@ -31,6 +32,7 @@ COMMAND.flag(
     f"the transition models to train: {', '.join(SAMPLERS)}",
     ",".join(DEFAULT_SAMPLERS),
 )
+COMMAND.flag("planner", list, f"planners whose own models to train too: {', '.join(LEARNED)}", "")
 COMMAND.flag("steps", int, "updates for every stage, in place of the preset's")
 COMMAND.flag("seed", int, "the training seed", 0)
 COMMAND.flag("run_dir", str, "the run folder (default: under runs/, named for task and seed)")
@@ -45,6 +47,7 @@ def _train(args: FlagValues) -> None:
         preset=args.preset or default_preset(),
         agent=args.agent,
         samplers=args.sampler,
+        planners=args.planner,
         steps=args.steps,
         seed=args.seed,
         settings=COMMAND.given(),

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from itpo_jax.agents import bc, cql, iql, rebrac, sac_rnd, td3_bc
+from itpo_jax.agents import bc, cql, fql, iql, mopo, morel, rebrac, sac_rnd, td3_bc, tdmpc2
 from itpo_jax.agents.parts import AgentSpec
 
 AGENTS: dict[str, AgentSpec[Any]] = {
@@ -12,4 +12,8 @@ AGENTS: dict[str, AgentSpec[Any]] = {
     "iql": iql.SPEC,
     "cql": cql.SPEC,
     "bc": bc.SPEC,
+    "fql": fql.SPEC,
+    "mopo": mopo.SPEC,
+    "morel": morel.SPEC,
+    "tdmpc2": tdmpc2.SPEC,
 }

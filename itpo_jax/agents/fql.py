@@ -49,7 +49,9 @@ def agent(config: FqlConfig, action_size: int, discount: float) -> Agent[FqlStat
         def euler(x: Array, t: Array) -> tuple[Array, None]:
             return x + velocity(params, s, x, jnp.full_like(z[:, :1], t)) / config.flow_steps, None
 
-        return jax.lax.scan(euler, z, jnp.arange(config.flow_steps) / config.flow_steps)[0].clip(-1, 1)
+        return jax.lax.scan(euler, z, jnp.arange(config.flow_steps) / config.flow_steps)[0].clip(
+            -1, 1
+        )
 
     def init(key: Key, rows: Batch) -> FqlState:
         keys, s, a = jax.random.split(key, 3), rows.observations[0], rows.actions[0]

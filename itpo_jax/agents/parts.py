@@ -12,7 +12,7 @@ from flax import struct
 from itpo_jax.core.nets import MLP, Standardizer
 from itpo_jax.core.recipe import Config, Log, Recipe, StageConfig
 from itpo_jax.core.settings import Changes, setting
-from itpo_jax.core.types import Array, Batch, Learner, Metrics, Params, State
+from itpo_jax.core.types import Array, Batch, Latent, Learner, Metrics, Params, State
 
 # ReBRAC's and SAC-RND's released settings on AntMaze have these in common.
 SPARSE_REWARD: Changes = {
@@ -65,6 +65,7 @@ class Agent(Generic[State]):
     policy: Callable[[AgentWeights, Array], Array]  # the action that evaluation takes
     values: Callable[[AgentWeights, Array, Array], Array]  # one per critic, on the first axis
     log_likelihood: Callable[[AgentWeights, Array, Array], Array] | None = None  # if stochastic
+    latent: Callable[[AgentWeights], Latent] | None = None  # if it has a model of its own
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -72,6 +73,7 @@ class AgentSpec(Recipe[Config]):
     """An agent's line in the table."""
 
     build: Callable[[Config, int, float], Agent[Any]]  # (settings, the action's size, discount)
+    imagines: bool = False  # it learns in the ensemble, which its rows' `frozen` runs
 
 
 class TwinCritic(nn.Module):

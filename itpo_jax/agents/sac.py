@@ -2,13 +2,12 @@
 
 import dataclasses
 
-import jax
 import optax
 
-from itpo_jax.agents.parts import TwinCritic, td_loss
+from itpo_jax.agents.parts import TwinCritic
 from itpo_jax.agents.soft import Soft, SoftState
-from itpo_jax.core.nets import MLP, run
-from itpo_jax.core.types import Array, Batch, Key, Learner, Metrics
+from itpo_jax.core.nets import MLP
+from itpo_jax.core.types import Learner
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -31,20 +30,8 @@ def learner(config: SacConfig, action_size: int) -> Learner[SoftState]:
         polyak=config.polyak,
     )
 
-    def update(state: SoftState, batch: Batch, key: Key, _: Array) -> tuple[SoftState, Metrics]:
-        actor_key, target_key = jax.random.split(key)
-        s, next_s, temperature = batch.observations, batch.next_observations, state.temperature
-        state, metrics = soft.improve_actor(state, s, actor_key, lambda actions: 0.0)
-        next_a, log_density = soft.sample(state.actor.params, next_s, target_key)
-        q = run(soft.critic, state.target_critic, next_s, next_a).min(0)
-        target = batch.rewards + config.discount * batch.continues * (q - temperature * log_density)
-        state, critic_metrics = soft.improve_critic(
-            state, lambda params: td_loss(run(soft.critic, params, s, batch.actions), target)
-        )
-        return state, metrics | critic_metrics
-
     return Learner(
         lambda key, rows: soft.init(key, rows, config.initial_temperature),
-        update,
+        lambda state, batch, key, _: soft.update(state, batch, key, config.discount),
         config.batch_size,
     )

@@ -1,4 +1,4 @@
-"""What SAC, SAC-RND and CQL share: a tanh-Gaussian actor, and its step with the temperature's."""
+"""Soft actor-critic's parts: a tanh-Gaussian actor, and its step with the temperature's."""
 
 import dataclasses
 from collections.abc import Callable
@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import optax
 from flax import struct
 
-from itpo_jax.agents.parts import Agent, AgentWeights
+from itpo_jax.agents.parts import Agent, AgentWeights, td_loss
 from itpo_jax.core.nets import Trainable, run
 from itpo_jax.core.types import Array, Batch, Key, Learner, Metrics, Params
 
@@ -84,6 +84,21 @@ class Soft:
         critic, metrics = state.critic.descend(loss, self.critic_adam)
         target = optax.incremental_update(critic.params, state.target_critic, self.polyak)
         return dataclasses.replace(state, critic=critic, target_critic=target), metrics
+
+    def update(
+        self, state: SoftState, batch: Batch, key: Key, discount: float
+    ) -> tuple[SoftState, Metrics]:
+        """One step of plain SAC."""
+        actor_key, target_key = jax.random.split(key)
+        s, next_s, temperature = batch.observations, batch.next_observations, state.temperature
+        state, metrics = self.improve_actor(state, s, actor_key, lambda actions: 0.0)
+        next_a, log_density = self.sample(state.actor.params, next_s, target_key)
+        q = run(self.critic, state.target_critic, next_s, next_a).min(0)
+        target = batch.rewards + discount * batch.continues * (q - temperature * log_density)
+        state, critic_metrics = self.improve_critic(
+            state, lambda params: td_loss(run(self.critic, params, s, batch.actions), target)
+        )
+        return state, metrics | critic_metrics
 
     def agent(self, learner: Learner[Any]) -> Agent[Any]:
         """For a learner whose state has the fields `soft` and `states`."""

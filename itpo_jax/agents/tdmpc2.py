@@ -178,7 +178,9 @@ def agent(config: TdMpc2Config, action_size: int, discount: float) -> Agent[TdMp
         return nets.act(w.actor["actor"], nets.encode(w.actor, w.states.encode(s)))[0]
 
     def values(w: Any, s: Array, a: Array) -> Array:
-        return decode(nets.critics(w.critic["critics"], nets.encode(w.critic, w.states.encode(s)), a))
+        return decode(
+            nets.critics(w.critic["critics"], nets.encode(w.critic, w.states.encode(s)), a)
+        )
 
     def latent(w: Any) -> Latent:
         def goes_on(z: Array, a: Array, next_z: Array) -> Array:

@@ -89,11 +89,21 @@ class ControlSettings:
         method = f"{update} update" if is_guarded(self.choices.planner) else self.choices.planner
         method += " with the critic" * (self.choices.critic and update != "paper")
         method += ", acting first" * self.acts_first
+        if PLANNERS[self.choices.planner].has_own_model:
+            return f"{self.choices.planner}, {values}"
         return f"{self.choices.sampler}, {method}, {values}"
 
 
 def is_guarded(planner: str) -> bool:
     return bool(PLANNERS[planner].settings.update == "guarded")
+
+
+def require_agent(planner: str, agent: str) -> None:
+    needed = PLANNERS[planner].agent
+    require(
+        needed in (None, agent),
+        f"--planner={planner} plans in its own agent's model. Train a run with --agent={needed}.",
+    )
 
 
 def _sampling(sampler: str, settings: Settings) -> Sampling:
@@ -120,6 +130,9 @@ def unused_by_planner(given: Changes) -> set[str]:
     planner = str(given.get("planner", DEFAULT_PLANNER))
     spec = PLANNERS[planner]
     unused = {key for own in _OF_PLANNERS for key in own} - flatten(spec.settings).keys()
+    if spec.has_own_model:
+        decided = spec.learns.decides(spec.learns.config) if spec.learns else {}
+        return unused | {"update", *_NOT_IN_THE_PAPER, *decided}
     if given.get("update") == "paper":
         return unused | spec.unguarded.keys() | _NOT_IN_THE_PAPER
     return unused if is_guarded(planner) else unused | {"update", "verdict"}
@@ -161,7 +174,8 @@ def control_for(asked: Changes, task: str, settings: Settings, judged: Changes) 
 
     `judged` is what follows from the run's verdict: the leash, and whether it has only a critic.
     """
-    sampler, spec = str(asked["sampler"]), PLANNERS[str(asked.get("planner", DEFAULT_PLANNER))]
+    sampler, planner = str(asked["sampler"]), str(asked.get("planner", DEFAULT_PLANNER))
+    spec = PLANNERS[planner]
     asked = {key: value for key, value in asked.items() if key not in unused_by_sampler(sampler)}
     chosen: dict[str, Scalar] = {}
     update = asked.get("update", spec.settings.update)
@@ -177,6 +191,8 @@ def control_for(asked: Changes, task: str, settings: Settings, judged: Changes) 
         value = settings.of("value", ValueConfig)
         chosen |= {**judged, "penalty": value.penalty, "anchor": value.anchor}
     chosen |= asked
+    if spec.learns:
+        chosen |= spec.learns.decides(settings.stages[planner])
 
     def filled(part: T) -> T:
         return override(part, {name: chosen[name] for name in flatten(part) if name in chosen})

@@ -8,7 +8,7 @@ from typing import Any
 from itpo_jax.agents import AGENTS, own
 from itpo_jax.core.recipe import Config, Recipe, StageConfig
 from itpo_jax.core.settings import setting
-from itpo_jax.planning import value
+from itpo_jax.planning import LEARNED, value
 from itpo_jax.world import SAMPLERS, ensemble, reward, survival
 
 OWN = "own"  # the agent's name in a run of a user's own policy
@@ -21,7 +21,10 @@ RECIPES: dict[str, Recipe[Any]] = {
     "judge": ensemble.RECIPE,
     "value": value.RECIPE,
     **SAMPLERS,
+    **LEARNED,
 }
+# Stages that a run has only if they are asked for by name.
+OPTIONAL = frozenset([*LEARNED, *(name for name, spec in SAMPLERS.items() if not spec.by_default)])
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

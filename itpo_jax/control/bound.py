@@ -13,7 +13,7 @@ import numpy as np
 from itpo_jax.agents.parts import AgentWeights
 from itpo_jax.config.control import ControlSettings, is_guarded
 from itpo_jax.control.fallback import Watch, watched
-from itpo_jax.control.model import Trained, forecast_of, load_trained, model_of
+from itpo_jax.control.model import Trained, forecast_of, load_for, model_of
 from itpo_jax.core.nets import matmul_precision
 from itpo_jax.core.programs import shared
 from itpo_jax.core.types import Array
@@ -59,16 +59,19 @@ def planner_of(
 ) -> Planner:
     """`traced` has values in place of the planner's traced settings."""
     model, params, choices = model_of(run, control, trained), trained.agent.actor, control.choices
+    spec, latent = PLANNERS[choices.planner], run.agent.latent
     problem = Problem(
         model=model,
         params=params,
         action_size=run.spaces.action_size,
         reward_std=trained.reward_std,
         start=trained.value and trained.value.policy,
+        learned=trained.learned and (run.settings.stages[choices.planner], trained.learned),
+        latent=latent(trained.agent) if latent and spec.agent else None,
     )
     leash: Array | float | None = None
     current = None
-    if trained.value and not is_guarded(choices.planner):
+    if trained.value and not is_guarded(choices.planner) and not spec.has_own_model:
         # The value is that of the improved policy, on its leash and at its anchor's cost.
         anchor = run.settings.of("value", ValueConfig).anchor * trained.reward_std
         leash = trained.value.radius
@@ -78,7 +81,7 @@ def planner_of(
         planner = unadapted(model, params)
     else:
         settings = dataclasses.replace(control.planning, **traced or {})
-        planner = PLANNERS[choices.planner].build(settings, problem)
+        planner = spec.build(settings, problem)
         if isinstance(settings, ItpoSettings) and settings.act_first:
             leash, current = settings.leash, lambda state, s: model.policy(state.params, s)
     watch = Watch(
@@ -86,7 +89,7 @@ def planner_of(
         base=functools.partial(model.policy, params),
         forecast=forecast_of(run, trained, model),
         coverage=trained.ensemble.coverage if trained.ensemble else None,
-        falls_back=not choices.critic,
+        falls_back=not choices.critic and not spec.has_own_model,
         leash=leash,
         current=current,
     )
@@ -99,7 +102,7 @@ class Sides(NamedTuple):
 
 
 def bind(run: Run, control: ControlSettings) -> Sides:
-    trained = load_trained(run, control.choices.sampler, critic=control.choices.critic)
+    trained = load_for(run, control.choices)
     precision = control.choices.precision
     traced = {name: np.float32(value) for name, value in control.traced().items()}
 

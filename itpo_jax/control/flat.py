@@ -16,7 +16,7 @@ from itpo_jax.core.types import Array
 from itpo_jax.live.host import HostProgram, translate
 from itpo_jax.live.programs import Arrays, Players
 from itpo_jax.store.run import Run
-from itpo_jax.training.stages import controller_stages
+from itpo_jax.training.stages import digests_for
 
 
 def _is_key(x: Any) -> bool:
@@ -80,8 +80,7 @@ def players_of(run: Run, control: ControlSettings) -> Players:
     def digest(*parts: object) -> str:
         return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()[:16]
 
-    choices = control.choices
     base = digest(run.policy.digest if run.policy else run.digests([run.agent_name]))
-    weights = run.digests(controller_stages(run, choices.sampler, critic=choices.critic))
+    weights = digests_for(run, control.choices)
     settings = control.flat() | {"chunk": 0}
     return Players(base=base, adapted=base if control.holds else digest(base, weights, settings))

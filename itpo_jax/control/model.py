@@ -1,25 +1,26 @@
 """A run's trained parts, and the `Model` that they make."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 
 import jax.numpy as jnp
 from flax import struct
 
 from itpo_jax.agents.parts import AgentWeights
-from itpo_jax.config.control import ControlSettings
+from itpo_jax.config.control import Choices, ControlSettings
+from itpo_jax.core.fit import FitConfig, Weights
 from itpo_jax.core.nets import halve_hidden
 from itpo_jax.core.settings import flatten
 from itpo_jax.core.types import Array
-from itpo_jax.planning import value
-from itpo_jax.planning.rollout import Model, in_full_precision, outcome
+from itpo_jax.planning import PLANNERS, value
+from itpo_jax.planning.rollout import Leap, Model, in_full_precision, outcome
 from itpo_jax.planning.value import ValueConfig, ValueWeights
 from itpo_jax.store.run import Run
 from itpo_jax.training import stages
 from itpo_jax.training.imagination import World, ensemble_model, gaussian, survival_of
 from itpo_jax.world import SAMPLERS, ensemble, reward
 from itpo_jax.world.ensemble import Ensemble, EnsembleConfig, Prediction
-from itpo_jax.core.fit import FitConfig, Weights
 from itpo_jax.world.sampler import Sampler, is_residual
 
 
@@ -32,6 +33,7 @@ class Trained(struct.PyTreeNode):
     ensemble: Ensemble | None = None
     value: ValueWeights | None = None
     reward: Weights | None = None  # with the critic
+    learned: Weights | None = None  # the planner's own
 
     @property
     def reward_std(self) -> Array:
@@ -57,6 +59,15 @@ def load_trained(run: Run, sampler: str, *, critic: bool = False) -> Trained:
     )
 
 
+def load_for(run: Run, choices: Choices) -> Trained:
+    """With what the planner brings with it."""
+    trained = load_trained(run, choices.sampler, critic=choices.critic)
+    spec = PLANNERS[choices.planner]
+    if spec.learns:
+        return trained.replace(learned=stages.fitted_weights(run, choices.planner))
+    return trained.replace(agent=stages.agent_weights(run)) if spec.agent else trained
+
+
 def sampler_of(run: Run, control: ControlSettings) -> Sampler:
     name, size = control.choices.sampler, run.spaces.observation_size
     return SAMPLERS[name].build(run.settings.stages[name], size, **flatten(control.sampling))
@@ -73,19 +84,31 @@ def model_of(run: Run, control: ControlSettings, trained: Trained) -> Model:
         drawn = sampler.sample(transitions, s, a, noise)
         return gaussian(found, s, a, drawn) if found and residual else drawn
 
+    def leap(earned: Callable[[Array, Array, Array], Array]) -> Leap | None:
+        if sampler.ahead is None:
+            return None
+        states = functools.partial(sampler.ahead, transitions)
+        return Leap(states=states, earned=earned, passes=sampler.passes)
+
     if not choices.critic:
         config, values = settings.of("value", ValueConfig), trained.value
         assert members and values
-        model = ensemble_model(
+        drawn_by = functools.partial(
+            ensemble_model,
             run,
             World(trained.agent, members, trained.survival),
             penalty=choices.penalty,
             fall_cost=config.fall_cost,
             ends=choices.ends,
-            draw=draw,
         )
-        model = dataclasses.replace(model, value=lambda s, a: value.predict(config, values, s))
-        return in_full_precision(dataclasses.replace(model, noise_shape=sampler.noise_shape))
+        told = drawn_by(draw=lambda found, s, a, next_s: next_s)
+        model = dataclasses.replace(
+            drawn_by(draw=draw),
+            value=lambda s, a: value.predict(config, values, s),
+            noise_shape=sampler.noise_shape,
+            leap=leap(lambda s, a, next_s: outcome(told, s, a, next_s)[1]),
+        )
+        return in_full_precision(model)
 
     def dynamics(s: Array, a: Array, noise: Array) -> Array:
         config = settings.of("ensemble", EnsembleConfig)
@@ -101,6 +124,7 @@ def model_of(run: Run, control: ControlSettings, trained: Trained) -> Model:
         discount=settings.discount,
         noise_shape=sampler.noise_shape,
         survival=survival_of(run, trained.survival) if choices.ends else None,
+        leap=leap(lambda s, a, next_s: jnp.zeros_like(s[0])),
     )
     return in_full_precision(model)
 

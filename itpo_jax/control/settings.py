@@ -10,10 +10,12 @@ from itpo_jax.config.control import (
     check_control,
     control_for,
     is_guarded,
+    require_agent,
     unused_by_sampler,
 )
 from itpo_jax.control.memory import default_chunk
 from itpo_jax.core.errors import require, warn
+from itpo_jax.planning import LEARNED
 from itpo_jax.planning.guard import NO_LEASH
 from itpo_jax.store.run import Run
 from itpo_jax.store.summary import Verdict
@@ -54,6 +56,12 @@ def control_settings(run: Run, given: Mapping[str, object]) -> ControlSettings:
         not control.choices.critic or not (asked.get("penalty") or asked.get("warm_start")),
         "--penalty and --warm_start are for the value learned in imagination, not for the critic. "
         "Leave them out.",
+    )
+    require_agent(planner := control.choices.planner, run.agent_name)
+    require(
+        planner not in LEARNED or run.has(planner),
+        f"The run {run.path} has not trained {planner}'s models. "
+        f"Repeat its training command with --planner={planner}.",
     )
     if "chunk" in asked:
         return control

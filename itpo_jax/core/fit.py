@@ -1,4 +1,4 @@
-"""Supervised fitting with averaged weights, as every part of the world model does it."""
+"""Supervised fitting with averaged weights, as every learned model does it."""
 
 import dataclasses
 from collections.abc import Callable
@@ -26,6 +26,9 @@ class FitConfig(StageConfig):
     clip_norm: float = setting(1.0, "bound on the gradient's norm", low=1e-12)
     ema: float = setting(0.999, "decay of the averaged weights; 0 keeps the last", high=1)
 
+    def optimizer(self, rate: optax.ScalarOrSchedule) -> optax.GradientTransformation:
+        return optax.adam(rate)  # the paper's AdamW has no weight decay
+
 
 class Weights(struct.PyTreeNode):
     """A network with the statistics of its inputs and outputs."""
@@ -47,15 +50,14 @@ def fitter(
     config: FitConfig,
     init: Callable[[Key, Batch], Weights],
     loss: Callable[[Weights, Batch, Key], tuple[Array, Metrics]],
-    validate: Callable[[Weights, Batch, Key], Metrics],
+    validate: Callable[[Weights, Batch, Key], Metrics] | None = None,
 ) -> Learner[FitState]:
     rate: optax.ScalarOrSchedule = config.learning_rate
     if config.schedule == "cosine":
         rate = optax.warmup_cosine_decay_schedule(
             0.0, config.learning_rate, config.steps // 50, config.steps
         )
-    # The paper's AdamW has no weight decay, which makes it Adam.
-    optimizer = optax.chain(optax.clip_by_global_norm(config.clip_norm), optax.adam(rate))
+    optimizer = optax.chain(optax.clip_by_global_norm(config.clip_norm), config.optimizer(rate))
 
     def start(key: Key, rows: Batch) -> FitState:
         weights = init(key, rows)
@@ -71,11 +73,10 @@ def fitter(
         averaged = optax.incremental_update(live.params, state.averaged.params, step)
         return FitState(live, with_params(averaged)), metrics
 
+    if validate is None:
+        return Learner(start, update, config.batch_size)
     return Learner(
-        start,
-        update,
-        config.batch_size,
-        lambda state, rows, key: validate(state.averaged, rows, key),
+        start, update, config.batch_size, lambda state, *held: validate(state.averaged, *held)
     )
 
 

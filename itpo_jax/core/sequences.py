@@ -22,7 +22,9 @@ def windows(rows: Batch, firsts: Array, length: int, size: Array | int | None = 
     Rows from `size` on are padding.
     """
     rows = rows.map_columns(jnp.asarray)
-    index = jnp.minimum(firsts[:, None] + jnp.arange(length), (len(rows) if size is None else size) - 1)
+    index = jnp.minimum(
+        firsts[:, None] + jnp.arange(length), (len(rows) if size is None else size) - 1
+    )
     joined = _leads_to(rows, index[:, :-1], index[:, 1:])
     valid = jnp.pad(joined, ((0, 0), (1, 0)), constant_values=True).cumprod(1)
     return rows.take(firsts[:, None] + valid.cumsum(1) - 1).replace(valid=valid.astype(float))

@@ -3,7 +3,7 @@
 import dataclasses
 import os
 from collections.abc import Callable
-from typing import Any, Generic, TypeAlias, TypeVar, cast
+from typing import Any, Generic, NamedTuple, TypeAlias, TypeVar, cast
 
 import chex
 import jax
@@ -36,6 +36,11 @@ class Batch(struct.PyTreeNode):
     expected: Array | None = None  # [B, S] the ensemble's mean next state, for a residual sampler
     spread: Array | None = None  # [B, S] its standard deviation
     frozen: Any = None  # no column: the weights of other stages, for a learner that runs them
+    previous_actions: Array | None = None  # [B, A]
+    returns: Array | None = None  # [B] to the end of the episode
+    valid: Array | None = (
+        None  # [B, window] in a batch of windows, where every column has that axis
+    )
 
     def __len__(self) -> int:
         return self.rewards.shape[0]
@@ -56,3 +61,25 @@ class Learner(Generic[State]):
     update: Callable[[State, Batch, Key, Array], tuple[State, Metrics]]  # last: the update's index
     batch_size: int
     validate: Callable[[State, Batch, Key], Metrics] | None = None  # on held-out rows
+    window: int = 0  # if not 0, `update` gets windows of so many consecutive rows
+
+
+class Guess(NamedTuple):
+    """What a model expects of a batch of (s, a), for an agent that learns inside it."""
+
+    next_state: Array  # [B, S] a sample
+    reward: Array  # [B]
+    continues: Array  # [B]
+    spread: Array  # [B] the norm of the next state's standard deviation
+    disagreement: Array  # [B] between the members' means, over its largest on the log
+
+
+class Latent(NamedTuple):
+    """An agent's own model, for a planner. Each is a function of one example."""
+
+    encode: Callable[[Array], Array]  # s -> z
+    policy: Callable[[Array], Array]
+    dynamics: Callable[[Array, Array], Array]
+    reward: Callable[[Array, Array], Array]
+    value: Callable[[Array, Array], Array]
+    survival: Callable[[Array, Array, Array], Array] | None

@@ -10,6 +10,7 @@ import jax
 from tqdm import tqdm
 
 from itpo_jax.config.control import ControlSettings
+from itpo_jax.config.training import OPTIONAL
 from itpo_jax.control.bound import LESS_MEMORY, BoundPlanner, bind
 from itpo_jax.control.memory import default_parallel
 from itpo_jax.core.devices import memory_advice
@@ -35,7 +36,7 @@ from itpo_jax.store.results import (
     stored_settings,
 )
 from itpo_jax.store.run import Run
-from itpo_jax.training.stages import controller_stages
+from itpo_jax.training.stages import digests_for
 
 
 @dataclasses.dataclass(frozen=True)
@@ -166,7 +167,8 @@ def _environment(run: Run, env: gymnasium.Env) -> Environment:
 
 
 def heading_of(job: Job, environment: Environment, episodes: int, parallel: int) -> Heading:
-    run, record, choices = job.run, job.run.record(), job.control.choices
+    run, record, weights = job.run, job.run.record(), digests_for(job.run, job.control.choices)
+    unread = OPTIONAL - weights.keys()
     require_seed(job.seed)
     require_seed(job.seed + episodes - 1)
     return Heading(
@@ -178,9 +180,11 @@ def heading_of(job: Job, environment: Environment, episodes: int, parallel: int)
             agent_name=run.agent_name,
             preset=run.preset,
             seed=run.seed,
-            settings=record.settings,
+            settings={
+                k: v for k, v in record.settings.items() if k.partition(".")[0] not in unread
+            },
             policy=run.policy.digest if run.policy else None,
-            weights=run.digests(controller_stages(run, choices.sampler, critic=choices.critic)),
+            weights=weights,
             action_bounds=(run.spaces.action_low, run.spaces.action_high),
             real_steps=run.lineage.real_steps if run.lineage else 0,
         ),

@@ -9,6 +9,7 @@ import numpy as np
 
 from itpo_jax.agents import AGENTS
 from itpo_jax.agents.own import OwnConfig, Policy
+from itpo_jax.config.control import require_agent
 from itpo_jax.config.editions import EDITION, kept_since
 from itpo_jax.config.presets import settings_for
 from itpo_jax.config.training import OWN, Settings
@@ -19,6 +20,7 @@ from itpo_jax.core.types import Name
 from itpo_jax.data import actors
 from itpo_jax.data.dataset import Dataset
 from itpo_jax.pipeline.actor_check import check_actor
+from itpo_jax.planning import PLANNERS
 from itpo_jax.store import policies, remote
 from itpo_jax.store.run import Run, default_path, open_run
 from itpo_jax.training.tracking import require_trackers
@@ -34,6 +36,7 @@ class Options:
     preset: str
     agent: str = "rebrac"
     samplers: Sequence[str] = DEFAULT_SAMPLERS
+    planners: Sequence[str] = ()
     steps: int | None = None
     seed: int = 0
     settings: Changes | None = None
@@ -55,6 +58,13 @@ class Options:
         require_trackers(self.log)
         for sampler in self.samplers or [""]:
             require_choice("sampler", sampler, SAMPLERS)
+        for planner in self.planners:
+            require_choice("planner", planner, PLANNERS)
+            require_agent(planner, self.agent_name)
+
+    @property
+    def parts(self) -> list[str]:
+        return [*self.samplers, *self.planners]
 
     @property
     def agent_name(self) -> str:

@@ -23,6 +23,7 @@ from itpo_jax.data.dataset import Dataset
 from itpo_jax.evaluation.model_error import many_step_errors
 from itpo_jax.evaluation.verdict import assess_run
 from itpo_jax.pipeline.options import DEFAULT_SAMPLERS, Options, new_run
+from itpo_jax.planning import LEARNED
 from itpo_jax.store import remote
 from itpo_jax.store.folders import claimed
 from itpo_jax.store.metrics import Row, read_log
@@ -47,6 +48,7 @@ def train(
     preset: str | None = None,
     agent: str = "rebrac",
     samplers: Sequence[str] = DEFAULT_SAMPLERS,
+    planners: Sequence[str] = (),
     steps: int | None = None,
     seed: int = 0,
     settings: Changes | None = None,
@@ -62,6 +64,7 @@ def train(
       preset: `paper`, `small` or `smoke`. Default: `small` on a CPU, else `paper`.
       agent: the base agent.
       samplers: the transition models to train.
+      planners: those whose own models to train too: `mbop`, `dmpc`.
       steps: updates for every stage, in place of the preset's.
       seed: of all training.
       settings: single settings by their dotted names, as in `{"meanflow.tilt": 0.0}`.
@@ -73,6 +76,7 @@ def train(
         preset=preset or default_preset(),
         agent=agent,
         samplers=_listed(samplers),
+        planners=_listed(planners),
         steps=steps,
         seed=seed,
         settings=settings,
@@ -84,10 +88,8 @@ def train(
     _try_environment(run)
     donors = [open_run(name) for name in _listed(reuse)]
     for donor in donors:
-        _explain_reuse(
-            run, donor, [each.name for each in wanted_stages(run, data, options.samplers)]
-        )
-    train_together([run], data, options.samplers, donors, options.log)
+        _explain_reuse(run, donor, [each.name for each in wanted_stages(run, data, options.parts)])
+    train_together([run], data, options.parts, donors, options.log)
     return run.path
 
 
@@ -116,16 +118,16 @@ def _explain_reuse(run: Run, donor: Run, stages: Sequence[str]) -> None:
 def train_together(
     runs: Sequence[Run],
     data: Dataset,
-    samplers: Sequence[str],
+    parts: Sequence[str],
     donors: Sequence[Run] = (),
     log: Sequence[str] = (),
 ) -> None:
-    """Runs that differ only in their seed, as one program."""
+    """Runs that differ only in their seed, as one program. `parts`: samplers and planners."""
     with contextlib.ExitStack() as stack:
         for run in runs:
             stack.enter_context(claimed(run.path, "run.json"))
             start_or_resume(run)
-        stages = [each.name for each in wanted_stages(runs[0], data, samplers)]
+        stages = [each.name for each in wanted_stages(runs[0], data, parts)]
         train_stages(runs, data, stages, donors, stack.enter_context(trackers(log)))
         for run in runs:
             summarise(run, data)
@@ -202,11 +204,11 @@ def summarise(run: Run, data: Dataset) -> None:
     ).write(run.path / "summary.json")
 
 
-def is_finished(run: Run, data: Dataset, samplers: Sequence[str]) -> bool:
+def is_finished(run: Run, data: Dataset, parts: Sequence[str]) -> bool:
     """A run that an earlier release finished still is, without the stages that came later."""
-    verdicts = progress.standing_verdicts(run)
-    if not set(samplers) <= verdicts.keys():
+    verdicts, samplers = progress.standing_verdicts(run), SAMPLERS.keys() & parts
+    if not samplers <= verdicts.keys():
         return False
-    if all(verdicts[name].of_critic for name in samplers):
+    if all(verdicts[name].of_critic for name in samplers) and not LEARNED.keys() & parts:
         return True
-    return all(progress.is_trained(run, each.name) for each in wanted_stages(run, data, samplers))
+    return all(progress.is_trained(run, each.name) for each in wanted_stages(run, data, parts))

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from itpo_jax.planning import grad_mpc, itpo, mppi, shooting
+from itpo_jax.planning import dmpc, grad_mpc, itpo, mbop, mppi, shooting, tdmpc2
 from itpo_jax.planning.planner import PlannerSpec
 
 PLANNERS: dict[str, PlannerSpec[Any]] = {
@@ -10,4 +10,8 @@ PLANNERS: dict[str, PlannerSpec[Any]] = {
     "grad_mpc": grad_mpc.SPEC,
     "mppi": mppi.SPEC,
     "shooting": shooting.SPEC,
+    "mbop": mbop.SPEC,
+    "dmpc": dmpc.SPEC,
+    "tdmpc2": tdmpc2.SPEC,
 }
+LEARNED = {name: spec.learns for name, spec in PLANNERS.items() if spec.learns}

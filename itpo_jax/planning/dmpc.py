@@ -100,7 +100,9 @@ def loss(config: DmpcConfig, weights: Weights, batch: Batch, key: Key) -> tuple[
         noise = jax.random.normal(noise_key, clean.shape)
         signal = jnp.asarray(_SIGNAL)[level, None, None]
         noisy = jnp.sqrt(signal) * clean + jnp.sqrt(1 - signal) * noise
-        out = jax.vmap(lambda *x: _denoise(config, weights.params, name, *x))(noisy, given, s, level)
+        out = jax.vmap(lambda *x: _denoise(config, weights.params, name, *x))(
+            noisy, given, s, level
+        )
         miss = out - (noise if config.target == "noise" else clean)
         return masked_mean(jnp.square(miss), known[..., None])
 
@@ -166,7 +168,11 @@ def _build(c: DmpcSettings, problem: Problem) -> Planner:
 LEARNED = Learned(
     config=DmpcConfig(),
     published=lambda log: (
-        {"discount": 0.997} if log.task.startswith("hopper") else {"fall_cost": 0.0} if log.antmaze else {}
+        {"discount": 0.997}
+        if log.task.startswith("hopper")
+        else {"fall_cost": 0.0}
+        if log.antmaze
+        else {}
     ),
     small={
         **{"network": "mlp", "target": "state", "horizon": 8},

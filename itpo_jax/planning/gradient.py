@@ -62,4 +62,13 @@ def return_and_gradient(
         _, pull_back = jax.vjp(lambda p: jax.vmap(model.policy, (None, 0))(p, states), params)
         return returns.sum(), pull_back(pulls)[0]
 
-    return particle_mean(total, noise, chunk)
+    def through_passes(noise: Array) -> tuple[Array, Params]:
+        """Earlier passes read the policy at states that are not on the final path."""
+
+        def returns(params: Params) -> Array:
+            paths = jax.vmap(lambda z: imagine(model, params, state, z, zeros))(noise)
+            return jax.vmap(lambda path: imagined_return(model, path, blend=blend))(paths).sum()
+
+        return jax.value_and_grad(returns)(params)
+
+    return particle_mean(through_passes if model.leap else total, noise, chunk)

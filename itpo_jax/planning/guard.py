@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import optax
 
 from itpo_jax.core.types import Array, Params
-from itpo_jax.planning.rollout import Model, outcome
+from itpo_jax.planning.rollout import Leap, Model, outcome
 
 NO_LEASH = 2.0  # actions lie in [-1, 1], so none is farther than this from another
 
@@ -59,6 +59,13 @@ def cautious(model: Model, trained: Params, guard: Guard) -> Model:
         next_s, earned = outcome(model, s, a, guard.noise_scale * noise)
         return next_s, guard.reward_weight * earned
 
+    if (leap := model.leap) is not None:
+        wary = Leap(
+            states=lambda s, a, noise, blind: leap.states(s, a, guard.noise_scale * noise, blind),
+            earned=lambda *step: guard.reward_weight * leap.earned(*step),
+            passes=leap.passes,
+        )
+        model = dataclasses.replace(model, leap=wary)
     return dataclasses.replace(model, reward=reward, dynamics=dynamics)
 
 

@@ -40,7 +40,9 @@ class MbopConfig(FitConfig):
     value_steps: int = setting(10, "rewards that the value sums", low=1)
 
 
-def _apply(config: MbopConfig, weights: Weights, member: Any, name: str, s: Array, a: Array) -> Array:
+def _apply(
+    config: MbopConfig, weights: Weights, member: Any, name: str, s: Array, a: Array
+) -> Array:
     """The model gives the state's change and the reward, standardised."""
     return run(_nets(config, s, a)[name], member[name], weights.inputs(s, a))
 
@@ -51,11 +53,15 @@ def _nets(config: MbopConfig, s: Array, a: Array) -> dict[str, MLP]:
 
 
 def _outcomes(rows: Batch) -> Array:
-    return jnp.concatenate([rows.next_observations - rows.observations, rows.rewards[..., None]], -1)
+    return jnp.concatenate(
+        [rows.next_observations - rows.observations, rows.rewards[..., None]], -1
+    )
 
 
 def _value_scale(config: MbopConfig, weights: Weights) -> Standardizer:
-    return Standardizer(*(config.value_steps * x[-1] for x in (weights.targets.mean, weights.targets.std)))
+    return Standardizer(
+        *(config.value_steps * x[-1] for x in (weights.targets.mean, weights.targets.std))
+    )
 
 
 def loss(config: MbopConfig, weights: Weights, batch: Batch) -> tuple[Array, Metrics]:
@@ -115,7 +121,9 @@ def member_model(config: MbopConfig, weights: Weights, member: Any) -> Model:
         policy=lambda _, x: _apply(config, weights, member, "prior", x[:size], x[size:]),
         dynamics=dynamics,
         reward=lambda x, a: weights.targets.decode(mean("model", x[:size], a))[-1],
-        value=lambda x, a: _value_scale(config, weights).decode(mean("value", x[:size], x[size:])[0]),
+        value=lambda x, a: _value_scale(config, weights).decode(
+            mean("value", x[:size], x[size:])[0]
+        ),
         discount=1.0,
     )
 

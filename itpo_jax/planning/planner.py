@@ -8,9 +8,11 @@ import jax
 import jax.numpy as jnp
 
 from itpo_jax.core.errors import require
+from itpo_jax.core.fit import FitState, Weights
 from itpo_jax.core.info import Info
+from itpo_jax.core.recipe import Config, Recipe
 from itpo_jax.core.settings import Changes, setting
-from itpo_jax.core.types import Array, Key, Params, State, tree_map
+from itpo_jax.core.types import Array, Batch, Key, Latent, Learner, Params, State, tree_map
 from itpo_jax.planning.rollout import Model
 
 
@@ -52,6 +54,17 @@ class Problem:
     action_size: int
     reward_std: Array  # over the log
     start: Params | None = None  # the policy's weights, improved in imagination
+    learned: tuple[Any, Weights] | None = None  # the planner's own stage: its settings and weights
+    latent: Latent | None = None  # the agent's own model
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Learned(Recipe[Config]):
+    """The models that a planner brings with it, trained as one stage of its name."""
+
+    learner: Callable[[Config], Learner[FitState]]
+    prepare: Callable[[Config, Batch], Batch]  # adds columns to the log's rows, in their order
+    decides: Callable[[Config], Changes] = lambda config: {}  # settings of the planner
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -63,6 +76,13 @@ class PlannerSpec(Generic[Own]):
     from_paper: tuple[str, ...] = ("H", "M")  # what --update=paper takes from the paper's table
     unguarded: Changes = dataclasses.field(default_factory=dict)  # what it switches off
     with_critic: Changes = dataclasses.field(default_factory=dict)  # defaults under --critic
+    learns: Learned[Any] | None = None
+    agent: str | None = None  # the one in whose own model it plans
+
+    @property
+    def has_own_model(self) -> bool:
+        """If so it is a system of its own, with none of our world model, value or guard."""
+        return bool(self.learns or self.agent)
 
 
 def require_sizes(H: int, E: int, M: int) -> None:

@@ -13,6 +13,22 @@ from itpo_jax.core.types import Array, Key, Params, tree_map
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
+class Leap:
+    """A model of whole trajectories.
+
+    Attributes:
+      states: `(s, actions [H, A], ε [H, ...], blind) -> [H, S]`. Each state depends only on the
+        actions before it; if `blind`, only on the first.
+      earned: `(s, a, s') ->` the reward that comes with a transition.
+      passes: of `states` and the policy in turn. Each makes one more step the policy's own.
+    """
+
+    states: Callable[[Array, Array, Array, bool], Array]
+    earned: Callable[[Array, Array, Array], Array]
+    passes: int
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
 class Model:
     """Differentiable functions of one example each. Planners add the batch axes.
 
@@ -25,6 +41,7 @@ class Model:
       discount: γ.
       noise_shape: of ε. None: the state's.
       survival: `(s, a, s') ->` the probability that the episode goes on. None: it always does.
+      leap: if given, rollouts use it in place of `dynamics`.
     """
 
     policy: Callable[[Params, Array], Array]
@@ -34,6 +51,7 @@ class Model:
     discount: float = 0.99
     noise_shape: tuple[int, ...] | None = None
     survival: Callable[[Array, Array, Array], Array] | None = None
+    leap: Leap | None = None
 
 
 def in_full_precision(model: Model) -> Model:
@@ -106,6 +124,8 @@ def imagine(
     π(s_H) + controls[H]. With zero controls, this is the policy's own rollout.
     """
     chex.assert_rank([state, controls], [1, 2])
+    if model.leap and len(noise):
+        return _in_passes(model, model.leap, params, state, noise, controls, steer)
 
     def step(now: tuple[Array, Array], given: tuple[Array, Array]) -> tuple[Any, Trajectory]:
         (s, weight), (noise, control) = now, given
@@ -117,6 +137,30 @@ def imagine(
     (s, weight), path = jax.lax.scan(step, (state, one), (noise, controls[:-1]), unroll=unroll)
     end = Trajectory(s, model.policy(params, s) + controls[-1], weight, 0 * one)
     return tree_map(lambda rest, last: jnp.concatenate([rest, last[None]]), path, end)
+
+
+def _in_passes(
+    model: Model,
+    leap: Leap,
+    params: Params,
+    state: Array,
+    noise: Array,
+    controls: Array,
+    steer: Callable[[Array, Array], Array],
+) -> Trajectory:
+    """The same rollout as a fixed point: all the states from all the actions, and back."""
+    first = steer(model.policy(params, state), controls[0])
+    actions = jnp.broadcast_to(first, controls.shape)
+    for index in range(min(leap.passes, len(noise))):
+        later = leap.states(state, actions[:-1], noise, index == 0)
+        own = jax.vmap(model.policy, (None, 0))(params, later)
+        steered = jax.vmap(steer)(own[:-1], controls[1:-1])
+        actions = jnp.concatenate([first[None], steered, own[-1:] + controls[-1]])
+    states = jnp.concatenate([state[None], later])
+    steps = states[:-1], actions[:-1], later
+    lives = jax.vmap(model.survival)(*steps) if model.survival else jnp.ones_like(later[:, 0])
+    weights = jnp.pad(model.discount * lives, (1, 0), constant_values=1).cumprod()
+    return Trajectory(states, actions, weights, jnp.pad(jax.vmap(leap.earned)(*steps), (0, 1)))
 
 
 def weighted_rewards(model: Model, path: Trajectory) -> Array:

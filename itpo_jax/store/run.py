@@ -12,7 +12,7 @@ import numpy as np
 
 from itpo_jax.agents import AGENTS, own
 from itpo_jax.agents.parts import Agent
-from itpo_jax.config.training import OWN, Settings, concerns
+from itpo_jax.config.training import OPTIONAL, OWN, Settings, concerns
 from itpo_jax.core.errors import require, require_choice
 from itpo_jax.core.programs import once
 from itpo_jax.core.settings import Scalar, flatten, override
@@ -70,7 +70,7 @@ def _identity(source: _Identity) -> dict[str, Any]:
 class Run(_Identity):
     path: Path
     settings: Settings
-    unset: frozenset[str] = frozenset()  # stages that came after the release which stored it
+    unset: frozenset[str] = frozenset()  # stages whose settings are still open
     given: own.Policy | dict[str, np.ndarray] | None = None  # a user's policy, or its file's arrays
 
     @functools.cached_property
@@ -167,9 +167,9 @@ def start_or_resume(run: Run) -> None:
         run.record().write(run.path / "run.json")
     stored = open_run(run.path)
     require_same(run.path, mismatch(stored, run))
-    if any(concerns(stage, run.agent_name) for stage in stored.unset):
-        record = RunRecord.read(run.path / "run.json")
-        dataclasses.replace(record, settings=run.record().settings).write(run.path / "run.json")
+    record, settings = RunRecord.read(run.path / "run.json"), run.record().settings
+    if record.settings != settings:
+        dataclasses.replace(record, settings=settings).write(run.path / "run.json")
     if isinstance(run.given, dict) and not (run.path / "policy.npz").exists():
         with replacing(run.path / "policy.npz") as file:
             np.savez(file, allow_pickle=False, **run.given)
@@ -190,7 +190,9 @@ def open_run(name: Name, policy: own.Policy | None = None) -> Run:
     )
     require_choice("The run's agent", stored.agent_name, [*AGENTS, OWN])
     settings = override(Settings(), stored.settings)
+    # Those that came after the release which stored it, and optional ones that were never begun.
     unset = frozenset(name for name in settings.stages if f"{name}.steps" not in stored.settings)
+    unset |= {name for name in OPTIONAL if not (path / name).exists()}
     return Run(**_identity(stored), path=path, settings=settings, unset=unset, given=policy)
 
 

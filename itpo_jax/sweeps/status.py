@@ -50,8 +50,8 @@ class Status:
             self._runs[trial.run_name] = run
         return self._runs[trial.run_name]
 
-    def _finished(self, run_name: str, sampler: str) -> bool:
-        return is_finished(self._runs[run_name], self.data, [sampler])
+    def _finished(self, run_name: str, parts: tuple[str, ...]) -> bool:
+        return is_finished(self._runs[run_name], self.data, parts)
 
     def _stored(self, path: Path) -> Result | None:
         return Result.read(path) if path.exists() else None
@@ -76,7 +76,7 @@ class Status:
         if not (run.path / "run.json").exists():  # results may be kept without their runs
             return result
         weights = result.training.weights
-        current = self.finished(trial.run_name, str(winner.control["sampler"]))
+        current = self.finished(trial.run_name, winner.parts)
         return result if current and (not weights or weights == run.digests(weights)) else None
 
     def set_aside(self, trial: Trial) -> None:

@@ -13,9 +13,11 @@ from typing import Any
 
 from itpo_jax.config.control import (
     CONTROL,
+    DEFAULT_PLANNER,
     DEFAULT_SAMPLER,
     check_control,
     check_values,
+    require_agent,
     unused_by_planner,
     unused_by_sampler,
 )
@@ -60,6 +62,13 @@ class Trial(TrialOptions):
         source = os.path.expandvars(self.dataset).replace("{env}", self.env)
         require("$" not in source, f"{source} names an environment variable that is not set.")
         return source
+
+    @property
+    def parts(self) -> tuple[str, ...]:
+        """What its run must have been trained for."""
+        return tuple(
+            str(self.control[key]) for key in ("sampler", "planner") if key in self.control
+        )
 
     def options(self) -> Options:
         return Options(
@@ -155,6 +164,7 @@ def _trial(point: Grid, **fields: Any) -> Trial:
         control=_control(among(CONTROL)),
         **fields,
     )
+    require_agent(str(point.get("planner", DEFAULT_PLANNER)), agent)
     check_counts(**{k: getattr(trial, k) for k in ("episodes", "max_episode_steps", "parallel")})
     require(
         0 <= trial.seed < 2_000_000 and trial.episodes <= EPISODE_SEEDS_APART,

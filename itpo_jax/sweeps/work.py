@@ -107,7 +107,7 @@ class _Share:
         status, firsts = self.status, [trials[0] for trials in batch]
         status.changed()
         waiting = [trial for trials in batch for trial in trials if not status.result(trial)]
-        needed = {(t.run_name, str(self._winner(t).control["sampler"])) for t in waiting}
+        needed = {(t.run_name, self._winner(t).parts) for t in waiting}
         if all(status.finished(*each) for each in needed):
             return
         self.say(f"Training {', '.join(trial.run_name for trial in firsts)}")
@@ -116,9 +116,9 @@ class _Share:
         root = remote.locate(self.sweep.runs)
         patterns = (f"{t.data_name}-*-seed{t.seed}/summary.json" for t in firsts)
         donors = [open_run(path.parent) for each in patterns for path in sorted(root.glob(each))]
-        runs, samplers = list(map(status.run, firsts)), sorted({name for _, name in needed})
+        runs, parts = list(map(status.run, firsts)), [x for _, own in needed for x in own]
         try:
-            train_together(runs, status.data, samplers, donors, self.sweep.log)
+            train_together(runs, status.data, parts, donors, self.sweep.log)
         finally:
             status.changed()
 
@@ -131,7 +131,7 @@ class _Share:
                 self._succeeded(trial)
             else:
                 self.status.set_aside(trial)
-            if self.status.finished(trial.run_name, str(self._winner(trial).control["sampler"])):
+            if self.status.finished(trial.run_name, self._winner(trial).parts):
                 jobs.append((trial, self._job(trial)))
 
         def shape(pair: tuple[Trial, compare.Job]) -> tuple[object, ...]:

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 from flax import struct
 
 from itpo_jax.agents.parts import AgentWeights
-from itpo_jax.core.types import Array
+from itpo_jax.core.fit import FitConfig, Weights
+from itpo_jax.core.types import Array, Batch, Guess, Key
 from itpo_jax.planning.rollout import Model
 from itpo_jax.planning.value import Imagination, ValueConfig, horizon
 from itpo_jax.store.run import Run
 from itpo_jax.world import ensemble, survival
 from itpo_jax.world.ensemble import Ensemble, EnsembleConfig, Prediction
-from itpo_jax.core.fit import FitConfig, Weights
 
 Survival = Callable[[Array, Array, Array], Array]
 Draw = Callable[[Prediction, Array, Array, Array], Array]  # and s, a and the noise: the next state
@@ -104,3 +104,29 @@ def imagination(run: Run, frozen: tuple[World, Array]) -> Imagination:
         )
 
     return Imagination(model, world.agent.actor, starts, world.ensemble.coverage.reward_std)
+
+
+def _gap(found: Prediction) -> Array:
+    return jnp.linalg.norm(found.apart, axis=-1)
+
+
+def largest_gap(config: EnsembleConfig, weights: Ensemble, rows: Batch) -> Array:
+    def one(row: Batch) -> Array:
+        return _gap(ensemble.predict(config, weights, row.observations, row.actions))
+
+    gaps: Array = jax.lax.map(one, rows, batch_size=4096)
+    return gaps.max()
+
+
+def guess(
+    run: Run, members: Ensemble, ends: Weights | None, gap: Array, s: Array, a: Array, key: Key
+) -> Guess:
+    """For an agent that learns in the ensemble. Each row is drawn from one of the members."""
+    found = ensemble.predict(run.settings.of("ensemble", EnsembleConfig), members, s, a)
+    member_key, noise_key = jax.random.split(key)
+    side = jax.random.rademacher(member_key, (len(s), 1), s.dtype)
+    next_s = gaussian(found, s, a, jax.random.normal(noise_key, s.shape)) + side * found.apart
+    lives = survival_of(run, ends)
+    continues = jax.vmap(lives)(s, a, next_s) if lives else jnp.ones_like(found.reward)
+    spread = jnp.linalg.norm(found.spread, axis=-1)
+    return Guess(next_s, found.reward, continues, spread, _gap(found) / gap)

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from itpo_jax.core.devices import Stack
+from itpo_jax.core.sequences import windows
 from itpo_jax.core.types import Array, Batch, Key, Learner, Metrics, State
 
 
@@ -33,7 +34,9 @@ def make_advance(
             def update(state: State, index: Array) -> tuple[State, Metrics]:
                 batch_key, update_key = jax.random.split(jax.random.fold_in(key, index))
                 chosen = jax.random.randint(batch_key, (learner.batch_size,), 0, size)
-                return learner.update(state, rows.take(chosen), update_key, index)
+                length = learner.window
+                batch = windows(rows, chosen, length, size) if length else rows.take(chosen)
+                return learner.update(state, batch, update_key, index)
 
             state, metrics = jax.lax.scan(update, state, start + jnp.arange(count))
             # A learner reports NaN for what an update left out, such as a delayed actor's loss.

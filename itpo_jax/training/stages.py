@@ -9,22 +9,24 @@ from typing import Any, Literal, cast
 import jax
 import numpy as np
 
+from itpo_jax.agents import AGENTS
 from itpo_jax.agents.parts import Agent, AgentWeights
+from itpo_jax.config.control import Choices
 from itpo_jax.core.errors import require
+from itpo_jax.core.fit import FitState, Weights
 from itpo_jax.core.programs import once, shared
 from itpo_jax.core.settings import flatten
 from itpo_jax.core.types import Array, Batch, Learner
 from itpo_jax.data.dataset import Dataset
-from itpo_jax.planning import value
+from itpo_jax.planning import LEARNED, value
 from itpo_jax.planning.value import ValueConfig, ValueState
 from itpo_jax.store import checkpoints
 from itpo_jax.store.run import Run
 from itpo_jax.training.driver import Member
-from itpo_jax.training.imagination import World, imagination
+from itpo_jax.training.imagination import World, guess, imagination, largest_gap
 from itpo_jax.training.rows import first_states, held_out_rows
 from itpo_jax.world import SAMPLERS, ensemble, reward, survival
 from itpo_jax.world.ensemble import Ensemble, EnsembleConfig, EnsembleState, Prediction
-from itpo_jax.core.fit import FitState, Weights
 from itpo_jax.world.sampler import Likelihood, is_residual
 
 _REWARDS = ("reward_scale", "reward_shift")
@@ -46,14 +48,9 @@ class Stage:
 def stages_of(run: Run) -> dict[str, Stage]:
     """All that the run can have, each after those that it needs."""
     settings = run.settings
+    agent = _agent_stage(run)
     stages = [
-        Stage(
-            name=run.agent_name,
-            learner=lambda: run.agent.learner,
-            rows="all",
-            reads_policy=True,
-            reads=(*_REWARDS, "discount"),
-        ),
+        *[agent] * (not agent.needs),
         Stage(
             name="reward",
             learner=lambda: once(reward.learner, settings.stages["reward"]),
@@ -66,6 +63,7 @@ def stages_of(run: Run) -> dict[str, Stage]:
             rows="training",
         ),
         *(_ensemble_stage(run, name) for name in ("ensemble", "judge")),
+        *[agent] * bool(agent.needs),
         Stage(
             name="value",
             learner=lambda: shared(("value", run.program), lambda: _value_learner(run)),
@@ -78,6 +76,7 @@ def stages_of(run: Run) -> dict[str, Stage]:
             ),
         ),
         *(_sampler_stage(run, name) for name in SAMPLERS),
+        *(_planner_stage(run, name) for name in LEARNED),
     ]
     return {stage.name: stage for stage in stages}
 
@@ -89,6 +88,40 @@ def _policy_stages(run: Run) -> list[str]:
 
 def _survival_stages(run: Run) -> list[str]:
     return ["survival"] * (run.path / "survival").exists()
+
+
+def _agent_stage(run: Run) -> Stage:
+    # A refined run keeps its first base policy, although its ensemble is fitted anew.
+    imagines = not run.policy and not run.lineage and AGENTS[run.agent_name].imagines
+
+    def with_model(data: Dataset, rows: Batch) -> Batch:
+        members, config = ensemble_weights(run), run.settings.stages["ensemble"]
+        gap = jax.jit(largest_gap, static_argnums=0)(config, members, rows)
+        model = shared(("guess", run.program), lambda: functools.partial(guess, run))
+        return rows.replace(
+            frozen=jax.tree_util.Partial(model, members, survival_weights(run), gap)
+        )
+
+    return Stage(
+        name=run.agent_name,
+        learner=lambda: run.agent.learner,
+        rows="all",
+        reads=(*_REWARDS, "discount"),
+        needs=("ensemble", *_survival_stages(run)) * imagines,
+        reads_policy=True,
+        prepare=with_model if imagines else lambda data, rows: rows,
+    )
+
+
+def _planner_stage(run: Run, name: str) -> Stage:
+    learned, config = LEARNED[name], run.settings.stages[name]
+    return Stage(
+        name=name,
+        learner=lambda: once(learned.learner, config),
+        rows="all",
+        reads=_REWARDS,
+        prepare=lambda data, rows: learned.prepare(config, rows),
+    )
 
 
 def _ensemble_stage(run: Run, name: str) -> Stage:
@@ -145,9 +178,9 @@ def _policy_on_rows(agent: Agent[Any], weights: AgentWeights, rows: Batch) -> An
     return jax.lax.map(one, rows, batch_size=4096)
 
 
-def wanted_stages(run: Run, data: Dataset, samplers: Sequence[str]) -> list[Stage]:
-    """Those that a run with these samplers trains, in order."""
-    unwanted = SAMPLERS.keys() - samplers
+def wanted_stages(run: Run, data: Dataset, parts: Sequence[str]) -> list[Stage]:
+    """Those that a run with these samplers and planners trains, in order."""
+    unwanted = {*SAMPLERS, *LEARNED} - set(parts)
     if not run.trains_agent:
         unwanted.add(run.agent_name)
     if not data.terminals.any() or run.task.healthy_range() is not None:
@@ -167,6 +200,12 @@ def controller_stages(run: Run, sampler: str, *, critic: bool) -> list[str]:
         *around,
         sampler,
     ]
+
+
+def digests_for(run: Run, choices: Choices) -> dict[str, str]:
+    """Of all the weights that a controller reads."""
+    own = [choices.planner] * (choices.planner in LEARNED)
+    return run.digests([*controller_stages(run, choices.sampler, critic=choices.critic), *own])
 
 
 def judged_stages(run: Run, sampler: str, *, critic: bool = False) -> list[str]:

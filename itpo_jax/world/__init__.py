@@ -2,10 +2,12 @@
 
 from typing import Any
 
-from itpo_jax.world import diffusion, meanflow
+from itpo_jax.world import diffusion, gaussian, meanflow, trajectory
 from itpo_jax.world.sampler import SamplerSpec
 
 SAMPLERS: dict[str, SamplerSpec[Any]] = {
     "diffusion": diffusion.SPEC,
     "meanflow": meanflow.SPEC,
+    "gaussian": gaussian.SPEC,
+    "trajectory": trajectory.SPEC,
 }

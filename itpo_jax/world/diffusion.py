@@ -7,11 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from itpo_jax.core import denoising
 from itpo_jax.core.errors import require
+from itpo_jax.core.fit import FitState, Weights
 from itpo_jax.core.nets import run
 from itpo_jax.core.settings import setting
 from itpo_jax.core.types import Array, Batch, Key, Learner, Metrics
-from itpo_jax.core.fit import FitState, Weights
 from itpo_jax.world.sampler import (
     SMALL_RESIDUAL,
     Denoiser,
@@ -20,7 +21,6 @@ from itpo_jax.world.sampler import (
     SamplerSpec,
     Sampling,
     decode_target,
-    embed_time,
     encode_target,
     sampler_learner,
 )
@@ -42,17 +42,11 @@ class Denoising(Sampling):
 
 
 def signal_levels(config: DiffusionConfig) -> np.ndarray:
-    """ᾱ_0 = 1 to ᾱ_T."""
-    if config.noise_schedule == "linear":
-        betas = np.linspace(1e-4, 2e-2, config.T)
-    else:  # Nichol and Dhariwal (2021)
-        curve = np.cos((np.linspace(0, 1, config.T + 1) + 0.008) / 1.008 * np.pi / 2) ** 2
-        betas = np.minimum(1 - curve[1:] / curve[:-1], 0.999)
-    return np.append(1.0, np.cumprod(1 - betas))
+    return denoising.signal_levels(config.T, config.noise_schedule)
 
 
 def embed_level(config: DiffusionConfig, level: Array) -> Array:
-    return embed_time(level / config.T, config.time_features, config.T / 2)
+    return denoising.embed_time(level / config.T, config.time_features, config.T / 2)
 
 
 def _reverse_steps(

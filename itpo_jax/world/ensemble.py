@@ -7,13 +7,14 @@ import jax.numpy as jnp
 import optax
 from flax import struct
 
+from itpo_jax.core.fit import rmse
 from itpo_jax.core.kernels import silu
 from itpo_jax.core.nets import MLP, Standardizer, Trainable, muon, run
 from itpo_jax.core.recipe import Recipe, StageConfig
+from itpo_jax.core.sequences import has_next
 from itpo_jax.core.settings import setting
 from itpo_jax.core.types import Array, Batch, Key, Learner, Metrics, Params
 from itpo_jax.world.coverage import Coverage
-from itpo_jax.core.fit import rmse
 
 _LOG_STD = -6.0, 1.0  # its bounds, in deviations of the target
 
@@ -54,14 +55,23 @@ def _net(config: EnsembleConfig, size: int) -> MLP:
     return MLP(2 * (size + 1), config.width, config.depth, silu)
 
 
+def mean_and_log_std(outputs: Array) -> tuple[Array, Array]:
+    (mean, raw), (low, high) = jnp.split(outputs, 2, -1), _LOG_STD
+    return mean, low + (high - low) * jax.nn.sigmoid(raw + 1)
+
+
+def beta_nll(miss: Array, log_std: Array) -> Array:
+    """β-NLL with β = 0.5 (Seitzer et al., 2022): each term is weighted by its own σ."""
+    std = jnp.exp(log_std)
+    return jax.lax.stop_gradient(std) * (jnp.square(miss / std) / 2 + log_std)
+
+
 def _member(
     config: EnsembleConfig, weights: Ensemble, params: Params, s: Array, a: Array
 ) -> tuple[Array, Array]:
     """The mean and log σ of the standardised target."""
     inputs = jnp.concatenate([weights.coverage.states.encode(s), a], -1)
-    mean, raw = jnp.split(run(_net(config, s.shape[-1]), params, inputs), 2, -1)
-    low, high = _LOG_STD
-    return mean, low + (high - low) * jax.nn.sigmoid(raw + 1)
+    return mean_and_log_std(run(_net(config, s.shape[-1]), params, inputs))
 
 
 def predict(config: EnsembleConfig, weights: Ensemble, s: Array, a: Array) -> Prediction:
@@ -80,18 +90,11 @@ def _targets(rows: Batch) -> Array:
     return jnp.column_stack([rows.next_observations - rows.observations, rows.rewards])
 
 
-def _has_next(rows: Batch) -> Array:
-    """A terminal row with no true successor repeats its own state. Its reward still counts."""
-    return (rows.continues > 0) | (rows.next_observations != rows.observations).any(1)
-
-
 def loss(config: EnsembleConfig, weights: Ensemble, params: Params, rows: Batch) -> Array:
-    """β-NLL with β = 0.5 (Seitzer et al., 2022): each term is weighted by its own σ."""
+    """Of a row with no true successor, only the reward counts."""
     mean, log_std = _member(config, weights, params, rows.observations, rows.actions)
-    std = jnp.exp(log_std)
-    terms = jnp.square((weights.targets.encode(_targets(rows)) - mean) / std) / 2 + log_std
-    known = jnp.ones_like(terms).at[:, :-1].set(_has_next(rows)[:, None].astype(terms.dtype))
-    return (known * jax.lax.stop_gradient(std) * terms).mean()
+    known = jnp.ones_like(mean).at[:, :-1].set(has_next(rows)[:, None].astype(mean.dtype))
+    return (known * beta_nll(weights.targets.encode(_targets(rows)) - mean, log_std)).mean()
 
 
 def learner(config: EnsembleConfig) -> Learner[EnsembleState]:
@@ -128,7 +131,7 @@ def learner(config: EnsembleConfig) -> Learner[EnsembleState]:
 
     def validate(state: EnsembleState, rows: Batch, key: Key) -> Metrics:
         found = predict(config, state.weights, rows.observations, rows.actions)
-        known = _has_next(rows)
+        known = has_next(rows)
         miss = rmse(known[:, None] * found.next_state, known[:, None] * rows.next_observations)
         return {
             "rmse": miss / jnp.sqrt(known.mean()),

@@ -1,4 +1,4 @@
-"""The released path of `itpo_jax.core.fit`."""
+"""Forwards a released import path to `itpo_jax.core.fit`."""
 
 from itpo_jax.core.fit import FitConfig, FitState, Weights, fitter, rmse
 

@@ -6,11 +6,12 @@ import functools
 import jax
 import jax.numpy as jnp
 
+from itpo_jax.core.denoising import embed_time
 from itpo_jax.core.errors import require
+from itpo_jax.core.fit import FitState, Weights
 from itpo_jax.core.nets import run
 from itpo_jax.core.settings import setting
 from itpo_jax.core.types import Array, Batch, Key, Learner, Metrics
-from itpo_jax.core.fit import FitState, Weights
 from itpo_jax.world.sampler import (
     SMALL_RESIDUAL,
     Denoiser,
@@ -19,7 +20,6 @@ from itpo_jax.world.sampler import (
     SamplerConfig,
     SamplerSpec,
     decode_target,
-    embed_time,
     encode_target,
     sampler_learner,
 )

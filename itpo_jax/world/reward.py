@@ -2,11 +2,11 @@
 
 import jax.numpy as jnp
 
+from itpo_jax.core.fit import FitConfig, FitState, Weights, fitter, rmse
 from itpo_jax.core.kernels import silu
 from itpo_jax.core.nets import MLP, Standardizer, run
 from itpo_jax.core.recipe import Recipe
 from itpo_jax.core.types import Array, Batch, Key, Learner, Metrics
-from itpo_jax.core.fit import FitConfig, FitState, Weights, fitter, rmse
 
 
 def _net(config: FitConfig) -> MLP:

@@ -7,14 +7,13 @@ from typing import NamedTuple
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
-import numpy as np
 
+from itpo_jax.core.fit import FitConfig, FitState, Weights, fitter, rmse
 from itpo_jax.core.kernels import silu
 from itpo_jax.core.nets import MLP, Standardizer, fan_in_uniform
 from itpo_jax.core.recipe import Config, Recipe
 from itpo_jax.core.settings import Changes, setting
 from itpo_jax.core.types import Array, Batch, Key, Learner, Metrics
-from itpo_jax.core.fit import FitConfig, FitState, Weights, fitter, rmse
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -34,7 +33,7 @@ _WIDEST_RESIDUAL = 5.0  # in the ensemble's standard deviations
 
 def is_residual(config: object) -> bool:
     """If so, its samples are in the ensemble's standard deviations, from the ensemble's mean."""
-    return isinstance(config, SamplerConfig) and config.predicts == "residual"
+    return getattr(config, "predicts", None) == "residual"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,6 +42,9 @@ class Sampler:
 
     sample: Callable[[Weights, Array, Array, Array], Array]  # one transition
     noise_shape: tuple[int, ...]
+    # Of a trajectory model: `Leap.states` with the weights first, and `Leap.passes`.
+    ahead: Callable[[Weights, Array, Array, Array, bool], Array] | None = None
+    passes: int = 1
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -69,12 +71,6 @@ class SamplerSpec(Recipe[Config]):
     # What makes `Batch.log_policy`, where these settings tilt training toward the policy.
     tilt: Callable[[Config], Callable[[Likelihood], Array] | None] = lambda config: None
     by_default: bool = False  # trained when no sampler is named
-
-
-def embed_time(time: Array, features: int, top_frequency: float) -> Array:
-    """Sines and cosines of a time in [0, 1], at frequencies from 1 up."""
-    angles = time[..., None] * np.geomspace(1, top_frequency, features // 2, dtype=np.float32)
-    return jnp.concatenate([jnp.sin(angles), jnp.cos(angles)], -1)
 
 
 class Denoiser(nn.Module):
@@ -108,11 +104,18 @@ def _origin(config: SamplerConfig, states: Array) -> Array:
     return states if config.predicts == "change" else jnp.zeros_like(states)
 
 
-def _target(config: SamplerConfig, batch: Batch) -> Array:
-    if batch.expected is None or batch.spread is None:
-        return batch.next_observations - _origin(config, batch.observations)
+def residuals(batch: Batch) -> Array:
+    """What is left around the ensemble's mean, in its standard deviations."""
+    assert batch.expected is not None
+    assert batch.spread is not None
     residual = (batch.next_observations - batch.expected) / batch.spread
     return residual.clip(-_WIDEST_RESIDUAL, _WIDEST_RESIDUAL)
+
+
+def _target(config: SamplerConfig, batch: Batch) -> Array:
+    if batch.expected is None:
+        return batch.next_observations - _origin(config, batch.observations)
+    return residuals(batch)
 
 
 def encode_target(config: SamplerConfig, weights: Weights, batch: Batch) -> Array:

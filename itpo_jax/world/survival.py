@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 import optax
 
+from itpo_jax.core.fit import FitConfig, FitState, Weights, fitter
 from itpo_jax.core.nets import Standardizer
 from itpo_jax.core.recipe import Recipe
 from itpo_jax.core.types import Array, Batch, Key, Learner, Metrics
 from itpo_jax.world import reward
-from itpo_jax.core.fit import FitConfig, FitState, Weights, fitter
 
 
 def predict(config: FitConfig, weights: Weights, states: Array, actions: Array) -> Array:

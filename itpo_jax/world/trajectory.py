@@ -5,7 +5,6 @@ what followed in the log. A policy's rollout starts from that guess.
 """
 
 import dataclasses
-from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -34,8 +33,8 @@ class TrajectoryConfig(FitConfig):
     horizon: int = setting(10, "states that one pass gives, and so the largest H", low=1)
     blind_share: float = setting(0.25, "share of windows that show only their first action", high=1)
 
-    def descent(self) -> Callable[[optax.ScalarOrSchedule], optax.GradientTransformation]:
-        return lambda rate: optax.contrib.muon(rate, ns_steps=3, weight_decay=0.1, consistent_rms=0.2)
+    def optimizer(self, rate: optax.ScalarOrSchedule) -> optax.GradientTransformation:
+        return optax.contrib.muon(rate, ns_steps=3, weight_decay=0.1, consistent_rms=0.2)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -71,7 +70,7 @@ def sampler(config: TrajectoryConfig, size: int, *, passes: int = 2) -> Sampler:
     def ahead(weights: Weights, s: Array, actions: Array, noise: Array, blind: bool) -> Array:
         H = len(actions)
         require(
-            H <= config.horizon,
+            config.horizon >= H,
             f"The trajectory model sees {config.horizon} steps ahead, and H is {H}. "
             "Lower --H, or train with a larger --trajectory.horizon.",
         )
@@ -109,7 +108,9 @@ def learner(config: TrajectoryConfig, size: int) -> Learner[FitState]:
         some = windows(rows, firsts, config.horizon)
         inputs = _inputs(config, some.observations[0, 0], some.actions[0], False)
         states = Standardizer.for_inputs(rows.observations)
-        return Weights(_net(config, size).init(key, inputs), states, Standardizer.fit(_changes(some)))
+        return Weights(
+            _net(config, size).init(key, inputs), states, Standardizer.fit(_changes(some))
+        )
 
     def objective(weights: Weights, batch: Batch, key: Key) -> tuple[Array, Metrics]:
         value = loss(config, weights, batch, key)

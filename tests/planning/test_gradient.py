@@ -8,10 +8,10 @@ import pytest
 from jax.flatten_util import ravel_pytree
 
 import itpo_jax
+from itpo_jax.core.fit import Weights
 from itpo_jax.core.nets import Standardizer, run
 from itpo_jax.planning.rollout import draw_noise
 from itpo_jax.world import diffusion
-from itpo_jax.core.fit import Weights
 from itpo_jax.world.sampler import Denoiser
 
 S, A, H, M, GAMMA = 3, 2, 3, 2, 0.9

@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 import scipy
 
+from itpo_jax.core.fit import FitConfig
 from itpo_jax.core.nets import run
 from itpo_jax.core.types import Batch
 from itpo_jax.training.loop import make_advance
 from itpo_jax.world import diffusion, meanflow, reward, survival
-from itpo_jax.core.fit import FitConfig
 from itpo_jax.world.sampler import Denoiser, sample_rows
 
 QUICK = {"steps": 4000, "width": 48, "batch_size": 256, "learning_rate": 6e-3, "ema": 0.9}
