@@ -1,4 +1,4 @@
-"""TD-MPC2 (Hansen, Su and Wang, arXiv:2310.16828), trained offline. `--planner=tdmpc2` plans in it."""
+"""TD-MPC2 (Hansen, Su and Wang, arXiv:2310.16828), trained offline: its model and policy."""
 
 import dataclasses
 from typing import Any, cast

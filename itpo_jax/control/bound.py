@@ -66,7 +66,9 @@ def planner_of(
         action_size=run.spaces.action_size,
         reward_std=trained.reward_std,
         start=trained.value and trained.value.policy,
-        learned=trained.learned and (run.settings.stages[choices.planner], trained.learned),
+        learned=(run.settings.stages[choices.planner], trained.learned)
+        if trained.learned
+        else None,
         latent=latent(trained.agent) if latent and spec.agent else None,
     )
     leash: Array | float | None = None

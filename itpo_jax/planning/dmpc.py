@@ -74,7 +74,7 @@ def sample(
     """DDIM from `noise` [F, D], for the actions or, given those, for the states."""
     levels = np.linspace(_T, 0, steps + 1).round().astype(int)
 
-    def step(x: Array, at: tuple[Array, Array, Array]) -> tuple[Array, None]:
+    def step(x: Array, at: Any) -> tuple[Array, None]:
         level, now, then = at
         clean = _denoise(config, params, name, x, given, s, level)
         if config.target == "noise":

@@ -107,7 +107,7 @@ def imagination(run: Run, frozen: tuple[World, Array]) -> Imagination:
 
 
 def _gap(found: Prediction) -> Array:
-    return jnp.linalg.norm(found.apart, axis=-1)
+    return jnp.sqrt(jnp.square(found.apart).sum(-1))
 
 
 def largest_gap(config: EnsembleConfig, weights: Ensemble, rows: Batch) -> Array:

@@ -1,7 +1,4 @@
-"""One update of TD3+BC, IQL, CQL and SAC-RND against numbers worked out by hand.
-
-Every network is set to a constant, or to a line in the action, and the noise is fixed.
-"""
+"""One update of TD3+BC, IQL, CQL and SAC-RND against numbers worked out by hand."""
 
 import dataclasses
 import math
@@ -12,60 +9,11 @@ import numpy as np
 import pytest
 
 from itpo_jax.agents import cql, iql, novelty, sac_rnd, td3_bc
-from itpo_jax.core.types import Batch
 from itpo_jax.world import meanflow
-
-KEY = jax.random.key(0)
-STILL = {"width": 2, "depth": 1, "actor_learning_rate": 0.0, "critic_learning_rate": 0.0}
-BATCH = Batch(
-    observations=jnp.array([[1.0], [3.0]]),
-    actions=jnp.array([[0.25], [0.0]]),
-    rewards=jnp.array([1.0, 2.0]),
-    next_observations=jnp.array([[1.0], [1.0]]),
-    next_actions=jnp.zeros((2, 1)),
-    continues=jnp.array([1.0, 0.0]),
-)
+from tests.agents.by_hand import BATCH, KEY, STILL, constant, having, line, one_update, twins
 
 
-def line(layers, level, slope=0.0):
-    """The network level + slope·a, for the last input a > -2."""
-    layers = jax.tree.map(jnp.zeros_like, layers)
-    layers["output"]["bias"] += jnp.asarray(level) - 2 * slope
-    if slope:
-        layers["hidden_0"]["kernel"] = layers["hidden_0"]["kernel"].at[-1, 0].set(1)
-        layers["hidden_0"]["bias"] += jnp.array([2.0, 0])
-        layers["output"]["kernel"] = layers["output"]["kernel"].at[0, 0].set(slope)
-    return layers
-
-
-def twins(like, first, second):
-    like = like["params"]["q_0"]
-    return {"params": {"q_0": line(like, *first), "q_1": line(like, *second)}}
-
-
-def having(trainable, params):
-    return dataclasses.replace(trainable, params=params)
-
-
-def constant(trainable, level):
-    return having(trainable, {"params": line(trainable.params["params"], level)})
-
-
-@pytest.fixture
-def update(monkeypatch):
-    """An update in which every normal draw is 1, and every uniform one is 0."""
-
-    def do(learner, state, index=0, batch=BATCH):
-        with monkeypatch.context() as patch:
-            patch.setattr(jax.random, "normal", lambda key, shape: jnp.ones(shape))
-            patch.setattr(jax.random, "uniform", lambda key, shape, *_, **__: jnp.zeros(shape))
-            state, metrics = jax.jit(lambda x: learner.update(x, batch, KEY, index))(state)
-        return state, {name: float(value) for name, value in metrics.items()}
-
-    return do
-
-
-def test_td3_bc(update):
+def test_td3_bc():
     batch = dataclasses.replace(
         BATCH, actions=jnp.array([[0.25, 0.5], [0, 0.5]]), next_actions=jnp.zeros((2, 2))
     )
@@ -79,7 +27,7 @@ def test_td3_bc(update):
         critic=having(state.critic, twins(critic, [4], [-1])),
         target_critic=twins(critic, [9], [-2, 10]),
     )
-    _, found = update(learner, state, batch=batch)
+    _, found = one_update(learner, state, batch=batch)
     # The target action is 0.5 + 0.2, where the lower target critic is 5. So y = (3.5, 2).
     assert found["critic_loss"] == pytest.approx((0.25 + 4) / 2 + (20.25 + 9) / 2)
     # The error is averaged over both action dimensions; the critic is the first, not the lower.
@@ -94,7 +42,7 @@ def test_td3_bc(update):
         ({"beta": 2.0, "deterministic": True}, (math.e * 0.0625 + math.exp(-3) * 0.25) / 2),
     ],
 )
-def test_iql(update, options, actor_loss):
+def test_iql(options, actor_loss):
     learner = iql.agent(iql.IqlConfig(**STILL, **options), 1, 0.5).learner
     state = learner.init(KEY, BATCH)
     critic, actor = state.critic.params, state.actor.params["params"]
@@ -107,7 +55,7 @@ def test_iql(update, options, actor_loss):
         critic=having(state.critic, twins(critic, [4], [1])),
         target_critic=twins(critic, [6], [2, 8]),
     )
-    after, found = update(learner, state)
+    after, found = one_update(learner, state)
     # The lower target critic gives (4, 2), so A = (0.5, -1.5); y = (1 + 0.5·3.5, 2).
     assert found["value_loss"] == pytest.approx((0.7 * 0.25 + 0.3 * 2.25) / 2)
     assert found["critic_loss"] == pytest.approx(((1.5625 + 4) / 2 + (3.0625 + 1) / 2) / 2)
@@ -130,19 +78,19 @@ def cql_state(**options):
     return learner, dataclasses.replace(state, soft=soft)
 
 
-def test_cql(update):
+def test_cql():
     # The policy's std is 1/e, so its action is tanh(1/e) = 0.35214, of log-density -0.28655.
     first = math.log(2 * math.exp(3) + 2 * math.exp(3.70428 + 0.28655)) - 3.25
     second = math.log(2 * math.exp(1) + 2 * math.exp(1.28655)) - 1
     # y = (3.5, 2), with no entropy term, against (3.5, 3) and (1, 1).
     td = (0 + 1) / 2 + (6.25 + 1) / 2
-    _, found = update(*cql_state())
+    _, found = one_update(*cql_state())
     assert found["critic_loss"] == pytest.approx(td + 3 * (first + second), rel=1e-4)
     assert found["actor_loss"] == pytest.approx(-0.28655 - 1, rel=1e-4)
-    after, found = update(*cql_state(lagrange=True, critic_learning_rate=0.1))
+    after, found = one_update(*cql_state(lagrange=True, critic_learning_rate=0.1))
     assert found["critic_loss"] == pytest.approx(td + math.e * 3 * (first + second - 1.6), rel=1e-4)
     assert after.log_multiplier.params.item() == pytest.approx(1.1)  # the gaps exceed their target
-    assert update(*cql_state(gap_floor=7.0))[1]["gap"] == 7
+    assert one_update(*cql_state(gap_floor=7.0))[1]["gap"] == 7
 
 
 def sac_rnd_state(**options):
@@ -166,9 +114,9 @@ def sac_rnd_state(**options):
     return agent, dataclasses.replace(state, soft=soft, novelty=found)
 
 
-def test_sac_rnd(update):
+def test_sac_rnd():
     agent, state = sac_rnd_state()
-    _, found = update(agent.learner, state, index=2)
+    _, found = one_update(agent.learner, state, index=2)
     # The novelty is 32·0.5² / √(8 - 2²) = 4. The action tanh(0.5) has a log-density of -0.48556.
     assert found["actor_loss"] == pytest.approx(2 * -0.48556 + 0.5 * 4 - 1, abs=1e-4)
     y = 1 + 0.5 * (5 + 2 * 0.48556 - 0.25 * 4)
@@ -178,13 +126,13 @@ def test_sac_rnd(update):
     assert likelihood.item() == pytest.approx(-0.48556, abs=1e-4)
 
 
-def test_sac_rnd_fits_its_novelty_first_and_freezes_it_after(update):
+def test_sac_rnd_fits_its_novelty_first_and_freezes_it_after():
     agent, state = sac_rnd_state(actor_learning_rate=0.1)
-    early, found = update(agent.learner, state, index=1)
+    early, found = one_update(agent.learner, state, index=1)
     assert found["novelty_loss"] == 8
     assert early.novelty.moments.tolist() == [(2 + 8) / 2, (8 + 64) / 2]
     jax.tree.map(np.testing.assert_array_equal, early.soft, state.soft)
-    late, _ = update(agent.learner, state, index=2)
+    late, _ = one_update(agent.learner, state, index=2)
     jax.tree.map(np.testing.assert_array_equal, late.novelty, state.novelty)
     # An entropy of 0.49 is above its target of -1.
     assert late.soft.log_temperature.params.item() == pytest.approx(math.log(2) - 0.1, rel=1e-4)

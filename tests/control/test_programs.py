@@ -3,6 +3,7 @@
 import dataclasses
 import itertools
 import re
+import shutil
 
 import jax
 import jax.numpy as jnp
@@ -14,15 +15,18 @@ from itpo_jax.agents import AGENTS
 from itpo_jax.control.bound import bind
 from itpo_jax.control.settings import control_settings
 from itpo_jax.core.devices import Stack
-from itpo_jax.planning import PLANNERS
+from itpo_jax.planning import LEARNED, PLANNERS
 from itpo_jax.store.run import open_run
 from itpo_jax.training.loop import make_advance
 from itpo_jax.training.rows import as_batch
 from itpo_jax.training.stages import load_state, stages_of
+from itpo_jax.world import SAMPLERS
 
 OPTIONS = {"preset": "smoke", "steps": 4}
 OWN_STATE = {"diffusion.predicts": "change"}  # so that it rests on no ensemble
 SHARED = {"meanflow.tilt": 0.0, **OWN_STATE}
+EVERY_PART = {"samplers": list(SAMPLERS), "planners": list(LEARNED)}
+OURS = [name for name, spec in PLANNERS.items() if not spec.has_own_model]
 OBSERVATION = np.float32([0.6, 0.8, -1])
 
 
@@ -37,8 +41,9 @@ def runs(data, tmp_path_factory):
     home, found = tmp_path_factory.mktemp("agents"), {}
     for agent in AGENTS:
         donors = [each.path for each in found.values()][:1]
+        own = {} if donors else EVERY_PART
         path = itpo_jax.train(
-            data, home / agent, agent=agent, settings=SHARED, reuse=donors, **OPTIONS
+            data, home / agent, agent=agent, settings=SHARED, reuse=donors, **OPTIONS, **own
         )
         found[agent] = open_run(path)
     return found
@@ -53,8 +58,8 @@ def step_of(run, **settings):
     ("agent", "planner", "critic"),
     [
         *((agent, "itpo", False) for agent in AGENTS),
-        *zip(AGENTS, itertools.cycle(PLANNERS), itertools.repeat(True)),
-        *(("rebrac", planner, False) for planner in list(PLANNERS)[1:]),
+        *zip(AGENTS, itertools.cycle(OURS), itertools.repeat(True)),
+        *(("rebrac", planner, False) for planner in OURS[1:]),
     ],
 )
 def test_every_planner_and_every_agent_work_with_either_value(runs, agent, planner, critic):
@@ -67,7 +72,32 @@ def test_every_planner_and_every_agent_work_with_either_value(runs, agent, plann
     assert controller.info.action_shift > 1e-5
 
 
-@pytest.mark.parametrize("agent", AGENTS)
+def test_a_planner_with_its_own_model_says_what_it_needs(data, runs, tmp_path):
+    controller = itpo_jax.load_controller(runs["tdmpc2"].path, planner="tdmpc2", M=16, E=1)
+    assert np.abs(controller.act(OBSERVATION)) <= 2
+    assert controller.info.skipped == 0
+    for agent, settings, message in [
+        ("rebrac", {"planner": "tdmpc2"}, "Train a run with --agent=tdmpc2"),
+        ("bc", {"planner": "mbop"}, "training command with --planner=mbop"),
+        ("rebrac", {"planner": "dmpc", "H": 3}, "dmpc does not take --H"),
+        ("rebrac", {"planner": "mbop", "critic": True}, "mbop does not take --critic"),
+        ("rebrac", {"sampler": "trajectory", "H": 11, "leash": 1}, "larger --trajectory.horizon"),
+    ]:
+        with pytest.raises(itpo_jax.ItpoError, match=message):
+            itpo_jax.load_controller(runs[agent].path, **settings)
+
+
+def test_an_optional_stage_takes_its_settings_when_it_is_added(data, runs, tmp_path):
+    path = shutil.copytree(runs["bc"].path, tmp_path / "run")
+    options = OPTIONS | {"agent": "bc", "planners": "mbop"}
+    itpo_jax.train(data, path, settings=SHARED | {"mbop.members": 2}, **options)
+    assert len(load_state(open_run(path), "mbop").averaged.params) == 2
+    assert open_run(path).digests(["bc", "value"]) == runs["bc"].digests(["bc", "value"])
+    with pytest.raises(itpo_jax.ItpoError, match=r"mbop\.members is 2 there"):
+        itpo_jax.train(data, path, settings=SHARED, **options)
+
+
+@pytest.mark.parametrize("agent", [name for name, spec in AGENTS.items() if not spec.imagines])
 def test_an_agent_reads_raw_states_in_any_units(data, runs, agent):
     """The same update on rescaled states gives the same policy and critic, on rescaled states."""
     made, rows = runs[agent].agent, as_batch(data, 1)
@@ -125,7 +155,7 @@ def assert_fit_for_accelerators(text):
     assert not re.search("all_reduce|all_gather|all_to_all|collective", text)
 
 
-@pytest.mark.parametrize("stage", [*AGENTS, "reward", "ensemble", "value", "diffusion", "meanflow"])
+@pytest.mark.parametrize("stage", [*AGENTS, "reward", "ensemble", "value", *SAMPLERS, *LEARNED])
 def test_training_lowers_for_tpu_and_cuda(data, runs, stage):
     own, stack = stages_of(runs.get(stage, runs["rebrac"]))[stage], Stack(3)
     learner, rows = own.learner(), own.prepare(data, as_batch(data, 1))
@@ -146,12 +176,13 @@ def test_training_lowers_for_tpu_and_cuda(data, runs, stage):
     [
         {"leash": 1},
         {"update": "paper", "sampler": "diffusion", "chunk": 0, "precision": "bfloat16"},
-        *({"planner": name} for name in ("grad_mpc", "mppi", "shooting")),
+        *({"planner": name} for name in (*OURS[1:], *LEARNED, "tdmpc2")),
+        {"sampler": "trajectory", "leash": 1},
     ],
     ids=str,
 )
 def test_controllers_lower_for_tpu_and_cuda(runs, settings):
-    step, inputs = step_of(runs["rebrac"], **settings)
+    step, inputs = step_of(runs.get(settings.get("planner"), runs["rebrac"]), **settings)
     stack = Stack(3)
     text = lowered(stack.map(step), stacked(stack, inputs))
     assert_fit_for_accelerators(text)

@@ -2,7 +2,6 @@
 
 import json
 
-import gymnasium
 import numpy as np
 import pytest
 
@@ -13,6 +12,7 @@ from itpo_jax.evaluation.verdict import decide
 from itpo_jax.store.results import Result
 from itpo_jax.store.run import open_run
 from itpo_jax.store.summary import Verdict
+from tests.slider import SETTINGS, aimless_log, real_return
 
 
 def episodes(returns, early=1.0, late=1.0, length=400):
@@ -57,57 +57,11 @@ def test_a_thin_opening_does_not_matter_to_a_model_that_is_all_but_exact():
     assert [decide(each, *played).leash for each in verdicts] == [0.3, 0]
 
 
-def advance(x, push):
-    return 0.8 * x + 0.2 * push, -((4 * x - 1) ** 2)
-
-
-class Slider(gymnasium.Env):
-    """It is best to push 0.25. Pushing nothing earns -1 a step. Its volts never change."""
-
-    observation_space = gymnasium.spaces.Box(-np.inf, np.inf, (2,))
-    action_space = gymnasium.spaces.Box(-1, 1, (1,))
-
-    def reset(self, *, seed=None, options=None):
-        super().reset(seed=seed)
-        self.x = self.np_random.uniform(-0.3, 0.3)
-        return np.float32([self.x, 20]), {}
-
-    def step(self, action):
-        self.x, reward = advance(self.x, action[0])
-        return np.float32([self.x, 20]), reward, False, False, {}
-
-
-gymnasium.register("Slider-v0", Slider, max_episode_steps=50)
-
-
 @pytest.fixture(scope="module")
 def run(tmp_path_factory):
-    """Cloning, on a table of aimless pushes, with no simulator."""
-    home, rng, lines = tmp_path_factory.mktemp("slider"), np.random.default_rng(0), []
-    for episode in range(100):
-        x = rng.uniform(-0.3, 0.3)
-        for push in rng.uniform(-1, 1, 51):
-            after, reward = advance(x, push)
-            lines.append(f"{episode},{x},20,{push},{reward},0")
-            x = after
-    (home / "log.csv").write_text("\n".join(["episode,place,volts,action,reward,terminal", *lines]))
-    columns = {"observations": ["place", "volts"]}
-    data = itpo_jax.load_dataset(home / "log.csv", columns=columns, action_bounds=(-1, 1))
-    settings = {"ensemble.steps": 500, "judge.steps": 500, "value.steps": 250, "discount": 0.9}
-    settings |= {"value.policy_learning_rate": 1e-2, "value.penalty": 0.05, "value.anchor": 0.02}
-    options = {"preset": "smoke", "agent": "bc", "samplers": "meanflow", "settings": settings}
-    return itpo_jax.train(data, home / "run", **options)
-
-
-def real_return(controller):
-    env, total = gymnasium.make("Slider-v0"), 0.0
-    for seed in range(10):
-        s, _ = env.reset(seed=seed)
-        controller.reset(seed)
-        for _ in range(50):
-            s, reward, *_ = env.step(controller.act(s))
-            total += reward / 10
-    return total
+    home = tmp_path_factory.mktemp("slider")
+    options = {"preset": "smoke", "agent": "bc", "samplers": "meanflow", "settings": SETTINGS}
+    return itpo_jax.train(aimless_log(home), home / "run", **options)
 
 
 @pytest.fixture(scope="module")
