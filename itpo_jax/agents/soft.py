@@ -116,6 +116,10 @@ class Soft:
         )
 
 
+def log_tanh_slope(raw: Array) -> Array:
+    """log(1 - tanh²), stably."""
+    return 2 * (jnp.log(2.0) - raw - jax.nn.softplus(-2 * raw))
+
+
 def _log_density(raw: Array, mean: Array, std: Array) -> Array:
-    log_slope = 2 * (jnp.log(2.0) - raw - jax.nn.softplus(-2 * raw))  # log(1 - tanh²), stably
-    return (jax.scipy.stats.norm.logpdf(raw, mean, std) - log_slope).sum(-1)
+    return (jax.scipy.stats.norm.logpdf(raw, mean, std) - log_tanh_slope(raw)).sum(-1)

@@ -10,6 +10,7 @@ from flax import struct
 
 from itpo_jax.agents.latent_nets import BINS, GROUP, Head, decode, two_hot
 from itpo_jax.agents.parts import Agent, AgentConfig, AgentSpec, AgentWeights
+from itpo_jax.agents.soft import log_tanh_slope
 from itpo_jax.core.errors import require
 from itpo_jax.core.nets import Standardizer, Trainable, run
 from itpo_jax.core.sequences import has_next, masked_mean
@@ -34,6 +35,7 @@ class TdMpc2Config(AgentConfig):
     horizon: int = setting(3, "transitions in a training window", low=1)
     step_weight: float = setting(0.5, "factor on the loss of each later step", high=1)
     ends: bool = setting(False, "learn where episodes end, for the planner")
+    squashed_entropy: bool = setting(False, "take the entropy after the tanh, not before it")
     bc_weight: float = setting(0.0, "weight of the actor's squared distance from the logged action")
 
     def check(self) -> None:
@@ -83,12 +85,14 @@ class _Nets:
         return decode(self.critics(heads, z, a))
 
     def act(self, actor: Params, z: Array, key: Key | None = None) -> tuple[Array, Array]:
-        """An action, and the entropy before squashing. With no key, the mean's."""
+        """An action, and its -log density. With no key, the mean's."""
         (mean, raw), (low, high) = jnp.split(run(self.net("actor"), actor, z), 2, -1), _LOG_STD
         log_std = low + (high - low) * (jnp.tanh(raw) + 1) / 2
         noise = jnp.zeros_like(mean) if key is None else jax.random.normal(key, mean.shape)
-        entropy = (log_std - jax.scipy.stats.norm.logpdf(noise)).sum(-1)
-        return jnp.tanh(mean + jnp.exp(log_std) * noise), entropy
+        raw, entropy = mean + jnp.exp(log_std) * noise, log_std - jax.scipy.stats.norm.logpdf(noise)
+        if self.config.squashed_entropy:
+            entropy += log_tanh_slope(raw)
+        return jnp.tanh(raw), entropy.sum(-1)
 
 
 def _learner(nets: _Nets, discount: float) -> Learner[TdMpc2State]:
@@ -204,6 +208,7 @@ SPEC = AgentSpec(
     published=lambda log: {"discount": 0.995},
     small={
         **{"latent": 64, "encoder_width": 128, "heads": 2, "batch_size": 64, "ends": True},
-        **{"actor_learning_rate": 1e-3, "critic_learning_rate": 1e-3, "discount": 0.99},
+        **{"actor_learning_rate": 1e-3, "critic_learning_rate": 3e-3, "discount": 0.99},
+        "squashed_entropy": True,  # at these rates, the tanh would saturate for good
     },
 )

@@ -96,7 +96,8 @@ def test_tdmpc2():
     config = tdmpc2.TdMpc2Config(**STILL, latent=8, heads=2, horizon=2, ends=True, bc_weight=2.0)
     learner = tdmpc2.agent(config, 1, 0.5).learner
     rows = BATCH.replace(next_observations=jnp.array([[3.0], [4]]), rewards=jnp.zeros(2))
-    state = jax.tree.map(jnp.zeros_like, learner.init(KEY, rows)).replace(scale=jnp.ones(()))
+    state = jax.jit(learner.init)(KEY, rows)
+    state = jax.tree.map(jnp.zeros_like, state).replace(scale=state.scale, states=state.states)
     nets = state.model.params
 
     def certain(head, **shares):

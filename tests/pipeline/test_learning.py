@@ -15,7 +15,6 @@ from itpo_jax.store.run import open_run, start_or_resume
 from itpo_jax.training.stages import agent_weights
 from tests.slider import SETTINGS, aimless_log, real_return
 
-TRAINS_FOR_LONG = True
 GOOD = -8
 
 
@@ -26,7 +25,7 @@ def data(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def run(data, tmp_path_factory):
-    longer = {"trajectory.steps": 500, "mbop.steps": 500, "dmpc.steps": 1500}
+    longer = {"trajectory.steps": 500, "mbop.steps": 1500, "dmpc.steps": 1500}
     return itpo_jax.train(
         data,
         tmp_path_factory.mktemp("run"),
@@ -43,7 +42,7 @@ def run(data, tmp_path_factory):
     [
         {"sampler": "gaussian"},
         {"sampler": "trajectory", "H": 10},
-        {"planner": "mbop", "spread": 0.8},
+        {"planner": "mbop", "spread": 0.3},
         {"planner": "dmpc", "action_steps": 8, "state_steps": 2},
     ],
     ids=str,

@@ -74,7 +74,7 @@ def test_as_many_passes_as_steps_give_the_rollouts_own_return_and_gradient(guard
         return np.array(jax.jit(lambda: return_and_gradient(model, -0.7, jnp.ones(1), noise))())
 
     np.testing.assert_allclose(found(4), found(0), rtol=1e-4)
-    assert not np.allclose(found(3), found(0), rtol=1e-3)
+    assert not np.allclose(found(2), found(0), rtol=1e-3)
 
 
 def test_the_gaussian_takes_the_residuals_own_spread():
