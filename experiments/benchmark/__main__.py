@@ -38,6 +38,7 @@ PARTS: dict[str, Callable[[Bench], Part]] = {
     "samplers": paper_sizes.samplers,
     "particles": defaults.particles,
     "planners": defaults.planners,
+    "systems": defaults.systems,
 }
 
 COMMAND = Command(__doc__)

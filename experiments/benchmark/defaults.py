@@ -14,9 +14,11 @@ from itpo_jax.control.controller import load_controller
 from itpo_jax.control.settings import control_settings
 from itpo_jax.envs.bodies import BODIES
 from itpo_jax.evaluation.episodes import play
+from itpo_jax.planning import LEARNED
 from itpo_jax.planning.guard import NO_LEASH
 from itpo_jax.planning.itpo import ItpoSettings
 from itpo_jax.store.run import Run
+from itpo_jax.world import SAMPLERS
 
 _CALLS = 100
 
@@ -66,6 +68,15 @@ def planners(bench: Bench) -> dict[str, Any]:
         "mppi": {"planner": "mppi", "M": 64, "E": 3},
     }
     return _per_action(run, settings, bench.rounds)
+
+
+def systems(bench: Bench) -> dict[str, Any]:
+    """The default step at H = 10 with each sampler, and the planners that bring their own models."""
+    settings: dict[str, dict[str, Any]] = {
+        name: {"sampler": name, "H": 10, "leash": NO_LEASH} for name in SAMPLERS
+    }
+    settings |= {name: {"planner": name} for name in LEARNED}
+    return _per_action(bench.whole_run(), settings, bench.rounds)
 
 
 def _per_action(run: Run, settings: dict[str, dict[str, Any]], rounds: int) -> dict[str, Any]:

@@ -8,7 +8,9 @@ from typing import Any
 from itpo_jax.control.controller import load_controller
 from itpo_jax.data.load import load_dataset
 from itpo_jax.pipeline.train import train
+from itpo_jax.planning import LEARNED
 from itpo_jax.store.run import Run, open_run
+from itpo_jax.world import SAMPLERS
 
 _FITTED = ("reward", "diffusion", "meanflow")
 _OURS = ("ensemble", "judge", "value")
@@ -41,6 +43,11 @@ class Bench:
     def small_run(self, body: str) -> Run:
         """The default networks on a CPU. A step costs the same however long they trained."""
         return self._run(body, body, preset="small", steps=200, samplers=["meanflow"])
+
+    def whole_run(self) -> Run:
+        """The same on Hopper, with every sampler and every planner's own models."""
+        parts = {"samplers": list(SAMPLERS), "planners": list(LEARNED)}
+        return self._run("whole", "hopper", preset="small", steps=20, **parts)
 
     def _run(self, name: str, body: str, steps: int, **options: Any) -> Run:
         path = self.root / (name + "-quick" * self.quick)

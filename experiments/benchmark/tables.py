@@ -180,6 +180,7 @@ _TABLES = {
     "samplers": _samplers,
     "particles": _by_setting,
     "planners": _by_setting,
+    "systems": _by_setting,
 }
 
 

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -61,16 +62,28 @@ def _open_loop(config: EnsembleConfig, weights: Ensemble, starts: Array, actions
     return jax.lax.scan(step, starts, actions)[1]
 
 
-def many_step_errors(run: Run, data: Dataset, held: np.ndarray) -> dict[str, float]:
-    """The ensemble's RMSE along the logged actions, over the RMS change in that many steps."""
-    usable, steps = held & data.has_next, max(_HORIZONS)
+def errors_along_the_log(
+    predict: Callable[[np.ndarray, np.ndarray], Any], data: Dataset, held: np.ndarray, steps: int
+) -> list[float]:
+    """After each step along held-out actions: the RMSE, over the RMS change in that many steps.
+
+    `predict` takes first states [N, S] and actions [steps, N, A].
+    """
+    usable = held & data.has_next
     rows = np.flatnonzero(usable[: max(len(data) - steps, 0)]) + np.arange(steps)[:, None]
     rows = rows[:, usable[rows].all(0) & ~data.episode_ends()[rows[:-1]].any(0)]
     if not rows.size:
-        return {}
+        return [math.nan] * steps
     starts, actions = data.observations[rows[0]], data.spaces.to_unit(data.actions[rows])
-    config, logged = run.settings.of("ensemble", EnsembleConfig), data.next_observations[rows]
-    found = np.asarray(_open_loop(config, ensemble_weights(run), starts, actions), float)
+    found, logged = np.asarray(predict(starts, actions), float), data.next_observations[rows]
     miss, change = (np.square(logged - x).mean(1) for x in (found, starts))
-    shares = np.sqrt((miss / np.where(change > 0, change, math.inf)).mean(1))
-    return {str(n): float(shares[n - 1]) for n in _HORIZONS if np.isfinite(shares[n - 1])}
+    return list(map(float, np.sqrt((miss / np.where(change > 0, change, math.inf)).mean(1))))
+
+
+def many_step_errors(run: Run, data: Dataset, held: np.ndarray) -> dict[str, float]:
+    """The ensemble's."""
+    config = run.settings.of("ensemble", EnsembleConfig)
+    shares = errors_along_the_log(
+        lambda *given: _open_loop(config, ensemble_weights(run), *given), data, held, max(_HORIZONS)
+    )
+    return {str(n): shares[n - 1] for n in _HORIZONS if math.isfinite(shares[n - 1])}
