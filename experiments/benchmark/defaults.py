@@ -71,7 +71,7 @@ def planners(bench: Bench) -> dict[str, Any]:
 
 
 def systems(bench: Bench) -> dict[str, Any]:
-    """The default step at H = 10 with each sampler, and the planners that bring their own models."""
+    """The default step at H = 10 with each sampler, and the planners with their own models."""
     settings: dict[str, dict[str, Any]] = {
         name: {"sampler": name, "H": 10, "leash": NO_LEASH} for name in SAMPLERS
     }

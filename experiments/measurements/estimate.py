@@ -17,6 +17,8 @@ STEPS = 1000  # as if no episode ended early
 TRAINING = {
     "rebrac": 12.5 * AGENT * 1024 * 1e6,
     "sac_rnd": 21 * AGENT * 1024 * 3e6,
+    "td3_bc": 12.5 * AGENT / 2 * 256 * 1e6,
+    "iql": 15 * AGENT / 2 * 256 * 1e6,
     "world": (3 + 3) * MODEL * 2048 * 2e5,  # the reward model and one sampler
     "guard": 4 * 3 * 1.5 * AGENT * 1024 * 1e5,  # the two ensembles; the value is far less
 }
@@ -34,6 +36,8 @@ def evaluation(trial: Trial) -> float:
 if __name__ == "__main__":
     print("| File | Trials | Training | Tuning | Reporting |\n| --- | --- | --- | --- | --- |")
     for path in sorted((Path(__file__).parents[1] / "sweeps" / "paper").glob("*.toml")):
+        if path.stem == "systems":  # whose networks are not these
+            continue
         trials = trials_of(read_grids(path), "paper")
         agents = {trial.run_name: trial.agent for trial in trials}.values()
         flops = [
