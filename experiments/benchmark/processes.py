@@ -46,7 +46,12 @@ def launch(bench: Bench) -> dict[str, Any]:
     s, seconds = first_observation(run).tolist(), dict[str, list[float]]()
     with tempfile.TemporaryDirectory() as folder:
         file = itpo_jax.export(run.path, Path(folder, "controller.npz"), leash=NO_LEASH)
-        jobs = {"run": [str(run.path), 1, s, _ADAPTING], "file": [str(file), 1, s, {}]}
+        first = itpo_jax.export(run.path, Path(folder, "first.npz"), leash=NO_LEASH, act_first=True)
+        jobs = {
+            "run": [str(run.path), 1, s, _ADAPTING],
+            "file": [str(file), 1, s, {}],
+            "early": [str(first), 1, s, {"wait": False}],
+        }
         cached = {
             "JAX_COMPILATION_CACHE_DIR": folder,
             "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",

@@ -103,11 +103,20 @@ def _anatomy(part: Part) -> str:
 
 
 def _launch(part: Part) -> str:
-    rows = []
-    for label, suffix in {"None": "", "Warm": " cached"}.items():
-        run, file = (part["times"][name + suffix] for name in ("run", "file"))
-        rows.append([label, _time(run), _time(file), _ratio(run, file)])
-    header = ["JAX's compilation cache", "From the run folder, ms", "From the file, ms", "Speed"]
+    times, rows = part["times"], []
+    labels = {
+        "run": "`load_controller`",
+        "file": "`load_exported`",
+        "early": "`load_exported(wait=False)`, acting first",
+    }
+    for name, label in labels.items():
+        rows.append([label])
+        for cache in ("", " cached"):
+            rows[-1] += [
+                _time(times[name + cache]),
+                _ratio(times["run" + cache], times[name + cache]),
+            ]
+    header = ["Loaded by", "With no cache, ms", "Speed", "With JAX's cache warm, ms", "Speed"]
     return f"{markdown(header, rows)}\n\nThe file has {part['megabytes']:.1f} MB."
 
 

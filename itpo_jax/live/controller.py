@@ -39,10 +39,10 @@ class Controller:
         self._on_base = self._lost = False
         self._compare()
         self._begin(0)
-        # Once through, so that the first action is as quick as the rest.
-        self._stepping.answer(np.zeros(self._spaces.observation_size, np.float32))
-        self._stepping.answered()
-        self._begin(0)
+        if not programs.compiling:  # once through, so that the first action is as quick as the rest
+            self._stepping.answer(np.zeros(self._spaces.observation_size, np.float32))
+            self._stepping.answered()
+            self._begin(0)
 
     def reset(self, seed: int | None = 0) -> None:
         """Starts an episode: restores the trained weights and seeds the imagined noise.

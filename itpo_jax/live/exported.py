@@ -106,31 +106,43 @@ def load_exported(
     *,
     log: str | os.PathLike[str] | None = None,
     base_returns: Sequence[float] | None = None,
+    wait: bool = True,
 ) -> Controller:
     """Opens a file from `experiments.export` or `export`, without the training stack.
 
-    Its settings were fixed when it was exported. The keywords are those of `load_controller`.
+    Its settings were fixed when it was exported. `log` and `base_returns` are `load_controller`'s.
+    With `wait=False`, a controller that acts first returns before its update is compiled. Until
+    then it acts on its starting weights, and counts its updates as late.
     """
     contents = _read(Path(path))
     header = contents.header
-    try:
-        with ThreadPoolExecutor() as pool:
-            compiling = {name: pool.submit(_compiled, x) for name, x in contents.programs.items()}
-            functions = {name: each.result() for name, each in compiling.items()}
-        start, step = functions["start"], functions["step"]
-    except Exception as error:  # JAX has no one class for a program that it cannot read
-        raise ItpoError(
-            f"JAX {jax.__version__} cannot run {path}, which JAX {header.versions.get('jax')} "
-            f"wrote ({error!s:.200}). Install that version, or export the run again."
-        ) from error
+    require(
+        wait or bool(header.settings.get("act_first")),
+        f"Each action of {path} needs its update. Export with --act_first, or leave out `wait`.",
+    )
+
+    def load(name: str) -> Callable[..., Any]:
+        try:
+            return _compiled(contents.programs[name])
+        except Exception as error:  # JAX has no one class for a program that it cannot read
+            raise ItpoError(
+                f"JAX {jax.__version__} cannot run {path}, which JAX {header.versions.get('jax')} "
+                f"wrote ({error!s:.200}). Install that version, or export the run again."
+            ) from error
+
+    pool = ThreadPoolExecutor(1)
+    step = pool.submit(load, "step")
+    pool.shutdown(wait=False)
+    start, answer = load("start"), load("answer") if "answer" in contents.programs else None
     host = HostProgram(contents.constants, header.operations) if header.operations else None
     programs = Programs(
         spaces=header.spaces,
         weights=jax.device_put(list(contents.weights)),
         start=start,
-        step=step,
-        answer=host or functions.get("answer"),
+        step=step.result() if wait else lambda *inputs: step.result()(*inputs),
+        answer=host or answer,
         players=header.players,
         base_returns=header.base_returns,
+        compiling=not wait,
     )
     return Controller(programs, log, base_returns)

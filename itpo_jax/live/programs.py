@@ -33,3 +33,4 @@ class Programs:
     answer: HostProgram | Callable[[Arrays, Arrays, np.ndarray], Array] | None = None
     players: Players
     base_returns: Sequence[float] = ()  # of real episodes, if the run has played any
+    compiling: bool = False  # `step` waits for the compiler, which is still at work

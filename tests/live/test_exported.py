@@ -1,6 +1,7 @@
 import json
 import subprocess
 import sys
+import threading
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +13,7 @@ from experiments import export
 from itpo_jax.control.bound import bind
 from itpo_jax.control.settings import control_settings
 from itpo_jax.evaluation.episodes import play
+from itpo_jax.live import exported as loading
 from itpo_jax.store.run import open_run
 from tests.conftest import ROOT, TINY
 
@@ -54,6 +56,22 @@ def test_the_file_alone_acts_as_the_run_does_with_no_training_stack(tiny_run, ex
     np.testing.assert_allclose(found, wanted[:, 0], atol=1e-6)
     assert wanted[:, 7].tolist() == [0, 0, 1, 0]  # it fell back
     assert not HEAVY & set(loaded)
+
+
+def test_without_waiting_it_acts_while_its_update_compiles(exported, monkeypatch):
+    usual, compile_, go = itpo_jax.load_exported(exported), loading._compiled, threading.Event()
+
+    def held_up(program):
+        assert threading.current_thread() is threading.main_thread() or go.wait(60)
+        return compile_(program)
+
+    monkeypatch.setattr(loading, "_compiled", held_up)
+    early = itpo_jax.load_exported(exported, wait=False)
+    first = usual.act(OBSERVATIONS[0])
+    assert [early.act(OBSERVATIONS[0]) for _ in range(3)] == [first] * 3
+    assert early.late_updates == 2
+    go.set()
+    np.testing.assert_array_equal(outputs(early), outputs(usual))
 
 
 def test_it_is_plain_arrays_for_three_platforms_with_no_path_of_this_machine(exported):
