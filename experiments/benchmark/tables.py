@@ -105,9 +105,9 @@ def _anatomy(part: Part) -> str:
 def _launch(part: Part) -> str:
     times, rows = part["times"], []
     labels = {
-        "run": "`load_controller`",
-        "file": "`load_exported`",
-        "early": "`load_exported(wait=False)`, acting first",
+        "run": "load_controller",
+        "file": "load_exported",
+        "early": "load_exported(wait=False), acting first",
     }
     for name, label in labels.items():
         rows.append([label])
