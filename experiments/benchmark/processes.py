@@ -69,24 +69,30 @@ def launch(bench: Bench) -> dict[str, Any]:
 
 
 def versus(bench: Bench) -> dict[str, Any]:
-    """Each version's default step, and one whole `small` training of each with an empty cache."""
+    """One whole `small` training of each version with an empty cache, and then its default step."""
     require(bench.other is not None, "The part `versus` needs --other=CHECKOUT.")
     run, checkouts = bench.small_run("hopper"), {"this": _HERE, "other": Path(str(bench.other))}
-    job = "act", str(run.path), bench.scaled(_CALLS), first_observation(run).tolist(), _ADAPTING
+    calls, s = bench.scaled(_CALLS), first_observation(run).tolist()
     with contextlib.ExitStack() as stack:
-        asks = {name: stack.enter_context(_version(each)) for name, each in checkouts.items()}
-        contenders = {name: functools.partial(ask, *job) for name, ask in asks.items()}
-        steps = interleave(contenders, 4 * bench.rounds)
-    with tempfile.TemporaryDirectory() as folder, np.load(generated_file(run.task)) as whole:
+        folder = stack.enter_context(tempfile.TemporaryDirectory())
         log, few = f"{folder}/log.npz", 2 if bench.quick else None
-        np.savez(log, **_first_rows(whole))
+        with np.load(generated_file(run.task)) as whole:
+            np.savez(log, **_first_rows(whole))
         training = {
             name: spread([_timed(["train", log, run.task.name, f"{folder}/{name}", few], each)])
             for name, each in checkouts.items()
         }
+        # Each acts on its own run, since an older version may not read a newer one's.
+        contenders = {
+            name: functools.partial(
+                stack.enter_context(_version(each)), "act", f"{folder}/{name}", calls, s, _ADAPTING
+            )
+            for name, each in checkouts.items()
+        }
+        steps = interleave(contenders, 4 * bench.rounds)
     return {
         "other": checkouts["other"].resolve().name,
-        "step": {name: per_call(each, job[2]) for name, each in steps.items()},
+        "step": {name: per_call(each, calls) for name, each in steps.items()},
         "training": training,
     }
 
