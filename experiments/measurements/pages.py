@@ -164,9 +164,8 @@ def _plot_planners() -> None:
         axes.plot(np.full(len(scores), ms), scores, ".", color=GREY, alpha=0.6)
         axes.plot(ms, np.mean(scores), "o", color=BLUE)
         axes.annotate(name, (ms, max(scores)), (0, 6), textcoords="offset points", ha="center")
-    axes.set(xscale="log", xlabel="ms from observation to action", ylabel="normalised score")
-    axes.xaxis.set_major_formatter("{x:g}")
     axes.margins(0.12)
+    axes.set(xlim=0, xlabel="ms from observation to action", ylabel="normalised score")
     axes.set_title("Real medium-replay samples: each run, and their mean", fontsize=10)
     save_figure(figure, ROOT / "docs" / "planners.png")
 
