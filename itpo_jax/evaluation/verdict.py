@@ -20,6 +20,7 @@ MILD_DISAGREEMENT = 2.5  # up to which an episode's opening may be less covered 
 SLIGHT_ERROR = 0.02  # or up to which that disagreement, times the held-out error, is negligible
 FEWEST_ERRORS = 2.0  # standard errors by which the controller must gain
 FEWEST_HELD_OUT = 20
+SHARE_OF_STEPS = 0.5  # of the log's for each fall; lasting errors make the judge's worlds harder
 _EPISODES, _STEPS, _OPENING = 48, 400, 30
 
 
@@ -42,11 +43,11 @@ def assess_run(run: Run, sampler: str, data: Dataset, held: np.ndarray) -> Verdi
     played = play_in_judge(run, control, starts, seeds, _STEPS, _EPISODES)
     falls = run.task.healthy_range() is not None or trained.ensemble.coverage.ends_are_falls
     logged = len(data) / max(data.terminals.sum(), 1)
-    return decide(verdict, *played, fewest_steps=min(logged, _STEPS) if falls else 0)
+    return decide(verdict, *played, logged_steps=min(logged, _STEPS) if falls else 0)
 
 
-def decide(verdict: Verdict, base: Imagined, adapted: Imagined, fewest_steps: float = 0) -> Verdict:
-    """From paired episodes in the judge. `fewest_steps` is a bound on the steps for each fall."""
+def decide(verdict: Verdict, base: Imagined, adapted: Imagined, logged_steps: float = 0) -> Verdict:
+    """From paired episodes in the judge. `logged_steps`: for each fall, or 0 with no falls."""
     gains = np.asarray(adapted.rewards - base.rewards).sum(1)
     if not np.isfinite(gains).all():
         return dataclasses.replace(verdict, reason="episodes played in the judge blow up")
@@ -60,8 +61,10 @@ def decide(verdict: Verdict, base: Imagined, adapted: Imagined, fewest_steps: fl
         reason = "adapting leads where the models disagree, so the log cannot say what happens"
     elif after > max(before, mild):
         reason = "the log covers an episode's first steps thinly, and adapting leads further out"
-    elif np.sum(adapted.alive) < fewest_steps * np.sum(1 - adapted.alive[:, -1]):
-        reason = "in the judge, the controller falls sooner than the logged episodes did"
+    elif logged_steps and before > mild and gain < np.sum(base.rewards) / len(gains):
+        reason = "the log covers the base policy's first steps too thinly to trust a modest gain"
+    elif np.sum(adapted.alive) < SHARE_OF_STEPS * logged_steps * np.sum(1 - adapted.alive[:, -1]):
+        reason = "in the judge, the controller falls far sooner than the logged episodes did"
     else:
         leash = verdict.radius or 0.0
         reason = "it gains in the judge, a model that it did not plan with, where the models agree"

@@ -39,10 +39,26 @@ def test_each_check_holds_the_update_back_for_its_own_reason(adapted, leash, rea
     assert reason in verdict.describe()
 
 
-def test_it_holds_if_the_controller_falls_sooner_than_the_log_did():
+def test_it_holds_if_the_controller_falls_far_sooner_than_the_log_did():
     played = episodes([10] * 4, length=50), episodes([11, 13] * 2, length=100)
-    leashes = [decide(Verdict(radius=0.3), *played, steps).leash for steps in (99, 101)]
+    leashes = [decide(Verdict(radius=0.3), *played, steps).leash for steps in (199, 201)]
     assert leashes == [0.3, 0]
+
+
+@pytest.mark.parametrize(
+    ("opening", "returns", "logged_steps", "leash"),
+    [
+        (3, [19, 20], 400, 0),
+        (3, [20, 21], 400, 0.3),
+        (2, [19, 20], 400, 0.3),
+        (3, [19, 20], 0, 0.3),
+    ],
+)
+def test_where_it_can_fall_a_base_policy_that_is_thinly_covered_must_be_doubled(
+    opening, returns, logged_steps, leash
+):
+    played = episodes([10] * 4, early=opening, late=opening), episodes(returns * 2)
+    assert decide(Verdict(radius=0.3), *played, logged_steps).leash == leash
 
 
 def test_an_opening_may_be_as_thinly_covered_as_the_base_policys():
