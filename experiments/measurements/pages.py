@@ -101,31 +101,23 @@ def _verdicts(sets: dict[str, dict[str, Cell]]) -> str:
     return markdown([*header, "Real gain, with no verdict"], rows)
 
 
-def _variants(sets: dict[str, dict[str, Cell]]) -> str:
-    """Each against FlowMPC, on the runs where the guard adapts. On the others they are the same."""
+def _acting_first(sets: dict[str, dict[str, Cell]]) -> str:
+    """Against FlowMPC, on the runs where the guard adapts. On the others they are the same."""
     rows = []
     for label, part in {"Broad (medium-replay)": "replay", "All": ""}.items():
-        for variant in ("Act first", "Four particles"):
-            pairs = [
-                (usual.gain.mean, other.gain.mean)
-                for name, cells in sets.items()
-                if part in name and variant in cells
-                for usual, other in zip(
-                    *map(_by_seed, (cells["FlowMPC"], cells[variant])), strict=True
-                )
-                if usual.settings["leash"]
-            ]
-            usual, other = np.transpose(pairs)
-            gains = (
-                f"{usual.mean():+.1f}",
-                f"{other.mean():+.1f}",
-                f"{other.sum() / usual.sum():.0%}",
+        pairs = [
+            (usual.gain.mean, first.gain.mean)
+            for name, cells in sets.items()
+            if part in name and "Act first" in cells
+            for usual, first in zip(
+                _by_seed(cells["FlowMPC"]), _by_seed(cells["Act first"]), strict=True
             )
-            rows.append(
-                [label, variant, str(len(pairs)), *gains, _interval(paired_gain(usual, other))]
-            )
-    header = ["Sets", "Variant", "Runs", "FlowMPC's gain", "Its gain", "Kept", "Difference"]
-    return markdown(header, rows)
+            if usual.settings["leash"]
+        ]
+        usual, first = np.transpose(pairs)
+        gains = f"{usual.mean():+.1f}", f"{first.mean():+.1f}", f"{first.sum() / usual.sum():.0%}"
+        rows.append([label, str(len(pairs)), *gains, _interval(paired_gain(usual, first))])
+    return markdown(["Sets", "Runs", "FlowMPC's gain", "Acting first", "Kept", "Difference"], rows)
 
 
 def _planner_cells() -> dict[str, list[Cell]]:
@@ -212,7 +204,7 @@ def filled_pages() -> dict[Path, str]:
         "means": _means(suite),
         "main": _main(sets),
         "verdict": _verdicts(sets),
-        "variants": _variants(sets),
+        "first": _acting_first(sets),
         "planners": _planners(),
         "errors": _errors(sets),
         "imagined": _imagined(sets),
