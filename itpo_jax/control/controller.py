@@ -33,7 +33,6 @@ def programs_of(run: Run, control: ControlSettings) -> Programs:
     flat = shared(("flat", bound.program), lambda: Flat(bound, run.spaces.observation_size))
     with memory_advice(LESS_MEMORY):
         return Programs(
-            spaces=run.spaces,
             weights=flat_weights(bound),
             start=flat.start,
             step=flat.compiled_step,
@@ -59,4 +58,5 @@ def load_controller(
       base_returns: of real episodes of the base policy, for `observe` to compare with.
     """
     run = open_run(run_dir, policy)
-    return Controller(programs_of(run, settings_to_deploy(run, settings)), log, base_returns)
+    programs = programs_of(run, settings_to_deploy(run, settings))
+    return Controller(programs, run.spaces, log, base_returns)

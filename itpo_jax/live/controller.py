@@ -11,6 +11,7 @@ import numpy as np
 from itpo_jax.core.errors import ItpoError, require, warn
 from itpo_jax.core.info import Info
 from itpo_jax.core.settings import require_seed
+from itpo_jax.envs.spaces import Spaces
 from itpo_jax.live.log import Log, Step
 from itpo_jax.live.programs import Programs
 from itpo_jax.live.returns import FEWEST, Returns
@@ -27,19 +28,20 @@ class Controller:
 
     def __init__(
         self,
-        programs: Programs,
+        player: Programs,
+        spaces: Spaces,
         log: str | os.PathLike[str] | None = None,
         base_returns: Sequence[float] | None = None,
     ) -> None:
-        self._programs, self._spaces = programs, programs.spaces
+        self._programs, self._spaces = player, spaces
         self._log = None if log is None else Log(log)
-        self._stepping = ActFirst(programs) if programs.answer else InOrder(programs)
-        self._returns = _recalled(programs, self._log, base_returns)
+        self._stepping = ActFirst(player) if player.answer else InOrder(player)
+        self._returns = _recalled(player, self._log, base_returns)
         self._steps: list[Step] = []
         self._on_base = self._lost = False
         self._compare()
         self._begin(0)
-        if not programs.compiling:  # once through, so that the first action is as quick as the rest
+        if not player.compiling:  # once through, so that the first action is as quick as the rest
             self._stepping.answer(np.zeros(self._spaces.observation_size, np.float32))
             self._stepping.answered()
             self._begin(0)

@@ -136,7 +136,6 @@ def load_exported(
     start, answer = load("start"), load("answer") if "answer" in contents.programs else None
     host = HostProgram(contents.constants, header.operations) if header.operations else None
     programs = Programs(
-        spaces=header.spaces,
         weights=jax.device_put(list(contents.weights)),
         start=start,
         step=step.result() if wait else lambda *inputs: step.result()(*inputs),
@@ -145,4 +144,4 @@ def load_exported(
         base_returns=header.base_returns,
         compiling=not wait,
     )
-    return Controller(programs, log, base_returns)
+    return Controller(programs, header.spaces, log, base_returns)

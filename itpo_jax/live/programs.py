@@ -7,7 +7,6 @@ from typing import TypeAlias
 import numpy as np
 from jax import Array
 
-from itpo_jax.envs.spaces import Spaces
 from itpo_jax.live.host import HostProgram
 
 Arrays: TypeAlias = Sequence[Array]
@@ -25,7 +24,6 @@ class Players:
 class Programs:
     """Compiled functions of flat lists, which cost less to dispatch than trees do."""
 
-    spaces: Spaces
     weights: Arrays
     start: Callable[[Arrays, np.int32, np.bool_], Arrays]  # the seed, and whether the base plays
     step: Callable[[Arrays, Arrays, np.ndarray], tuple[Array, Array, Arrays]]  # action, info, state

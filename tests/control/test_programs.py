@@ -149,8 +149,8 @@ def stacked(stack, tree):
     )
 
 
-def assert_fit_for_accelerators(text):
-    assert "dot_general" in text
+def assert_fit_for_accelerators(text, work="dot_general"):
+    assert work in text
     assert not re.search(r"callback|[<x]f64|infeed|outfeed", re.sub(r"loc\(.*", "", text))
     assert not re.search("all_reduce|all_gather|all_to_all|collective", text)
 
@@ -167,7 +167,8 @@ def test_training_lowers_for_tpu_and_cuda(data, runs, stage):
     )
     advance = make_advance(learner, stack)
     assert_fit_for_accelerators(
-        lowered(lambda *x: advance(*x[:3], 0, 2, x[3]), stacked(stack, one))
+        lowered(lambda *x: advance(*x[:3], 0, 2, x[3]), stacked(stack, one)),
+        "sqrt" if stage == "gaussian" else "dot_general",  # that stage has no network
     )
 
 

@@ -39,11 +39,10 @@ def bound(act_first=False, on_trace=lambda: None):
 def controller(act_first=False, *, around=lambda step: step, on_trace=lambda: None, **options):
     flat = Flat(made := bound(act_first, on_trace), 1)
     programs = Programs(
-        spaces=SPACES,
         weights=flat_weights(made),
         start=flat.start,
         step=around(flat.compiled_step),
         answer=flat.host_answer if act_first else None,
         players=Players(base="base", adapted="adapted"),
     )
-    return Controller(programs, **options)
+    return Controller(programs, SPACES, **options)

@@ -102,7 +102,7 @@ from itpo_jax.training import driver
 driver.SAVE_EVERY_SECONDS = 0
 
 def kill_before_the_commit(event, arguments):
-    if event == "os.rename" and str(arguments[1]).endswith("checkpoints/3"):
+    if event == "os.rename" and str(arguments[1]).endswith("rebrac/checkpoints/3"):
         os.kill(os.getpid(), signal.SIGKILL)
 
 sys.addaudithook(kill_before_the_commit)
