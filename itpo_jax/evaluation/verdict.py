@@ -41,13 +41,24 @@ def assess_run(run: Run, sampler: str, data: Dataset, held: np.ndarray) -> Verdi
         return dataclasses.replace(verdict, reason="the model predicts held-out rows too poorly")
     starts, seeds = first_states(data, _EPISODES, run.seed), np.arange(_EPISODES)
     played = play_in_judge(run, control, starts, seeds, _STEPS, _EPISODES)
-    falls = run.task.healthy_range() is not None or trained.ensemble.coverage.ends_are_falls
-    logged = len(data) / max(data.terminals.sum(), 1)
-    return decide(verdict, *played, logged_steps=min(logged, _STEPS) if falls else 0)
+    ruled, ends = run.task.healthy_range() is not None, int(data.terminals.sum())
+    if not (ruled or trained.ensemble.coverage.ends_are_falls):
+        return decide(verdict, *played)
+    return decide(verdict, *played, min(len(data) / max(ends, 1), _STEPS), ruled or ends > 0)
 
 
-def decide(verdict: Verdict, base: Imagined, adapted: Imagined, logged_steps: float = 0) -> Verdict:
-    """From paired episodes in the judge. `logged_steps`: for each fall, or 0 with no falls."""
+def decide(
+    verdict: Verdict,
+    base: Imagined,
+    adapted: Imagined,
+    logged_steps: float = 0,
+    falls: bool = False,
+) -> Verdict:
+    """From paired episodes in the judge.
+
+    `logged_steps` is the log's count for each bad end. Unless the task `falls`, the only such end
+    is to leave the log's range.
+    """
     gains = np.asarray(adapted.rewards - base.rewards).sum(1)
     if not np.isfinite(gains).all():
         return dataclasses.replace(verdict, reason="episodes played in the judge blow up")
@@ -61,7 +72,7 @@ def decide(verdict: Verdict, base: Imagined, adapted: Imagined, logged_steps: fl
         reason = "adapting leads where the models disagree, so the log cannot say what happens"
     elif after > max(before, mild):
         reason = "the log covers an episode's first steps thinly, and adapting leads further out"
-    elif logged_steps and before > mild and gain < np.sum(base.rewards) / len(gains):
+    elif falls and before > mild and gain < np.sum(base.rewards) / len(gains):
         reason = "the log covers the base policy's first steps too thinly to trust a modest gain"
     elif np.sum(adapted.alive) < SHARE_OF_STEPS * logged_steps * np.sum(1 - adapted.alive[:, -1]):
         reason = "in the judge, the controller falls far sooner than the logged episodes did"

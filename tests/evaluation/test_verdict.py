@@ -46,19 +46,19 @@ def test_it_holds_if_the_controller_falls_far_sooner_than_the_log_did():
 
 
 @pytest.mark.parametrize(
-    ("opening", "returns", "logged_steps", "leash"),
+    ("opening", "returns", "falls", "leash"),
     [
-        (3, [19, 20], 400, 0),
-        (3, [20, 21], 400, 0.3),
-        (2, [19, 20], 400, 0.3),
-        (3, [19, 20], 0, 0.3),
+        (3, [19, 20], True, 0),
+        (3, [20, 21], True, 0.3),
+        (2, [19, 20], True, 0.3),
+        (3, [19, 20], False, 0.3),
     ],
 )
 def test_where_it_can_fall_a_base_policy_that_is_thinly_covered_must_be_doubled(
-    opening, returns, logged_steps, leash
+    opening, returns, falls, leash
 ):
     played = episodes([10] * 4, early=opening, late=opening), episodes(returns * 2)
-    assert decide(Verdict(radius=0.3), *played, logged_steps).leash == leash
+    assert decide(Verdict(radius=0.3), *played, 400, falls).leash == leash
 
 
 def test_an_opening_may_be_as_thinly_covered_as_the_base_policys():
