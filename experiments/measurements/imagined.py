@@ -6,7 +6,7 @@ python -m experiments.measurements.imagined RUNS
 import sys
 from pathlib import Path
 
-from experiments.measurements.pages import RESULTS, SUITE
+from experiments.measurements.suite import RESULTS, SUITE
 from itpo_jax.control.settings import control_settings
 from itpo_jax.evaluation.compare import Job
 from itpo_jax.evaluation.estimate import estimate

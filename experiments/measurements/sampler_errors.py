@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from experiments.measurements.pages import RESULTS, ROOT
+from experiments.measurements.suite import RESULTS, ROOT
 from itpo_jax.control.model import load_trained, model_of
 from itpo_jax.control.settings import control_settings
 from itpo_jax.core.types import Array

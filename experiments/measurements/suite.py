@@ -1,0 +1,182 @@
+"""The tables of the suite's committed results."""
+
+from pathlib import Path
+
+import numpy as np
+
+from itpo_jax.evaluation.statistics import paired_gain
+from itpo_jax.reports.result import is_doubtful
+from itpo_jax.reports.study import Cell, load_study
+from itpo_jax.reports.text import markdown
+from itpo_jax.store.results import Interval, Result
+
+ROOT = Path(__file__).parents[2]
+RESULTS = ROOT / "experiments" / "results"
+SUITE = {"generated": "generated", "samples": "sample", "near_expert": "near-expert"}
+_LOSS = -3.0  # points
+
+
+def _suite() -> dict[str, dict[str, dict[str, Cell]]]:
+    """By kind of set, then set, then controller."""
+    found: dict[str, dict[str, dict[str, Cell]]] = {}
+    for folder, kind in SUITE.items():
+        for cell in load_study([RESULTS / folder]).cells:
+            task = cell.data.task.removesuffix("-v2").removesuffix("-expert")
+            found.setdefault(kind, {}).setdefault(f"{kind} {task}", {})[cell.name] = cell
+    return found
+
+
+def interval(gain: Interval) -> str:
+    return "{mean:+.1f} ({low:+.1f}, {high:+.1f})".format(**vars(gain))
+
+
+def _run_row(both: list[Result]) -> list[str]:
+    gains = ["held" if x.settings["leash"] == 0 else interval(x.gain) for x in both]
+    return [str(both[0].training.seed), f"{both[0].pairs[:, 0].mean():.1f}", *gains]
+
+
+def _main(sets: dict[str, dict[str, Cell]]) -> str:
+    rows = [
+        [name, *_run_row(list(both))]
+        for name, cells in sets.items()
+        for both in zip(by_seed(cells["FlowMPC"]), by_seed(cells["DiffMPC"]), strict=True)
+    ]
+    return markdown(["Set", "Seed", "Base score", "FlowMPC's gain", "DiffMPC's gain"], rows)
+
+
+def by_seed(cell: Cell) -> list[Result]:
+    return sorted(cell.results, key=lambda result: result.training.seed)
+
+
+def _means(suite: dict[str, dict[str, dict[str, Cell]]]) -> str:
+    groups = {kind: list(sets.values()) for kind, sets in suite.items()}
+    groups["generated and sample"] = groups["generated"] + groups["sample"]
+    rows = []
+    for kind, sets in groups.items():
+        for method in ("FlowMPC", "DiffMPC"):
+            base, adapted = np.array([cells[method].by_seed.mean(0) for cells in sets]).T
+            results = [result for cells in sets for result in cells[method].results]
+            lost = sum(x.gain.mean < _LOSS and (x.gain.high or 0) < 0 for x in results)
+            held = sum(x.settings["leash"] == 0 for x in results)
+            scores = (
+                f"{base.mean():.1f}",
+                f"{adapted.mean():.1f}",
+                interval(paired_gain(base, adapted)),
+            )
+            rows.append(
+                [f"{len(sets)} {kind}", method, *scores, *map(str, (len(results), held, lost))]
+            )
+    return markdown(["Sets", "Controller", "Base", "Adapted", "Gain", "Runs", "Held", "Lost"], rows)
+
+
+def _verdicts(sets: dict[str, dict[str, Cell]]) -> str:
+    rows = []
+    for name, cells in sets.items():
+        for result in by_seed(cells["No verdict"]):
+            trust = result.trust
+            judged = (
+                "{gain:+.0f} ± {gain_error:.0f}".format(**vars(trust)),
+                f"{trust.disagreement:.1f}",
+            )
+            verdict = "adapt" if trust.leash else "hold"
+            rows.append(
+                [
+                    name,
+                    str(result.training.seed),
+                    f"{trust.radius:.2f}",
+                    *judged,
+                    verdict,
+                    interval(result.gain),
+                ]
+            )
+    header = ["Set", "Seed", "Radius", "Gain in the judge", "Disagreement", "Verdict"]
+    return markdown([*header, "Real gain, with no verdict"], rows)
+
+
+def _acting_first(sets: dict[str, dict[str, Cell]]) -> str:
+    """Against FlowMPC, on the runs where the guard adapts. On the others they are the same."""
+    rows = []
+    for label, part in {"Broad (medium-replay)": "replay", "All": ""}.items():
+        pairs = [
+            (usual.gain.mean, first.gain.mean)
+            for name, cells in sets.items()
+            if part in name and "Act first" in cells
+            for usual, first in zip(
+                by_seed(cells["FlowMPC"]), by_seed(cells["Act first"]), strict=True
+            )
+            if usual.settings["leash"]
+        ]
+        usual, first = np.transpose(pairs)
+        gains = f"{usual.mean():+.1f}", f"{first.mean():+.1f}", f"{first.sum() / usual.sum():.0%}"
+        rows.append([label, str(len(pairs)), *gains, interval(paired_gain(usual, first))])
+    return markdown(["Sets", "Runs", "FlowMPC's gain", "Acting first", "Kept", "Difference"], rows)
+
+
+def _errors(sets: dict[str, dict[str, Cell]]) -> str:
+    rows = []
+    for method in ("FlowMPC", "DiffMPC"):
+        verdicts = [result.trust for cells in sets.values() for result in cells[method].results]
+        ratios = [x.error / x.ensemble_error for x in verdicts if x.error and x.ensemble_error]
+        rows.append([method, str(len(ratios)), f"{np.median(ratios):.3f}", f"{max(ratios):.3f}"])
+    return markdown(["Sampler of", "Runs", "Median", "Worst"], rows)
+
+
+def _imagined(sets: dict[str, dict[str, Cell]]) -> str:
+    estimates = {
+        (x.dataset.fingerprint, x.training.seed): x
+        for x in map(Result.read, RESULTS.glob("imagined/*/*"))
+    }
+    real = [result for cells in sets.values() for result in cells["No verdict"].results]
+    keyed = {(x.dataset.fingerprint, x.training.seed): x.gain.mean for x in real}
+    pairs = [(estimate, keyed[key]) for key, estimate in estimates.items()]
+    clear = [(x, gain) for x, gain in pairs if (x.gain.low or 0) * (x.gain.high or 0) > 0]
+    groups = {"All": pairs, "Its interval is clear of zero": clear}
+    groups["That, and it brings no warning"] = [
+        (x, gain) for x, gain in clear if not is_doubtful(x)
+    ]
+    rows = []
+    for name, own in groups.items():
+        right = sum(x.gain.mean * gain > 0 for x, gain in own)
+        covered = sum((x.gain.low or 0) <= gain <= (x.gain.high or 0) for x, gain in own)
+        miss = np.median([abs(x.gain.mean - gain) for x, gain in own])
+        rows.append([name, *map(str, (len(own), right, covered)), f"{miss:.1f}"])
+    return markdown(
+        ["Estimates", "Runs", "Right sign", "Interval holds the real gain", "Median miss, points"],
+        rows,
+    )
+
+
+def _cloning(samples: dict[str, dict[str, Cell]]) -> str:
+    rows, means = [], []
+    for cloning in load_study([RESULTS / "cloning"]).cells:
+        name = f"sample {cloning.data.task.removesuffix('-v2')}"
+        both = [
+            [x.pairs[:, 0].mean() for x in by_seed(c)] for c in (cloning, samples[name]["FlowMPC"])
+        ]
+        rows.append([name, *(", ".join(f"{x:.1f}" for x in each) for each in both)])
+        means.append(list(map(np.mean, both)))
+    rows.append(["Mean", *(f"{x:.1f}" for x in np.mean(means, 0))])
+    return markdown(["Set", "Cloning, by seed", "ReBRAC, by seed"], rows)
+
+
+def _demo() -> str:
+    rows = []
+    for folder in sorted(RESULTS.glob("demo/*")):
+        both = [Result.read(folder / name) for name in ("flowmpc.json", "diffmpc.json")]
+        rows.append(_run_row(both))
+    return markdown(["Seed", "Base score", "FlowMPC's gain", "DiffMPC's gain"], rows)
+
+
+def tables() -> dict[str, str]:
+    suite = _suite()
+    sets = {name: cells for own in suite.values() for name, cells in own.items()}
+    return {
+        "means": _means(suite),
+        "main": _main(sets),
+        "cloning": _cloning(suite["sample"]),
+        "demo": _demo(),
+        "verdict": _verdicts(sets),
+        "first": _acting_first(sets),
+        "errors": _errors(sets),
+        "imagined": _imagined(sets),
+    }
