@@ -18,6 +18,7 @@ from experiments.benchmark.timing import interleave, per_call, run_eval
 from itpo_jax.control.model import Trained, load_trained, model_of
 from itpo_jax.control.settings import control_settings
 from itpo_jax.core.types import Array
+from itpo_jax.envs.bodies import BODIES
 from itpo_jax.planning.gradient import return_and_gradient
 from itpo_jax.planning.guard import NO_LEASH
 from itpo_jax.planning.rollout import draw_noise
@@ -145,7 +146,12 @@ def scaling(bench: Bench) -> dict[str, Any]:
 
 def samplers(bench: Bench) -> dict[str, Any]:
     """The paper's tables of one transition for 2,048 particles, forward and with its gradient."""
-    run = bench.paper_run()
+    bodies = ["hopper"] if bench.quick else sorted(BODIES)
+    return {f"{body} {k}": v for body in bodies for k, v in _samplers(bench, body).items()}
+
+
+def _samplers(bench: Bench, body: str) -> dict[str, Any]:
+    run = bench.paper_run(body)
     s = np.tile(first_observation(run), (bench.scaled(2048), 1))
     a = np.zeros((len(s), run.spaces.action_size), np.float32)
 

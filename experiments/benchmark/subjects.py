@@ -28,8 +28,8 @@ class Bench:
     def scaled(self, count: int) -> int:
         return max(count // 256, 2) if self.quick else count
 
-    def paper_run(self) -> Run:
-        """The paper's networks on Hopper, as in its latency tables, briefly trained."""
+    def paper_run(self, body: str = "hopper") -> Run:
+        """The paper's networks, briefly trained. Its tables of a whole step are for Hopper."""
         settings: dict[str, Any] = {f"{name}.batch_size": 256 for name in ("rebrac", *_FITTED)}
         settings |= {f"{name}.ema": 0.99 for name in _FITTED}
         # The paper's step reads none of these.
@@ -38,7 +38,9 @@ class Bench:
         }
         if self.quick:
             settings |= {f"{name}.width": 16 for name in ("rebrac", *_FITTED)}
-        return self._run("paper-sizes", "hopper", preset="paper", steps=4000, settings=settings)
+        # The other bodies only time a sampler, which costs the same however long it trained.
+        name, steps = ("paper-sizes", 4000) if body == "hopper" else (f"paper-{body}", 20)
+        return self._run(name, body, preset="paper", steps=steps, settings=settings)
 
     def small_run(self, body: str) -> Run:
         """The default networks on a CPU. A step costs the same however long they trained."""

@@ -166,11 +166,12 @@ def _by_setting(part: Part) -> str:
 
 def _samplers(part: Part) -> str:
     rows = []
-    for name in dict.fromkeys(key.split()[0] for key in part):
+    for name in dict.fromkeys(key.rpartition(" ")[0] for key in part):
         rows.append([name])
+        body = "".join(name.rpartition(" ")[:2])  # none in the first files, which are of Hopper
         for kind in ("forward", "gradient"):
             each = part[f"{name} {kind}"]
-            rows[-1] += [_time(each), _ratio(each, part[f"meanflow {kind}"])]
+            rows[-1] += [_time(each), _ratio(each, part[f"{body}meanflow {kind}"])]
     return markdown(["Sampler", "Forward, ms", "Cost", "With gradient, ms", "Cost"], rows)
 
 

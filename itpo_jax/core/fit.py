@@ -82,3 +82,10 @@ def fitter(
 
 def rmse(predicted: Array, actual: Array) -> Array:
     return jnp.sqrt(jnp.square(predicted - actual).mean())
+
+
+def held_out_error(predicted: Array, actual: Array) -> Metrics:
+    """The RMSE, and its standard error over the rows by the delta method."""
+    squares = jnp.square(predicted - actual).reshape(len(actual), -1).mean(1)
+    root = jnp.sqrt(squares.mean())
+    return {"rmse": root, "rmse_se": squares.std() / (2 * len(squares) ** 0.5 * root + 1e-30)}

@@ -76,16 +76,13 @@ def _number(cell: Cell, key: str) -> float:
 
 
 def _ablations(study: Study) -> Figure | None:
-    def others(cell: Cell, key: str) -> str:
-        return dataclasses.replace(cell, varied=cell.varied | {key: None}).label
-
     points = [
         (cell, key)
         for cell in study.cells
         for key, value in cell.varied.items()
         if type(value) in (int, float)
     ]
-    lines = grouped(points, lambda p: (p[0].data, p[1], p[0].agent, others(*p)))
+    lines = grouped(points, lambda p: (p[0].data, p[1], p[0].agent, p[0].label_without(p[1])))
     groups = grouped((name for name in lines if len(lines[name]) > 1), lambda name: name[:2])
     if not groups:
         return None

@@ -77,7 +77,7 @@ def _section(name: str, picture: Picture | None, table: text.Table | None) -> tu
 def write_report(study: Study, title: str, out: Path) -> None:
     tables = {name: table for name, table in tables_of(study).items() if table.rows}
     pictures, overview = pictures_of(study), _overview(study)
-    present = [name for name in _ORDER if name in tables or name in pictures]
+    present = [name for name in dict.fromkeys([*_ORDER, *tables]) if name in tables | pictures]
     links, sections = zip(
         *(_section(n, pictures.get(n), tables.get(n)) for n in present), strict=True
     )

@@ -1,7 +1,7 @@
 """Result files, sorted into cells: one controller on one dataset, over its training seeds."""
 
 import dataclasses
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -52,9 +52,11 @@ class Cell:
 
     @property
     def label(self) -> str:
-        return ", ".join(
-            [self.name, *(f"{k}={v}" for k, v in self.varied.items() if v is not None)]
-        )
+        return self.label_without()
+
+    def label_without(self, *names: str) -> str:
+        shown = (f"{k}={v}" for k, v in self.varied.items() if v is not None and k not in names)
+        return ", ".join([self.name, *shown])
 
     @property
     def by_seed(self) -> np.ndarray:
@@ -89,11 +91,23 @@ class Cell:
 
 
 @dataclasses.dataclass(frozen=True)
+class Logged:
+    """The last metrics of a finished sampler or reward model."""
+
+    data: Data
+    stage: str
+    seed: int
+    settings: dict[str, Scalar]  # the stage's
+    row: Row
+
+
+@dataclasses.dataclass(frozen=True)
 class Study:
     cells: list[Cell]
     curves: dict[str, dict[str, list[Row]]]  # run -> stage -> its metrics
     diagnostics: list[tuple[str, Diagnostics]]  # a run's name, and one of its episodes
     failures: list[Failure]
+    logged: list[Logged]
 
 
 def _group(result: Result) -> tuple[Data, str, str]:
@@ -200,6 +214,17 @@ def _current(folder: Path) -> list[Path]:
     return [file for file in files if SUPERSEDED not in file.relative_to(folder).parts]
 
 
+def _logged(
+    run: RunRecord, curves: dict[str, list[Row]], cells: Sequence[Cell]
+) -> Iterator[Logged]:
+    matching = (cell.data for cell in cells if cell.data.fingerprint == run.fingerprint)
+    data = min(matching, key=lambda data: (data.task != run.task.name, data))
+    for stage, rows in curves.items():
+        own = {k: v for k, v in sorted(run.settings.items()) if k.startswith(f"{stage}.")}
+        if rows and rows[-1]["step"] == own.get(f"{stage}.steps") and "held_out_rmse" in rows[-1]:
+            yield Logged(data, stage, run.seed, own, rows[-1])
+
+
 def load_study(paths: Sequence[Path]) -> Study:
     """From files, and from all that is under folders."""
     for path in paths:
@@ -218,15 +243,14 @@ def load_study(paths: Sequence[Path]) -> Study:
     if failures:
         warn(f"{len(failures)} trials failed and are missing from the tables.")
     stages, reported = (*SAMPLERS, "reward"), {result.dataset.fingerprint for result in results}
-    runs = (file for file in files if file.name == "run.json")
-    other = {file.parent for file in runs if RunRecord.read(file).fingerprint not in reported}
+    runs = {file.parent: RunRecord.read(file) for file in files if file.name == "run.json"}
+    other = {folder for folder, run in runs.items() if run.fingerprint not in reported}
+    cells = cells_of(results)
+    curves = {run: {x: read_log(run / x) for x in stages} for run in runs if run not in other}
     return Study(
-        cells=cells_of(results),
-        curves={
-            str(file.parent): {stage: read_log(file.parent / stage) for stage in stages}
-            for file in files
-            if file.name == "run.json" and file.parent not in other
-        },
+        cells=cells,
+        curves={str(run): own for run, own in curves.items()},
+        logged=[each for run, own in curves.items() for each in _logged(runs[run], own, cells)],
         diagnostics=[
             (f.parent.parent.name, r)
             for f, r in read.items()

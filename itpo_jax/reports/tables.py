@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import scipy
 
+from itpo_jax.reports.layout import paper_tables
 from itpo_jax.reports.study import Cell, Study
 from itpo_jax.reports.text import Table, Value
 
@@ -145,4 +146,4 @@ def _failures(study: Study) -> Table:
 def tables_of(study: Study) -> dict[str, Table]:
     """By file name. Some may have no rows."""
     makers = (_failures, _gains, _aggregates, _quoted, _latency)
-    return {make.__name__.strip("_"): make(study) for make in makers}
+    return {make.__name__.strip("_"): make(study) for make in makers} | paper_tables(study)

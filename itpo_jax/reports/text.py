@@ -5,7 +5,7 @@ import dataclasses
 import html
 import io
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 Value = str | int | float | None
 _LATEX = {char: "\\" + char for char in "&%$#_{}"} | {
@@ -19,6 +19,12 @@ _LATEX = {char: "\\" + char for char in "&%$#_{}"} | {
     "*": "{*}",
     "±": r"$\pm$",
 }
+
+
+class Bold(str):
+    """Text that stands out, in the formats that can show it."""
+
+    __slots__ = ()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,7 +44,12 @@ class Table:
 def _shown(value: Value) -> str:
     if isinstance(value, float):
         return f"{round(value, 2) + 0.0:.2f}"  # the sum turns -0.0 into 0.0
-    return "" if value is None else " ".join(str(value).split())
+    text = "" if value is None else " ".join(str(value).split())
+    return Bold(text) if isinstance(value, Bold) else text
+
+
+def _marked(text: str, escape: Callable[[str], str], before: str, after: str) -> str:
+    return f"{before}{escape(text)}{after}" if isinstance(text, Bold) else escape(text)
 
 
 def _markdown_text(text: str) -> str:
@@ -48,7 +59,8 @@ def _markdown_text(text: str) -> str:
 
 def markdown(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
     lines = [header, ["---"] * len(header), *rows]
-    return "\n".join(f"| {' | '.join(map(_markdown_text, line))} |" for line in lines)
+    cells = ([_marked(text, _markdown_text, "**", "**") for text in line] for line in lines)
+    return "\n".join(f"| {' | '.join(line)} |" for line in cells)
 
 
 def as_markdown(table: Table) -> str:
@@ -70,7 +82,7 @@ def as_latex(table: Table) -> str:
         return "".join(_LATEX.get(char, char) for char in text)
 
     def line(cells: Sequence[str]) -> str:
-        return " & ".join(map(escaped, cells)) + r" \\"
+        return " & ".join(_marked(text, escaped, r"\textbf{", "}") for text in cells) + r" \\"
 
     columns = "".join("r" if table.is_numeric(i) else "l" for i in range(len(table.header)))
     lines = [
@@ -89,7 +101,9 @@ def as_html(table: Table) -> str:
     kinds = [' class="number"' * table.is_numeric(i) for i in range(len(table.header))]
 
     def line(tag: str, cells: Sequence[str]) -> str:
-        pairs = zip(kinds, map(html.escape, cells), strict=True)
+        pairs = zip(
+            kinds, (_marked(text, html.escape, "<b>", "</b>") for text in cells), strict=True
+        )
         return f"<tr>{''.join(f'<{tag}{kind}>{text}</{tag}>' for kind, text in pairs)}</tr>"
 
     head, body = line("th", table.header), "\n".join(line("td", row) for row in table.cells())

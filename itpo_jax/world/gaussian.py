@@ -8,7 +8,7 @@ from typing import ClassVar
 
 import jax.numpy as jnp
 
-from itpo_jax.core.fit import FitState, Weights, rmse
+from itpo_jax.core.fit import FitState, Weights, held_out_error
 from itpo_jax.core.nets import Standardizer, Trainable
 from itpo_jax.core.recipe import StageConfig
 from itpo_jax.core.settings import setting
@@ -39,7 +39,7 @@ def learner(config: GaussianConfig, size: int) -> Learner[FitState]:
 
     def validate(state: FitState, rows: Batch, key: Key) -> Metrics:
         drawn = sample_rows(sampler(config, size), state.averaged, rows, key)
-        return {"rmse": rmse(drawn, rows.next_observations)}
+        return held_out_error(drawn, rows.next_observations)
 
     return Learner(lambda key, rows: holding(jnp.ones(size)), update, config.batch_size, validate)
 

@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 
-from itpo_jax.core.fit import FitConfig, FitState, Weights, fitter, rmse
+from itpo_jax.core.fit import FitConfig, FitState, Weights, fitter, held_out_error
 from itpo_jax.core.kernels import silu
 from itpo_jax.core.nets import MLP, Standardizer, run
 from itpo_jax.core.recipe import Recipe
@@ -33,9 +33,9 @@ def learner(config: FitConfig) -> Learner[FitState]:
         return value, {"loss": value}
 
     def validate(weights: Weights, rows: Batch, key: Key) -> Metrics:
-        return {
-            "rmse": rmse(predict(config, weights, rows.observations, rows.actions), rows.rewards)
-        }
+        return held_out_error(
+            predict(config, weights, rows.observations, rows.actions), rows.rewards
+        )
 
     return fitter(config, init, loss, validate)
 

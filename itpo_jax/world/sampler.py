@@ -8,7 +8,7 @@ import flax.linen as nn
 import jax
 import jax.numpy as jnp
 
-from itpo_jax.core.fit import FitConfig, FitState, Weights, fitter, rmse
+from itpo_jax.core.fit import FitConfig, FitState, Weights, fitter, held_out_error
 from itpo_jax.core.kernels import silu
 from itpo_jax.core.nets import MLP, Standardizer, fan_in_uniform
 from itpo_jax.core.recipe import Config, Recipe
@@ -155,6 +155,6 @@ def sampler_learner(
         return Weights(params, states, targets)
 
     def validate(weights: Weights, rows: Batch, key: Key) -> Metrics:
-        return {"rmse": rmse(sample_rows(sampler, weights, rows, key), rows.next_observations)}
+        return held_out_error(sample_rows(sampler, weights, rows, key), rows.next_observations)
 
     return fitter(config, init, loss, validate)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import optax
 
 from itpo_jax.core.errors import require
-from itpo_jax.core.fit import FitConfig, FitState, Weights, fitter, rmse
+from itpo_jax.core.fit import FitConfig, FitState, Weights, fitter, held_out_error
 from itpo_jax.core.kernels import silu
 from itpo_jax.core.nets import MLP, Standardizer, run
 from itpo_jax.core.sequences import masked_mean, windows
@@ -118,7 +118,7 @@ def learner(config: TrajectoryConfig, size: int) -> Learner[FitState]:
 
     def validate(weights: Weights, rows: Batch, key: Key) -> Metrics:
         drawn = sample_rows(sampler(config, size), weights, rows, key)
-        return {"rmse": rmse(drawn, rows.next_observations)}
+        return held_out_error(drawn, rows.next_observations)
 
     return dataclasses.replace(fitter(config, init, objective, validate), window=config.horizon)
 

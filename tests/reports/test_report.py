@@ -1,6 +1,5 @@
 """Reports, from result files written by hand."""
 
-import csv
 import html.parser
 import json
 
@@ -9,68 +8,9 @@ import pytest
 
 from experiments import report
 from itpo_jax.reports import tables
+from tests.reports.files import result, write_json
 
 HOSTILE = "=1+1 <script>alert(1)</script> | [x](y) $\\frac{$ 50% _a_ &"
-
-
-def write_json(path, content):
-    path.parent.mkdir(exist_ok=True)
-    path.write_text(json.dumps(content))
-
-
-def result(
-    seed,
-    gains,
-    *,
-    task="hopper-medium-v2",
-    source="generated",
-    checksum=None,
-    name=None,
-    **settings,
-):
-    base = [10.0 * seed + i for i in range(len(gains))]
-    sides = {"base": base, "adapted": np.add(base, gains).tolist()}
-    rest = {"lengths": [1] * len(gains), "successes": None, "ms_per_step": 1, "skipped_updates": 0}
-    found = {
-        "format": 1,
-        "task": task,
-        "source": source,
-        "dataset": {"source": source, "name": task, "fingerprint": "f", "checksum": checksum},
-        "environment": {"id": task, "kwargs": {}, "max_episode_steps": 1000},
-        "training": {"agent_name": "rebrac", "preset": "small", "seed": seed, "settings": {}},
-        "settings": {"sampler": "meanflow", "planner": "itpo", "update": "guarded", "leash": 2.0}
-        | settings,
-        "trust": {"leash": 2.0},
-        "versions": {"device": "cpu"},
-        "episode_seeds": list(range(len(gains))),
-        "gain": {"of": "scores", "mean": np.mean(gains)},
-        **{side: {"scores": x, "returns": x, **rest} for side, x in sides.items()},
-    }
-    if name:
-        found["trial"] = {
-            "name": name,
-            "training": {},
-            "control": settings,
-            "tuned": {},
-            "env": task,
-            "preset": "small",
-            "candidates": [],
-        }
-    return found
-
-
-@pytest.fixture
-def make(tmp_path):
-    """Writes results, reports on them, and gives the rows of a table."""
-
-    def do(results, table="gains", *flags):
-        for index, each in enumerate(results):
-            write_json(tmp_path / f"{index}.json", each)
-        assert report.main([str(tmp_path), *flags]) == 0
-        with (tmp_path / "report" / f"{table}.csv").open(newline="") as file:
-            return list(csv.DictReader(file))
-
-    return do
 
 
 def test_an_interval_says_what_it_is_over_and_none_spans_one_seed(make):

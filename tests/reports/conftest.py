@@ -1,0 +1,20 @@
+import csv
+
+import pytest
+
+from experiments import report
+from tests.reports.files import write_json
+
+
+@pytest.fixture
+def make(tmp_path):
+    """Writes results, reports on them, and gives the rows of a table."""
+
+    def do(results, table="gains", *flags):
+        for index, each in enumerate(results):
+            write_json(tmp_path / f"{index}.json", each)
+        assert report.main([str(tmp_path), *flags]) == 0
+        with (tmp_path / "report" / f"{table}.csv").open(newline="") as file:
+            return list(csv.DictReader(file))
+
+    return do
