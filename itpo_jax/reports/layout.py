@@ -107,7 +107,7 @@ def _ablation(cells: Sequence[Cell], key: str) -> Table:
     own = [cell for group in _ablated(cells, key) for cell in group]
     names = sorted({name(cell) for cell in own})
     grid: dict[Data, dict[str, Entry]] = {}
-    columns = {}
+    columns: dict[str, None] = {}
     for cell in sorted(own, key=lambda cell: (name(cell), value(cell))):
         column = f"{name(cell)}, " * (len(names) > 1) + f"{key}={value(cell):g}"
         grid.setdefault(cell.data, {})[column] = Entry.of(cell.by_seed[:, 1])
