@@ -15,13 +15,20 @@ class Snapshot:
 
     layers: Layers  # (kernel [in, out], bias [out])
 
-    def sample(self, observation: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """An action in [-1, 1]. In NumPy: for one row, a JAX call costs more than the network."""
+    def _gaussian(self, observation: np.ndarray) -> np.ndarray:
+        """In NumPy: for one row, a JAX call costs more than the network."""
         x = observation.astype(np.float32)
         for kernel, bias in self.layers[:-1]:
             x = np.maximum(x @ kernel + bias, 0)
         kernel, bias = self.layers[-1]
-        mean, log_std = (x @ kernel + bias).reshape(2, -1)
+        return np.asarray(x @ kernel + bias).reshape(2, -1)
+
+    def mode(self, observation: np.ndarray) -> np.ndarray:
+        return np.asarray(np.tanh(self._gaussian(observation)[0]))
+
+    def sample(self, observation: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """An action in [-1, 1]."""
+        mean, log_std = self._gaussian(observation)
         noise = rng.standard_normal(mean.shape, np.float32)
         return np.asarray(np.tanh(mean + np.exp(log_std.clip(-5, 2)) * noise))
 

@@ -21,6 +21,9 @@ def _register() -> None:
             max_episode_steps=maze.step_limit,
             kwargs={"maze": name},
         )
+    gymnasium.register(
+        "itpo/AntHeading-v0", "itpo_jax.envs.antmaze:AntHeading", max_episode_steps=1000
+    )
 
 
 _register()

@@ -12,12 +12,21 @@ GOAL_RADIUS = 0.5
 class Maze:
     env_id: str
     step_limit: int
-    rows: tuple[str, ...]  # "#" wall, "S" start, "G" goal
+    rows: tuple[str, ...]  # "#" wall, "S" start, "G" goal, "g" a goal of the `play` data
+    plays_to_goal: bool = True  # whether "G" is one of those too
 
     def centres(self, mark: str) -> np.ndarray:
         """The (x, y) of each cell with this mark. The start is the origin; y grows with the row."""
         cells = np.argwhere(np.array([list(row) for row in self.rows]) == mark)
         return CELL * (cells[:, ::-1] - 1)
+
+    @property
+    def play_goals(self) -> np.ndarray:
+        return np.concatenate([self.centres("g"), self.centres("G")][: 1 + self.plays_to_goal])
+
+    @property
+    def free(self) -> np.ndarray:
+        return np.concatenate([self.centres(mark) for mark in "S.gG"])
 
 
 MAZES = {
@@ -28,27 +37,33 @@ MAZES = {
         (
             "########",
             "#S.##..#",
-            "#..#...#",
+            "#..#..g#",
             "##...###",
             "#..#...#",
-            "#.#..#.#",
-            "#...#.G#",
+            "#g#..#.#",
+            "#...#gG#",
             "########",
         ),
+        plays_to_goal=False,
     ),
     "large": Maze(
         "itpo/AntMaze-Large-v0",
         1000,
         (
             "############",
-            "#S...#.....#",
+            "#S...#g....#",
             "#.##.#.#.#.#",
-            "#......#...#",
+            "#....g.#..g#",
             "#.####.###.#",
-            "#..#.#.....#",
+            "#.g#.#.....#",
             "##.#.#.#.###",
-            "#..#...#.G.#",
+            "#..#g.g#.G.#",
             "############",
         ),
     ),
 }
+
+
+def heading_observation(state: np.ndarray, heading: np.ndarray) -> np.ndarray:
+    """What the walker reads: the ant's state without x and y, then a unit vector to follow."""
+    return np.concatenate([state[2:], heading / max(np.linalg.norm(heading), 1e-9)])
