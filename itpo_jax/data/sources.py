@@ -90,7 +90,7 @@ def _find_named(name: str, task: Task | None, naming: Naming, rewards: bool) -> 
         if task is None:
             raise ItpoError("Generated data needs a task, such as --env=hopper-medium-replay.")
         columns = readers.read_files([generated_file(task)], naming)
-        columns.exact = True
+        columns.exact = task.body != "antmaze"  # whose quirks are D4RL's
         return Found(Origin(source="generated", name=task.name.removesuffix("-v2")), columns)
     own = not path.is_file() and known_task(name)
     if not path.is_file() and not own and minari.is_dataset(name):
