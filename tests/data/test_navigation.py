@@ -55,6 +55,6 @@ def test_each_name_loads_in_whole_episodes(name, tmp_path, monkeypatch):
     monkeypatch.setattr(generated, "ROWS", 200)
     monkeypatch.setattr(navigation, "EPISODE", 20)
     data = load_dataset("generated", env=name)
-    assert (len(data), data.origin.source) == (190, "generated")  # a last row has no successor
-    spread = np.ptp(data.observations[::19, :2], axis=0).max()
+    assert (data.has_next.sum(), data.origin.source) == (190, "generated")  # no last row has one
+    spread = np.ptp(data.observations[data.has_next][::19, :2], axis=0).max()
     assert (spread < 0.3) == (name == "antmaze-umaze-v2")
