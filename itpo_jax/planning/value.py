@@ -65,6 +65,7 @@ class Imagination(NamedTuple):
     base: Params  # the policy's
     starts: Array  # [N, S] first states of logged episodes
     reward_std: Array
+    goals: Array | bool = False  # whether episodes end by reaching one
 
 
 class ValueWeights(struct.PyTreeNode):
@@ -135,10 +136,12 @@ def learner(
         own = jax.vmap(world.model(jnp.zeros(s.shape[1])).policy, (None, 0))(world.base, s[some])
         variety = jnp.sqrt(jnp.square(own - rows.actions[some]).mean())
         steps = horizon(discount)
+        # A goal pays once. Over the whole horizon, V would start so high that no goal is worth it.
+        paid = jnp.where(world.goals, 1 / (1 / steps + 1 - rows.continues.mean()), steps)
         weights = ValueWeights(
             params=_net(config).init(key, s[0]),
             states=Standardizer.for_inputs(s),
-            returns=Standardizer(steps * rows.rewards.mean(), steps * world.reward_std),
+            returns=Standardizer(paid * rows.rewards.mean(), steps * world.reward_std),
             policy=world.base,
             radius=jnp.minimum(config.radius * variety, NO_LEASH),
         )

@@ -103,7 +103,9 @@ def imagination(run: Run, frozen: tuple[World, Array]) -> Imagination:
             run, world, penalty=config.penalty, fall_cost=config.fall_cost, errors=errors
         )
 
-    return Imagination(model, world.agent.actor, starts, world.ensemble.coverage.reward_std)
+    coverage = world.ensemble.coverage
+    goals = world.survival is not None and ~coverage.ends_are_falls
+    return Imagination(model, world.agent.actor, starts, coverage.reward_std, goals)
 
 
 def _gap(found: Prediction) -> Array:

@@ -31,8 +31,10 @@ class Coverage(struct.PyTreeNode):
         nearest = jax.vmap(_nearest, (None, 0))(kept, others)
         usual = jnp.nan_to_num(jnp.nanmedian(jnp.where(nearest > 0, nearest, jnp.nan)), nan=1)
         std = jnp.maximum(r.std(), 0.1 * jnp.abs(r.mean())) + 1e-6
-        ended = 1 - rows.continues
-        last = (ended * (r - r.mean())).sum() / jnp.maximum(ended.sum(), 1) / std
+        # Against the other rows alone: where many rows are at a goal, they are the spread.
+        ended = rows.continues == 0
+        spread = jnp.maximum(r.std(where=~ended), 0.1 * jnp.abs(r.mean())) + 1e-6
+        last = jnp.nan_to_num((r.mean(where=ended) - r.mean(where=~ended)) / spread)
         falls = last < jnp.where(r.mean() > 0, 2, -2)
         return cls(low - margin, high + margin, states, kept, usual, std, r.min(), falls)
 

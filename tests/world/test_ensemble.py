@@ -73,7 +73,8 @@ def test_coverage_by_hand():
 @pytest.mark.parametrize(
     ("usual", "last", "falls"), [(1, 1, True), (0, 100, False), (-1, -1, False), (-1, -100, True)]
 )
-def test_an_end_is_a_fall_unless_it_is_a_goal_or_ends_a_cost(usual, last, falls):
-    s, ended = np.arange(1000.0), np.arange(1000) % 100 == 99
+@pytest.mark.parametrize("every", [100, 2])
+def test_an_end_is_a_fall_unless_it_is_a_goal_or_ends_a_cost(usual, last, falls, every):
+    s, ended = np.arange(1000.0), np.arange(1000) % every == 1
     rows = batch(s, s, s, rewards=jnp.where(ended, last, usual), continues=jnp.float32(~ended))
     assert Coverage.fit(KEY, rows).ends_are_falls == falls
