@@ -77,3 +77,12 @@ def test_a_warm_start_is_where_the_weights_decay_to_and_the_leash_is_the_bases(l
     )
     assert actions[0, 0] == pytest.approx(min(0.51, leash), abs=1e-5)
     assert actions[-1, 0] == pytest.approx(last, abs=1e-4)
+
+
+@pytest.mark.parametrize(("goals", "start"), [(False, 25 * 1000), (True, 25 / 0.251)])
+def test_the_value_starts_at_one_goals_pay_and_not_at_a_horizon_of_them(goals, start):
+    s, reached = jnp.linspace(-2, 2, 100)[:, None], jnp.arange(100) % 4 == 0
+    rows = Batch(s, s, 100.0 * reached, s, s, jnp.float32(~reached))
+    world = value.Imagination(lambda lean: WORLD, jnp.zeros(1), s, jnp.ones(()), goals)
+    learner = value.learner(value.ValueConfig(width=4, batch_size=2), lambda frozen: world, 0.999)
+    assert learner.init(KEY, rows).weights.returns.mean == pytest.approx(start, rel=1e-4)
