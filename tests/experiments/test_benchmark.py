@@ -100,7 +100,7 @@ def test_the_benchmark_writes_its_parts_and_resumes(bench, capsys):
     assert benchmark.main([*flags, "--parts=latency,answer,anatomy,samplers"]) == 0
     printed = capsys.readouterr()
     assert "latency: kept" in printed.out
-    assert all(row in printed.out for row in ("| K=10 |", "act_first", "Bare products"))
+    assert all(row in printed.out for row in ("| hopper K=10 |", "act_first", "Bare products"))
     parts = json.loads((bench.root / "benchmark.json").read_text())["parts"]
     assert (parts["latency"]["hopper"]["period"], parts["latency"]["hopper"]["steps"]) == (8, 11)
     assert benchmark.main([*flags, "--rounds=2"]) == 2
