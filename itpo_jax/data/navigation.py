@@ -7,7 +7,7 @@ import numpy as np
 import scipy
 
 from itpo_jax.data.behaviour import Snapshot
-from itpo_jax.envs.mazes import CELL, GOAL_RADIUS, MAZES, Maze, heading_observation
+from itpo_jax.envs.mazes import CELL, GOAL_RADIUS, MAZES, Maze, draw_goal, heading_observation
 from itpo_jax.envs.tasks import Task
 
 EPISODE = 1001  # rows; neither an arrival nor a fall ends one
@@ -54,7 +54,7 @@ def navigate(task: Task, walker: Snapshot, rng: np.random.Generator) -> Iterator
                 state[:2] = rng.choice(cells) + rng.uniform(0, 1, 2)
                 ant.set_state(state[: ant.model.nq], state[ant.model.nq :])
             cell = rng.choice(goals)
-            goal = cell + rng.uniform(0, 1, 2) + rng.uniform(0, 0.5, 2)
+            goal = draw_goal(cell, rng)
             left = apart[np.square(cells - cell).sum(1).argmin()]
             for step in range(EPISODE):
                 aim = waypoint(cells, left, state[:2], goal, rng.uniform(0, 1, 2))

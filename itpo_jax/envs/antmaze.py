@@ -6,7 +6,7 @@ import mujoco
 import numpy as np
 from gymnasium.utils import EzPickle
 
-from itpo_jax.envs.mazes import CELL, GOAL_RADIUS, MAZES, heading_observation
+from itpo_jax.envs.mazes import CELL, GOAL_RADIUS, MAZES, draw_goal, heading_observation
 from itpo_jax.envs.physics import LegacyEnv
 
 Step = tuple[np.ndarray, Any, bool, bool, dict[str, Any]]
@@ -65,9 +65,8 @@ class AntMaze(_Ant, EzPickle):
         return self.state_vector(), float(reached), reached, False, {"success": reached}
 
     def reset_model(self) -> np.ndarray:
-        rng = self.np_random
         # D4RL draws the goal from NumPy's global generator; here the episode's seed fixes it.
-        self.goal = self._goal_cell + rng.uniform(0, 1, 2) + rng.uniform(0, 0.5, 2)
+        self.goal = draw_goal(self._goal_cell, self.np_random)
         self._drop()
         return self.state_vector()
 

@@ -67,3 +67,8 @@ MAZES = {
 def heading_observation(state: np.ndarray, heading: np.ndarray) -> np.ndarray:
     """What the walker reads: the ant's state without x and y, then a unit vector to follow."""
     return np.concatenate([state[2:], heading / max(np.linalg.norm(heading), 1e-9)])
+
+
+def draw_goal(centre: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """D4RL's goal in the cell with this centre."""
+    return np.asarray(centre + rng.uniform(0, 1, 2) + rng.uniform(0, 0.5, 2))

@@ -71,10 +71,6 @@ def _gains(study: Study) -> Figure:
     return figure
 
 
-def _number(cell: Cell, key: str) -> float:
-    return float(cell.varied[key] or 0)
-
-
 def _ablations(study: Study) -> Figure | None:
     points = [
         (cell, key)
@@ -89,11 +85,11 @@ def _ablations(study: Study) -> Figure | None:
     figure, panels = _panels([data.label for data, _ in groups], 3.5)
     for axes, ((data, key), names) in zip(panels, groups.items(), strict=True):
         # Evenly spaced, since a grid is seldom linear and can hold zero.
-        values = sorted({_number(cell, key) for name in names for cell, _ in lines[name]})
+        values = sorted({cell.number(key) for name in names for cell, _ in lines[name]})
         drawn = []
         for name in names:
             cells = [cell for cell, _ in lines[name]]
-            places = [values.index(_number(cell, key)) for cell in cells]
+            places = [values.index(cell.number(key)) for cell in cells]
             drawn.append(axes.errorbar(places, *_errors(cells), fmt="o-", capsize=3, markersize=4))
             for seed in sorted(set.intersection(*(set(cell.pairs) for cell in cells))):
                 gains = [np.diff(cell.pairs[seed]).mean() for cell in cells]

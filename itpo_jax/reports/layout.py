@@ -79,11 +79,9 @@ def _rows(grid: Grid, columns: Sequence[str], *, errors: bool, average: bool) ->
     return rows
 
 
-def _table(
-    title: str, note: str, grid: Grid, *, errors: bool = False, average: bool = True
-) -> Table:
+def _table(title: str, note: str, grid: Grid, *, errors: bool = False) -> Table:
     columns = list(dict.fromkeys(name for row in grid.values() for name in row))
-    rows = _rows(grid, columns, errors=errors, average=average)
+    rows = _rows(grid, columns, errors=errors, average=True)
     return Table(title, note, ["Dataset", *columns], rows)
 
 
@@ -98,9 +96,6 @@ def _ablated(cells: Sequence[Cell], key: str) -> list[list[Cell]]:
 
 
 def _ablation(cells: Sequence[Cell], key: str) -> Table:
-    def value(cell: Cell) -> float:
-        return float(cell.varied[key] or 0)
-
     def name(cell: Cell) -> str:
         return f"{cell.agent}: {cell.label_without(key)}"
 
@@ -108,8 +103,8 @@ def _ablation(cells: Sequence[Cell], key: str) -> Table:
     names = sorted({name(cell) for cell in own})
     grid: dict[Data, dict[str, Entry]] = {}
     columns: dict[str, None] = {}
-    for cell in sorted(own, key=lambda cell: (name(cell), value(cell))):
-        column = f"{name(cell)}, " * (len(names) > 1) + f"{key}={value(cell):g}"
+    for cell in sorted(own, key=lambda cell: (name(cell), cell.number(key))):
+        column = f"{name(cell)}, " * (len(names) > 1) + f"{key}={cell.number(key):g}"
         grid.setdefault(cell.data, {})[column] = Entry.of(cell.by_seed[:, 1])
         columns[column] = None
     rows = _rows(grid, list(columns), errors=False, average=False)

@@ -58,6 +58,10 @@ class Cell:
         shown = (f"{k}={v}" for k, v in self.varied.items() if v is not None and k not in names)
         return ", ".join([self.name, *shown])
 
+    def number(self, key: str) -> float:
+        """A varied setting's value."""
+        return float(self.varied[key] or 0)
+
     @property
     def by_seed(self) -> np.ndarray:
         """[seeds, 2]."""
