@@ -103,7 +103,7 @@ def test_the_default_gains_and_the_estimate_foresees_it(run, controller, capsys)
     assert result.gain.low > 0
     assert result.gain.mean == pytest.approx(adapted - base, rel=0.25)
     # It comes to rest at one point, so this is a single gap between the kept states.
-    assert 0 < result.reach["adapted"].distance < 30
+    assert 0.3 < result.reach["adapted"].distance < 30
     assert report.main([str(path), f"--out={run.parent}/report"]) == 0
     assert "imagined" in (run.parent / "report" / "gains.csv").read_text()
     assert itpo_eval.main([f"--run_dir={run}", "--noimagined"]) == 2
