@@ -20,8 +20,8 @@ def add_flags(command: Command) -> None:
     command.flag(
         "dataset",
         str,
-        "a file, a folder or glob of tables, several with commas between, or `generated` "
-        "(default: what --env names)",
+        "a file, a folder or glob of tables, several with commas between, `generated` or "
+        "`generated-full` (default: what --env names)",
     )
     add_reading_flags(command)
 

@@ -10,6 +10,7 @@ from itpo_jax.core.errors import ItpoError, warn
 from itpo_jax.data.dataset import Origin
 from itpo_jax.data.download import download, sha256_of
 from itpo_jax.data.generated import can_generate
+from itpo_jax.envs.tasks import OWN_TASKS
 
 _HOME = "http://rail.eecs.berkeley.edu/datasets/offline_rl"
 _MIRROR = "https://huggingface.co/datasets/imone/D4RL/resolve/main"
@@ -53,11 +54,11 @@ def fetch(entry: D4rlFile) -> Origin:
         try:
             download(entry.urls, entry.path, entry.sha256)
         except ItpoError as error:
-            generated = "" if can_generate(entry.name) else "for some locomotion tasks "
+            generated = "generated" if can_generate(OWN_TASKS[entry.name]) else "generated-full"
             raise ItpoError(
                 f"{entry.name} is not in the cache, and could not be downloaded: {error}\n"
                 f"Put a copy of {entry.urls[0]} at {entry.path}, or name your file with --dataset. "
-                f"With no download, {generated}--dataset=generated makes similar data (not D4RL's)."
+                f"With no download, --dataset={generated} makes similar data (not D4RL's)."
             ) from error
     digest = sha256_of(entry.path)
     verified = digest == entry.sha256

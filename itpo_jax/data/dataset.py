@@ -8,6 +8,8 @@ import numpy as np
 from itpo_jax.envs.spaces import Spaces, describe
 from itpo_jax.envs.tasks import Task
 
+FULL_SIZE = "-full-size"  # ends the name of generated data that has D4RL's row count
+
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Origin:
@@ -15,6 +17,13 @@ class Origin:
     name: str
     checksum: str | None = None  # "verified" or "mismatch", where one is published
     sha256: str | None = None  # of the file, where it was checked
+
+    @property
+    def asked_as(self) -> str:
+        """What `load_dataset` takes for it, unless it is a file."""
+        if self.source != "generated":
+            return self.name
+        return "generated-full" if self.name.endswith(FULL_SIZE) else "generated"
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

@@ -48,9 +48,9 @@ def load_dataset(
     """Reads a log, and warns of what looks wrong in it.
 
     Args:
-      name_or_path: a D4RL name, a Minari id or `MinariDataset`, or "generated"; an HDF5 or npz
-        file; a CSV or Parquet file, or a folder, a glob or a list of them; a dict of arrays, or a
-        list with a dict for each episode.
+      name_or_path: a D4RL name, a Minari id or `MinariDataset`, "generated" or "generated-full";
+        an HDF5 or npz file; a CSV or Parquet file, or a folder, a glob or a list of them; a dict of
+        arrays, or a list with a dict for each episode.
       env: the task that it belongs to, where its own name does not say.
       action_bounds: (low, high), in place of the environment's or the logged range.
       columns: the columns or arrays that hold a field, where their names are not usual ones, as

@@ -10,9 +10,9 @@ import gymnasium
 import numpy as np
 
 from itpo_jax.core.errors import ItpoError, require, suggestion
-from itpo_jax.data import d4rl, readers
+from itpo_jax.data import d4rl, full_size, readers
 from itpo_jax.data.columns import Columns, Naming, in_order, renamed
-from itpo_jax.data.dataset import Origin
+from itpo_jax.data.dataset import FULL_SIZE, Origin
 from itpo_jax.data.generated import generated_file
 from itpo_jax.data.readers import episodic, minari, tables
 from itpo_jax.envs.spaces import bounds_of
@@ -86,12 +86,8 @@ def _paths(name: str) -> list[Path]:
 
 def _find_named(name: str, task: Task | None, naming: Naming, rewards: bool) -> Found:
     path = Path(name).expanduser()
-    if name == "generated":
-        if task is None:
-            raise ItpoError("Generated data needs a task, such as --env=hopper-medium-replay.")
-        columns = readers.read_files([generated_file(task)], naming)
-        columns.exact = task.body != "antmaze"  # whose quirks are D4RL's
-        return Found(Origin(source="generated", name=task.name.removesuffix("-v2")), columns)
+    if name == "generated" or (name == "generated-full" and not path.exists()):
+        return _generated(task, naming, full=name != "generated")
     own = not path.is_file() and known_task(name)
     if not path.is_file() and not own and minari.is_dataset(name):
         return _from_minari(minari.open_dataset(name), task, naming)
@@ -109,6 +105,17 @@ def _find_named(name: str, task: Task | None, naming: Naming, rewards: bool) -> 
     )
     entry = d4rl.FILES[named.name]
     return Found(d4rl.fetch(entry), readers.read_files([entry.path], naming), named)
+
+
+def _generated(task: Task | None, naming: Naming, full: bool) -> Found:
+    if task is None:
+        raise ItpoError("Generated data needs a task, such as --env=hopper-medium-replay.")
+    paths = full_size.generated_files(task) if full else [generated_file(task)]
+    parts = [readers.read_files([path], naming) for path in paths]
+    columns = episodic.join(parts, list(map(str, paths))) if full else parts[0]
+    columns.exact = task.body != "antmaze"  # whose quirks are D4RL's
+    name = task.name.removesuffix("-v2") + FULL_SIZE * full
+    return Found(Origin(source="generated", name=name), columns)
 
 
 def _from_minari(dataset: Any, task: Task | None, naming: Naming) -> Found:

@@ -40,7 +40,7 @@ def first_log(run: Run, given: Dataset | None) -> Dataset:
         require(origin.source != "file", f"Refitting needs the run's first log again. {remedy}")
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ItpoWarning)  # training has told of them
-            name = "generated" if origin.source == "generated" else origin.name
+            name = origin.asked_as
             given = load_dataset(name, env=None if name == run.task.name else run.task.name)
     require(
         given.fingerprint() == fingerprint,

@@ -10,6 +10,7 @@ from itpo_jax.config.training import OWN
 from itpo_jax.core.errors import require, warn
 from itpo_jax.core.grouping import grouped
 from itpo_jax.core.settings import Scalar
+from itpo_jax.data.dataset import FULL_SIZE
 from itpo_jax.evaluation.statistics import paired_gain
 from itpo_jax.reports.result import controller_name
 from itpo_jax.store.metrics import Row, read_log
@@ -38,6 +39,8 @@ class Data:
 
     @property
     def kind(self) -> str:
+        if self.source.startswith("generated") and self.name.endswith(FULL_SIZE):
+            return f"{self.source}, full size"
         return "d4rl, unverified" if self.source == "d4rl" and not self.verified else self.source
 
 

@@ -137,7 +137,7 @@ def _set(run: Run, like: Run) -> dict[str, Scalar]:
 def default_path(task: Task, origin: Origin, agent: str, preset: str, seed: int) -> Path:
     words = [task.name.removesuffix("-v2") if task.body else task.name]
     if origin.source == "generated":
-        words.append("generated")
+        words.append(origin.asked_as)
     elif origin.name != task.name:
         words.append(Path(origin.name).stem)
     if agent != "rebrac":

@@ -33,7 +33,7 @@ EPISODE_SEEDS_APART = 1000  # training seed n plays episode seeds from 1000·n
 OPTIONS: dict[str, tuple[type, str]] = {
     "name": (str, "what the report calls these trials"),
     "env": (str, "tasks"),
-    "dataset": (str, "files or `generated`; {env} and $VARIABLES are filled in"),
+    "dataset": (str, "files, `generated` or `generated-full`; {env} and $VARIABLES are filled in"),
     "preset": (str, "paper, small or smoke (default: small on a CPU, else paper)"),
     "agent": (str, "base agents (default: rebrac)"),
     "steps": (int, "updates for every stage, in place of the preset's"),
