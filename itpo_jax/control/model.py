@@ -17,7 +17,7 @@ from itpo_jax.planning import PLANNERS, value
 from itpo_jax.planning.rollout import Leap, Model, in_full_precision, outcome
 from itpo_jax.planning.value import ValueConfig, ValueWeights
 from itpo_jax.store.run import Run
-from itpo_jax.training import stages
+from itpo_jax.training import imagination, stages
 from itpo_jax.training.imagination import World, ensemble_model, gaussian, survival_of
 from itpo_jax.world import SAMPLERS, ensemble, reward
 from itpo_jax.world.ensemble import Ensemble, EnsembleConfig, Prediction
@@ -35,12 +35,11 @@ class Trained(struct.PyTreeNode):
     reward: Weights | None = None  # with the critic
     learned: Weights | None = None  # the planner's own
 
-    @property
-    def reward_std(self) -> Array:
+    def cost_unit(self, run: Run) -> Array:
         if self.reward:
             return self.reward.targets.std
         assert self.ensemble
-        return self.ensemble.coverage.reward_std
+        return imagination.cost_unit(run, self.ensemble)
 
 
 def load_trained(run: Run, sampler: str, *, critic: bool = False) -> Trained:

@@ -26,6 +26,7 @@ class Log:
     antmaze: bool = False
     rows: int = 1
     return_range: float = 0.0  # from its worst episode to its best
+    sparse: bool = False  # all that pays is a goal, which ends the episode
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

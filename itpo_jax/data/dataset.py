@@ -48,6 +48,11 @@ class Transitions:
         """[N] True where the next row does not go on from this one."""
         return np.append((self.next_observations[:-1] != self.observations[1:]).any(1), True)
 
+    def is_sparse(self) -> bool:
+        """Whether terminal rows have one reward, and all others a lower one of at most 0."""
+        last, rest = (np.unique(self.rewards[x]) for x in (self.terminals, ~self.terminals))
+        return len(last) == len(rest) == 1 and bool(rest[0] < last[0] and rest[0] <= 0)
+
     def fingerprint(self) -> str:
         digest = hashlib.sha256()
         for column in (

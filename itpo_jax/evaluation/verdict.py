@@ -10,8 +10,10 @@ from itpo_jax.control.model import load_trained
 from itpo_jax.data.dataset import Dataset
 from itpo_jax.evaluation.in_model import Imagined, play_in_judge, while_alive, worst_disagreement
 from itpo_jax.evaluation.model_error import one_step_errors
+from itpo_jax.planning.value import horizon
 from itpo_jax.store.run import Run
 from itpo_jax.store.summary import Verdict
+from itpo_jax.training.imagination import is_sparse
 from itpo_jax.training.rows import first_states
 
 MOST_ERROR = 0.7
@@ -40,6 +42,13 @@ def assess_run(run: Run, sampler: str, data: Dataset, held: np.ndarray) -> Verdi
     if error > MOST_ERROR:
         return dataclasses.replace(verdict, reason="the model predicts held-out rows too poorly")
     starts, seeds = first_states(data, _EPISODES, run.seed), np.arange(_EPISODES)
+    if is_sparse(run):
+        # A goal can be far, and a policy that reaches it sooner will meet more time limits.
+        discount = run.settings.discount
+        steps = max(_STEPS, round(horizon(discount)))
+        weights = discount ** np.arange(steps)
+        sides = play_in_judge(run, control, starts, seeds, steps, _EPISODES)
+        return decide(verdict, *(x.replace(rewards=weights * x.rewards) for x in sides))
     played = play_in_judge(run, control, starts, seeds, _STEPS, _EPISODES)
     ruled, ends = run.task.healthy_range() is not None, int(data.terminals.sum())
     if not (ruled or trained.ensemble.coverage.ends_are_falls):

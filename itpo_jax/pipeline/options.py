@@ -21,6 +21,7 @@ from itpo_jax.data import actors
 from itpo_jax.data.dataset import Dataset
 from itpo_jax.pipeline.actor_check import check_actor
 from itpo_jax.planning import PLANNERS
+from itpo_jax.planning.value import ValueConfig
 from itpo_jax.store import policies, remote
 from itpo_jax.store.run import Run, default_path, open_run
 from itpo_jax.training.tracking import require_trackers
@@ -87,8 +88,14 @@ def new_run(data: Dataset, run_dir: Name | None, options: Options) -> Run:
         antmaze=data.task.body == "antmaze",
         rows=len(data),
         return_range=float(np.ptp(data.episode_returns)),
+        sparse=data.is_sparse() and data.task.healthy_range() is None,
     )
     settings, policy, agent = options.settings_for(log), options.policy, options.agent_name
+    require(
+        log.sparse or not settings.of("value", ValueConfig).sparse,
+        "value.sparse is for a log whose terminal rows have one reward, and all others a lower one "
+        "of at most 0. This log's rewards are not so: leave it out.",
+    )
     record, arrays = None, None
     if isinstance(policy, str | os.PathLike):
         arrays = actors.read_arrays(Path(policy))

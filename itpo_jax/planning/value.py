@@ -29,7 +29,7 @@ from itpo_jax.planning.rollout import (
     weighted_rewards,
 )
 
-_VALUE_STEPS, _POLICY_STEPS = 10, 3  # imagined for each update
+_VALUE_STEPS = 10  # imagined for each update
 _LAMBDA = 0.9
 _RESTARTS = 0.25  # share of the chains, at each update
 _FIRST_NOISE = 0.8  # at most, on a restarted chain's first action: V must know the states beside
@@ -56,6 +56,8 @@ class ValueConfig(StageConfig):
         2.5, "largest size of a chain's lasting errors, in the members' disagreement"
     )
     from_starts: float = setting(0.2, "share of restarts from an episode's first state", high=1)
+    H: int = setting(3, "imagined steps that the policy is improved through", low=1)
+    sparse: bool = setting(False, "only a goal pays; costs are in its worth over the horizon")
 
 
 class Imagination(NamedTuple):
@@ -64,8 +66,9 @@ class Imagination(NamedTuple):
     model: Callable[[Array], Model]  # for a chain's errors; it has no value yet
     base: Params  # the policy's
     starts: Array  # [N, S] first states of logged episodes
-    reward_std: Array
+    reward_std: Array  # or whatever else the costs' unit is
     goals: Array | bool = False  # whether episodes end by reaching one
+    scales: tuple[Standardizer, Standardizer] | None = None  # V's own, for its inputs and output
 
 
 class ValueWeights(struct.PyTreeNode):
@@ -138,10 +141,14 @@ def learner(
         steps = horizon(discount)
         # A goal pays once. Over the whole horizon, V would start so high that no goal is worth it.
         paid = jnp.where(world.goals, 1 / (1 / steps + 1 - rows.continues.mean()), steps)
+        states, returns = world.scales or (
+            Standardizer.for_inputs(s),
+            Standardizer(paid * rows.rewards.mean(), steps * world.reward_std),
+        )
         weights = ValueWeights(
             params=_net(config).init(key, s[0]),
-            states=Standardizer.for_inputs(s),
-            returns=Standardizer(paid * rows.rewards.mean(), steps * world.reward_std),
+            states=states,
+            returns=returns,
             policy=world.base,
             radius=jnp.minimum(config.radius * variety, NO_LEASH),
         )
@@ -216,7 +223,7 @@ def learner(
         def policy_loss(params: Params) -> tuple[Array, Metrics]:
             def one(s: Array, errors: Array, key: Key) -> tuple[Array, Array]:
                 model, policy = model_of(errors, weights), world.model(errors).policy
-                path = roll(model, params, s, key, jnp.full(_POLICY_STEPS + 1, config.action_noise))
+                path = roll(model, params, s, key, jnp.full(config.H + 1, config.action_noise))
                 shift = jnp.sqrt(
                     jnp.square(policy(params, s) - policy(world.base, s)).mean() + 1e-12
                 )
@@ -243,8 +250,11 @@ def learner(
     return Learner(init, update, count)
 
 
+# Over the hundreds of steps to a goal, the usual pessimism makes standing still the best policy.
+_SPARSE = {"sparse": True, "penalty": 0.0, "fall_cost": 0.0, "errors": 1.0, "anchor": 1.0, "H": 10}
 RECIPE = Recipe(
     config=ValueConfig(),
+    published=lambda log: _SPARSE if log.sparse else {},
     small={
         "steps": 1_000,
         "batch_size": 192,

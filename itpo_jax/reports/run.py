@@ -33,9 +33,11 @@ def describe_run(path: Path) -> str:
                 f"  held-out error: {verdict.error:.0%} of a step's spread (limit {MOST_ERROR:.0%})"
             )
         if verdict.gain is not None and verdict.gain_error is not None and verdict.disagreement:
+            gain, error = verdict.gain / scale, verdict.gain_error / scale
+            digits = 1 if max(abs(gain), error) >= 1 else 3
             lines.append(
-                f"  played in the judge: a gain in return of {verdict.gain / scale:+,.1f} ± "
-                f"{verdict.gain_error / scale:,.1f}, at up to {verdict.disagreement:.1f} times its "
+                f"  played in the judge: a gain in return of {gain:+,.{digits}f} ± "
+                f"{error:,.{digits}f}, at up to {verdict.disagreement:.1f} times its "
                 f"members' usual disagreement (limit {MOST_DISAGREEMENT:g})"
             )
         lines.append(f"  {verdict.describe()}")

@@ -13,7 +13,7 @@ from itpo_jax.core.types import Array, Batch, Guess, Key
 from itpo_jax.planning.rollout import Model
 from itpo_jax.planning.value import Imagination, ValueConfig, horizon
 from itpo_jax.store.run import Run
-from itpo_jax.world import ensemble, survival
+from itpo_jax.world import ensemble, goal, survival
 from itpo_jax.world.ensemble import Ensemble, EnsembleConfig, Prediction
 
 Survival = Callable[[Array, Array, Array], Array]
@@ -43,6 +43,16 @@ def gaussian(found: Prediction, s: Array, a: Array, noise: Array) -> Array:
     return found.next_state + found.spread * noise
 
 
+def is_sparse(run: Run) -> bool:
+    return run.settings.of("value", ValueConfig).sparse
+
+
+def cost_unit(run: Run, weights: Ensemble) -> Array:
+    """Of the penalty, the anchor and a fall."""
+    steps = horizon(run.settings.discount)
+    return goal.worth(weights, steps) / steps if is_sparse(run) else weights.coverage.reward_std
+
+
 def ensemble_model(
     run: Run,
     world: World,
@@ -64,23 +74,31 @@ def ensemble_model(
     """
     config, coverage = run.settings.of(stage, EnsembleConfig), world.ensemble.coverage
     lives, steps = survival_of(run, world.survival), horizon(run.settings.discount)
-    fall = fall_cost * steps * coverage.reward_std
+    sparse, unit = is_sparse(run), cost_unit(run, world.ensemble)
+    reach = goal.reach(world.ensemble) if sparse else None
+    fall = fall_cost * steps * unit
     leaving = fall + steps * jnp.maximum(-coverage.lowest_reward, 0)
     if world.survival is not None:
         fall *= coverage.ends_are_falls
 
+    def covered(s: Array) -> Array:
+        # No row says that a wall is solid, so both ensembles would let a policy walk through it.
+        inside = coverage.holds(s)
+        return inside if reach is None else inside & (goal.gap(world.ensemble, s) <= reach)
+
     def goes_on(s: Array, a: Array, next_s: Array) -> Array:
-        return coverage.holds(next_s) * (lives(s, a, next_s) if lives else jnp.ones((), s.dtype))
+        return covered(next_s) * (lives(s, a, next_s) if lives else jnp.ones((), s.dtype))
 
     def dynamics(s: Array, a: Array, noise: Array) -> tuple[Array, Array]:
         found = ensemble.predict(config, world.ensemble, s, a)
         next_s = draw(found, s, a, noise)
         if errors is not None:
             next_s += errors * found.apart
-        reward = found.reward - penalty * coverage.reward_std * found.disagreement
+        alive = lives(s, a, next_s) if lives else 1.0
+        reward = goal.reward(world.ensemble, alive) if sparse else found.reward
+        reward -= penalty * unit * found.disagreement
         if ends:
-            alive = lives(s, a, next_s) if lives else 1.0
-            reward -= (1 - alive) * fall + alive * ~coverage.holds(next_s) * leaving
+            reward -= (1 - alive) * fall + alive * ~covered(next_s) * leaving
         return next_s, reward
 
     return Model(
@@ -103,9 +121,10 @@ def imagination(run: Run, frozen: tuple[World, Array]) -> Imagination:
             run, world, penalty=config.penalty, fall_cost=config.fall_cost, errors=errors
         )
 
-    coverage = world.ensemble.coverage
-    goals = world.survival is not None and ~coverage.ends_are_falls
-    return Imagination(model, world.agent.actor, starts, coverage.reward_std, goals)
+    members, steps = world.ensemble, horizon(run.settings.discount)
+    goals = world.survival is not None and ~members.coverage.ends_are_falls
+    scales = goal.value_scales(members, steps) if config.sparse else None
+    return Imagination(model, world.agent.actor, starts, cost_unit(run, members), goals, scales)
 
 
 def _gap(found: Prediction) -> Array:
