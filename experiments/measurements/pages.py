@@ -8,7 +8,7 @@ from pathlib import Path
 
 from experiments.benchmark import tables as speed
 from experiments.benchmark.record import Benchmark
-from experiments.measurements import comparisons, suite
+from experiments.measurements import comparisons, full_size, suite
 from experiments.measurements.suite import RESULTS, ROOT
 
 
@@ -16,6 +16,7 @@ def filled_pages() -> dict[Path, str]:
     """Each page with every `<!-- name -->` ... `<!-- end -->` filled in."""
     blocks = {
         "results.md": suite.tables() | {"planners": comparisons.planners()},
+        "data.md": {"returns": full_size.table()},
         "systems.md": {"samplers": comparisons.samplers()},
         "speed.md": speed.render(Benchmark.read(RESULTS / "benchmark.json")),
     }

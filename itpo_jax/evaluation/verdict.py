@@ -48,7 +48,8 @@ def assess_run(run: Run, sampler: str, data: Dataset, held: np.ndarray) -> Verdi
         steps = max(_STEPS, round(horizon(discount)))
         weights = discount ** np.arange(steps)
         sides = play_in_judge(run, control, starts, seeds, steps, _EPISODES)
-        return decide(verdict, *(x.replace(rewards=weights * x.rewards) for x in sides))
+        base, adapted = (x.replace(rewards=weights * x.rewards) for x in sides)
+        return decide(verdict, base, adapted)
     played = play_in_judge(run, control, starts, seeds, _STEPS, _EPISODES)
     ruled, ends = run.task.healthy_range() is not None, int(data.terminals.sum())
     if not (ruled or trained.ensemble.coverage.ends_are_falls):

@@ -1,0 +1,68 @@
+"""A sparse reward, on a log of a corridor that turns back on itself."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import itpo_jax
+from itpo_jax.pipeline.options import Options, new_run
+from itpo_jax.planning.rollout import transition
+from itpo_jax.training.imagination import World, cost_unit, ensemble_model
+from itpo_jax.training.rows import as_batch
+from itpo_jax.world import ensemble, goal, survival
+
+KEY = jax.random.key(0)
+
+
+def corridor(low=0.0, high=1.0):
+    """Along y = 0 and back along y = 4. Ten columns are noise, and one stands still."""
+    rng, t = np.random.default_rng(0), np.tile(np.linspace(0, 12, 241), 8)
+    place = np.c_[np.minimum(t, 12 - t).clip(0, 4), (t - 4).clip(0, 4)]
+    s = np.c_[place + rng.normal(0, 0.03, place.shape), rng.normal(size=(len(t), 10)), 0 * t + 7]
+    reached = t == 12
+    rewards, actions = np.where(reached, high, low), rng.uniform(-1, 1, (len(t), 1))
+    return {"obs": s, "actions": actions, "rewards": rewards, "terminals": reached}
+
+
+def untrained(log, **settings):
+    data = itpo_jax.load_dataset(log, action_bounds=(-1, 1))
+    run = new_run(data, "unused", Options(preset="smoke", settings=settings))
+    rows = as_batch(data, 1.0)
+    members = ensemble.learner(run.settings.stages["ensemble"]).init(KEY, rows).weights
+    ends = survival.learner(run.settings.stages["survival"]).init(KEY, rows).averaged
+    return run, World(None, members, ends)
+
+
+@pytest.mark.parametrize(("low", "high", "worth"), [(0, 5, 5), (-1, 0, 100), (-5, 5, 505)])
+def test_the_goal_is_worth_its_reward_and_the_costs_that_it_ends(low, high, worth):
+    run, world = untrained(corridor(low, high))
+    assert goal.reward(world.ensemble, jnp.array([1, 0.0])) == pytest.approx([low, high], abs=0.01)
+    assert cost_unit(run, world.ensemble) == pytest.approx(worth / 100, rel=1e-3)
+    _, returns = goal.value_scales(world.ensemble, 100)
+    assert returns.decode(jnp.array([-1, 1])) == pytest.approx([100 * low, high], abs=0.02)
+
+
+@pytest.mark.parametrize(("sparse", "through"), [(True, False), (False, True)])
+def test_an_imagined_episode_ends_in_the_wall_between_the_corridors(sparse, through):
+    run, world = untrained(corridor(), **{"value.sparse": sparse})
+    model = ensemble_model(run, world)
+    for y, alive in [(0, True), (2, through), (4, True)]:
+        s = jnp.array([1, y, *[0] * 10, 7.0])
+        assert (transition(model, s, jnp.zeros(1), 0 * s, 1.0)[2] > 0.9) == alive
+
+
+def test_the_value_reads_the_place_far_more_than_the_noise():
+    _, world = untrained(corridor())
+    inputs, _ = goal.value_scales(world.ensemble, 100)
+    spread = inputs.encode(corridor()["obs"]).std(0)
+    assert spread[:2].min() > 20 * spread[2:].max()
+    assert spread[-1] == 0
+
+
+@pytest.mark.parametrize(("low", "high"), [(0, -1), (1, 2), (0, 0)])
+def test_a_fall_or_a_reward_for_staying_is_no_goal(low, high):
+    run, _ = untrained(corridor(low, high))
+    assert not run.settings.stages["value"].sparse
+    with pytest.raises(itpo_jax.ItpoError, match="leave it out"):
+        untrained(corridor(low, high), **{"value.sparse": True})
