@@ -36,7 +36,7 @@ class _Choice(NamedTuple):
 _CHOICES = {
     "halfcheetah": _Choice(15, 40, range(4, 16), 202_000),
     "hopper": _Choice(18, 38, (_UNIFORM, *range(3, 19)), 402_000),
-    "walker2d": _Choice(17, 40, range(2, 18), 302_000),
+    "walker2d": _Choice(17, 38, range(2, 18), 302_000),
 }
 
 
