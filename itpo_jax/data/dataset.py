@@ -8,6 +8,8 @@ import numpy as np
 from itpo_jax.envs.spaces import Spaces, describe
 from itpo_jax.envs.tasks import Task
 
+FULL_SIZE = "-full-size"  # ends the name of generated data that has D4RL's row count
+
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Origin:
@@ -15,6 +17,13 @@ class Origin:
     name: str
     checksum: str | None = None  # "verified" or "mismatch", where one is published
     sha256: str | None = None  # of the file, where it was checked
+
+    @property
+    def asked_as(self) -> str:
+        """What `load_dataset` takes for it, unless it is a file."""
+        if self.source != "generated":
+            return self.name
+        return "generated-full" if self.name.endswith(FULL_SIZE) else "generated"
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -38,6 +47,11 @@ class Transitions:
     def episode_ends(self) -> np.ndarray:
         """[N] True where the next row does not go on from this one."""
         return np.append((self.next_observations[:-1] != self.observations[1:]).any(1), True)
+
+    def is_sparse(self) -> bool:
+        """Whether terminal rows have one reward, and all others a lower one of at most 0."""
+        last, rest = (np.unique(self.rewards[x]) for x in (self.terminals, ~self.terminals))
+        return len(last) == len(rest) == 1 and bool(rest[0] < last[0] and rest[0] <= 0)
 
     def fingerprint(self) -> str:
         digest = hashlib.sha256()
