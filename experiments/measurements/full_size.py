@@ -16,7 +16,7 @@ from itpo_jax.reports.text import markdown
 
 FILE = RESULTS / "full_size.json"
 KINDS = ("random", "medium-replay", "medium", "expert", "full-replay")
-# Of D4RL's v2 files, as Decision Transformer's loader prints them. We found none for the rest.
+# Of D4RL's v2 files, from public logs. We found none for the rest.
 D4RL = {
     "halfcheetah": {"medium-replay": 3093, "medium": 4770, "expert": 10656},
     "hopper": {"medium-replay": 467, "medium": 1422, "expert": 3511},
@@ -44,7 +44,7 @@ def table() -> str:
         [body, *(cell(found[kind], D4RL[body].get(kind)) for kind in KINDS)]
         for body, found in json.loads(FILE.read_text()).items()
     ]
-    return markdown(["Body", *(f"`{kind}`" for kind in KINDS)], rows)
+    return markdown(["Body", *KINDS], rows)
 
 
 if __name__ == "__main__":
