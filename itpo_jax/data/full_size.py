@@ -1,4 +1,4 @@
-"""Generated data with D4RL's row counts, from the snapshots whose returns are nearest to D4RL's.
+"""Generated data with D4RL's row counts, from snapshots chosen for returns near D4RL's.
 
 It is made and cached in pieces, so that it resumes, and `medium-expert` shares those of its halves.
 """

@@ -43,7 +43,7 @@ def assess_run(run: Run, sampler: str, data: Dataset, held: np.ndarray) -> Verdi
         return dataclasses.replace(verdict, reason="the model predicts held-out rows too poorly")
     starts, seeds = first_states(data, _EPISODES, run.seed), np.arange(_EPISODES)
     if is_sparse(run):
-        # A goal can be far, and a policy that reaches it sooner will meet more time limits.
+        # A goal can be far, and reaching it sooner is what beats an episode's time limit.
         discount = run.settings.discount
         steps = max(_STEPS, round(horizon(discount)))
         weights = discount ** np.arange(steps)
