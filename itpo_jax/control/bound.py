@@ -64,7 +64,7 @@ def planner_of(
         model=model,
         params=params,
         action_size=run.spaces.action_size,
-        reward_std=trained.cost_unit(run),
+        cost_unit=trained.cost_unit(run),
         start=trained.value and trained.value.policy,
         learned=(run.settings.stages[choices.planner], trained.learned)
         if trained.learned
@@ -75,7 +75,7 @@ def planner_of(
     current = None
     if trained.value and not is_guarded(choices.planner) and not spec.has_own_model:
         # The value is that of the improved policy, on its leash and at its anchor's cost.
-        anchor = run.settings.of("value", ValueConfig).anchor * problem.reward_std
+        anchor = run.settings.of("value", ValueConfig).anchor * problem.cost_unit
         leash = trained.value.radius
         guarded = leashed(cautious(model, params, Guard(anchor=anchor)), params, leash)
         problem = dataclasses.replace(problem, model=guarded, params=trained.value.policy)

@@ -168,7 +168,7 @@ def _build(c: ItpoSettings, run: Problem) -> Planner:
         optimizer = steady_steps(c.eta, per_weight=c.per_weight)
         guard = Guard(
             leash=c.leash,
-            anchor=c.anchor * run.reward_std,
+            anchor=c.anchor * run.cost_unit,
             reward_weight=c.reward_weight,
             noise_scale=c.noise_scale,
             blend=c.blend,

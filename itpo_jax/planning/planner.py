@@ -52,7 +52,7 @@ class Problem:
     model: Model
     params: Params  # the trained policy's
     action_size: int
-    reward_std: Array  # over the log; on a sparse reward, the goal's worth over the horizon
+    cost_unit: Array  # the logged rewards' deviation, or a goal's worth over the horizon
     start: Params | None = None  # the policy's weights, improved in imagination
     learned: tuple[Any, Weights] | None = None  # the planner's own stage: its settings and weights
     latent: Latent | None = None  # the agent's own model

@@ -6,6 +6,7 @@ end in V, as in SVG (Heess et al., 2015), and stays within a radius of the base 
 """
 
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -31,7 +32,6 @@ from itpo_jax.planning.rollout import (
 
 _VALUE_STEPS = 10  # imagined for each update
 _LAMBDA = 0.9
-_RESTARTS = 0.25  # share of the chains, at each update
 _FIRST_NOISE = 0.8  # at most, on a restarted chain's first action: V must know the states beside
 _RADIUS_ROWS = 10_000
 
@@ -55,8 +55,10 @@ class ValueConfig(StageConfig):
     errors: float = setting(
         2.5, "largest size of a chain's lasting errors, in the members' disagreement"
     )
+    restarts: float = setting(0.25, "share of the chains that begin anew at each update", high=1)
     from_starts: float = setting(0.2, "share of restarts from an episode's first state", high=1)
     H: int = setting(3, "imagined steps that the policy is improved through", low=1)
+    policy_every: int = setting(1, "the policy is improved on one chain in so many", low=1)
     sparse: bool = setting(False, "only a goal pays; costs are in its worth over the horizon")
 
 
@@ -66,7 +68,7 @@ class Imagination(NamedTuple):
     model: Callable[[Array], Model]  # for a chain's errors; it has no value yet
     base: Params  # the policy's
     starts: Array  # [N, S] first states of logged episodes
-    reward_std: Array  # or whatever else the costs' unit is
+    cost_unit: Array  # of the penalty, the anchor and a fall
     goals: Array | bool = False  # whether episodes end by reaching one
     scales: tuple[Standardizer, Standardizer] | None = None  # V's own, for its inputs and output
 
@@ -143,7 +145,7 @@ def learner(
         paid = jnp.where(world.goals, 1 / (1 / steps + 1 - rows.continues.mean()), steps)
         states, returns = world.scales or (
             Standardizer.for_inputs(s),
-            Standardizer(paid * rows.rewards.mean(), steps * world.reward_std),
+            Standardizer(paid * rows.rewards.mean(), steps * world.cost_unit),
         )
         weights = ValueWeights(
             params=_net(config).init(key, s[0]),
@@ -158,7 +160,7 @@ def learner(
 
     def restart(chains: Chains, logged: Array, starts: Array, key: Key) -> tuple[Chains, Array]:
         keys = jax.random.split(key, 5)
-        fresh = jax.random.uniform(keys[0], (count,)) >= (1 - _RESTARTS) * chains.alive
+        fresh = jax.random.uniform(keys[0], (count,)) >= (1 - config.restarts) * chains.alive
         first = jax.random.bernoulli(keys[1], config.from_starts, (count, 1))
         states = jnp.where(first, jax.random.choice(keys[2], starts, (count,)), logged)
         # How wrong the model is, is itself unknown: so some chains are mild, and some harsh.
@@ -173,7 +175,7 @@ def learner(
         world, weights = imagination(batch.frozen), state.weights
         restart_key, value_key, policy_key, pick_key = jax.random.split(key, 4)
         chains, fresh = restart(state.chains, batch.observations, world.starts, restart_key)
-        guard = Guard(anchor=config.anchor * world.reward_std)
+        guard = Guard(anchor=config.anchor * world.cost_unit)
 
         def model_of(errors: Array, critic: ValueWeights) -> Model:
             model = leashed(
@@ -218,7 +220,9 @@ def learner(
         )
         weights = dataclasses.replace(weights, params=value.params)
         places = jax.random.randint(pick_key, (count,), 0, _VALUE_STEPS)
-        visited, keys = paths.states[jnp.arange(count), places], jax.random.split(policy_key, count)
+        some = slice(math.ceil(count / config.policy_every))
+        visited = paths.states[jnp.arange(count), places][some]
+        keys = jax.random.split(policy_key, len(visited))
 
         def policy_loss(params: Params) -> tuple[Array, Metrics]:
             def one(s: Array, errors: Array, key: Key) -> tuple[Array, Array]:
@@ -229,10 +233,10 @@ def learner(
                 )
                 return imagined_return(model, path, blend=True), shift
 
-            returns, shifts = jax.vmap(one)(visited, chains.errors, keys)
+            returns, shifts = jax.vmap(one)(visited, chains.errors[some], keys)
             # The leash hides how far beyond it the weights would go. This keeps them near it.
             beyond = 10 * jnp.square(jax.nn.relu(shifts - weights.radius))
-            return (beyond - returns / world.reward_std).mean(), {"action_shift": shifts.mean()}
+            return (beyond - returns / world.cost_unit).mean(), {"action_shift": shifts.mean()}
 
         policy = Trainable(weights.policy, state.policy_optimizer)
         if config.policy_learning_rate:

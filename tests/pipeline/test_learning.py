@@ -105,7 +105,7 @@ def test_tdmpc2_learns_and_its_planner_needs_no_policy(data, run, tmp_path):
     assert policy_return(agent, weights) > GOOD
     idle = agent.latent(weights)._replace(policy=lambda z: 0 * z[:1])
     model = itpo_jax.Model(policy=None, dynamics=None, reward=None, value=None, discount=0.9)
-    problem = Problem(model=model, params=(), action_size=1, reward_std=1, latent=idle)
+    problem = Problem(model=model, params=(), action_size=1, cost_unit=1, latent=idle)
     spec = PLANNERS["tdmpc2"]
     planner = spec.build(dataclasses.replace(spec.settings, M=64, E=3), problem)
     assert real_return(Playing(planner.init, jax.jit(planner.step))) > GOOD

@@ -50,7 +50,7 @@ def test_mbops_plan_is_the_weighted_mean_of_its_members_rollouts():
         {"model": [[0.0, 1.0]], "prior": [0.2], "value": [0, 1]},
         {"model": [[0.0, 3.0]], "prior": [0.6], "value": [0]},
     )
-    problem = Problem(model=IDLE, params=(), action_size=1, reward_std=1, learned=(MBOP, weights))
+    problem = Problem(model=IDLE, params=(), action_size=1, cost_unit=1, learned=(MBOP, weights))
     settings = mbop.MbopSettings(H=1, M=2, spread=0, temperature=np.log(3) / 0.3, smoothing=0.5)
     planner = mbop.SPEC.build(settings, problem)
     state, action, info = jax.jit(planner.step)(planner.init(KEY), jnp.zeros(1))
