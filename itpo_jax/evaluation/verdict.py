@@ -18,12 +18,14 @@ from itpo_jax.training.rows import first_states
 
 MOST_ERROR = 0.7
 MOST_DISAGREEMENT = 5.0
-MILD_DISAGREEMENT = 2.5  # up to which an episode's opening may be less covered than the base's
+MILD_DISAGREEMENT = 2.75  # the most in an episode's opening, which a log has few of
 SLIGHT_ERROR = 0.02  # or up to which that disagreement, times the held-out error, is negligible
 FEWEST_ERRORS = 2.0  # standard errors by which the controller must gain
 FEWEST_HELD_OUT = 20
 SHARE_OF_STEPS = 0.5  # of the log's for each fall; lasting errors make the judge's worlds harder
+LONGER_LIFE = 3.0  # over that of a base policy which the judge may be tripping up
 _EPISODES, _STEPS, _OPENING = 48, 400, 30
+_STEPS_TO_FALL = 1000  # a fall can come of a slow drift
 
 
 def assess_run(run: Run, sampler: str, data: Dataset, held: np.ndarray) -> Verdict:
@@ -50,11 +52,12 @@ def assess_run(run: Run, sampler: str, data: Dataset, held: np.ndarray) -> Verdi
         sides = play_in_judge(run, control, starts, seeds, steps, _EPISODES)
         base, adapted = (x.replace(rewards=weights * x.rewards) for x in sides)
         return decide(verdict, base, adapted)
-    played = play_in_judge(run, control, starts, seeds, _STEPS, _EPISODES)
     ruled, ends = run.task.healthy_range() is not None, int(data.terminals.sum())
-    if not (ruled or trained.ensemble.coverage.ends_are_falls):
-        return decide(verdict, *played)
-    return decide(verdict, *played, min(len(data) / max(ends, 1), _STEPS), ruled or ends > 0)
+    ends_are_bad = ruled or bool(trained.ensemble.coverage.ends_are_falls)
+    falls = ends_are_bad and (ruled or ends > 0)
+    steps = _STEPS_TO_FALL if falls else _STEPS
+    played = play_in_judge(run, control, starts, seeds, steps, _EPISODES)
+    return decide(verdict, *played, ends_are_bad * min(len(data) / max(ends, 1), _STEPS), falls)
 
 
 def decide(
@@ -80,9 +83,9 @@ def decide(
         reason = "adapting brings no clear gain in the judge, a model that it did not plan with"
     elif disagreement > MOST_DISAGREEMENT:
         reason = "adapting leads where the models disagree, so the log cannot say what happens"
-    elif after > max(before, mild):
-        reason = "the log covers an episode's first steps thinly, and adapting leads further out"
-    elif falls and before > mild and gain < np.sum(base.rewards) / len(gains):
+    elif after > mild:
+        reason = "the log covers an episode's first steps too thinly to say what adapting does"
+    elif falls and before > mild and np.sum(adapted.alive) < LONGER_LIFE * np.sum(base.alive):
         reason = "the log covers the base policy's first steps too thinly to trust a modest gain"
     elif np.sum(adapted.alive) < SHARE_OF_STEPS * logged_steps * np.sum(1 - adapted.alive[:, -1]):
         reason = "in the judge, the controller falls far sooner than the logged episodes did"

@@ -46,7 +46,8 @@ class ValueConfig(StageConfig):
     batch_size: int = setting(1024, "imagined chains", low=1)
     learning_rate: float = setting(2e-3, "Muon's first rate for the value")
     policy_learning_rate: float = setting(1e-3, "the same for the policy; 0 keeps the base policy")
-    polyak: float = setting(0.1, "rate at which the target follows", high=1)
+    # A faster target soon expects a fall everywhere, and the policy then has no slope to climb.
+    polyak: float = setting(0.02, "rate at which the target follows", high=1)
     action_noise: float = setting(0.1, "standard deviation, on imagined actions")
     penalty: float = setting(0.5, "cost of a step at the ensemble's usual disagreement")
     anchor: float = setting(0.2, "cost of the squared distance from the base policy's action")
@@ -55,10 +56,10 @@ class ValueConfig(StageConfig):
     errors: float = setting(
         2.5, "largest size of a chain's lasting errors, in the members' disagreement"
     )
-    restarts: float = setting(0.25, "share of the chains that begin anew at each update", high=1)
+    restarts: float = setting(0.08, "share of the chains that begin anew at each update", high=1)
     from_starts: float = setting(0.2, "share of restarts from an episode's first state", high=1)
-    H: int = setting(3, "imagined steps that the policy is improved through", low=1)
-    policy_every: int = setting(1, "the policy is improved on one chain in so many", low=1)
+    H: int = setting(10, "imagined steps that the policy is improved through", low=1)
+    policy_every: int = setting(3, "the policy is improved on one chain in so many", low=1)
     sparse: bool = setting(False, "only a goal pays; costs are in its worth over the horizon")
 
 
@@ -255,7 +256,10 @@ def learner(
 
 
 # Over the hundreds of steps to a goal, the usual pessimism makes standing still the best policy.
-_SPARSE = {"sparse": True, "penalty": 0.0, "fall_cost": 0.0, "errors": 1.0, "anchor": 1.0, "H": 10}
+_SPARSE = {
+    **{"sparse": True, "penalty": 0.0, "fall_cost": 0.0, "errors": 1.0, "anchor": 1.0},
+    **{"restarts": 0.25, "policy_every": 1},
+}
 RECIPE = Recipe(
     config=ValueConfig(),
     published=lambda log: _SPARSE if log.sparse else {},
@@ -264,6 +268,7 @@ RECIPE = Recipe(
         "batch_size": 192,
         "learning_rate": 4e-3,
         "policy_learning_rate": 2e-3,
-        "polyak": 0.1,
+        "polyak": 0.07,
     },
+    for_log=lambda config, log: {"polyak": 0.1} if log.sparse else {},
 )

@@ -29,7 +29,7 @@ def episodes(returns, early=1.0, late=1.0, length=400):
         (episodes([11, 13, 11, 13], early=9), 0, "models disagree"),
         (episodes([11, 13, 11, 13], late=9, length=10), 0.3, "gains in the judge"),
         (episodes([11, 13, 11, 13], early=4, late=1.5), 0.3, "gains in the judge"),  # 2.3 at first
-        (episodes([11, 13, 11, 13], early=4, late=2), 0, "first steps"),  # 2.7
+        (episodes([11, 13, 11, 13], early=4, late=2.2), 0, "first steps"),  # 2.8
         (episodes([11, 13, 11, np.nan]), 0, "blow up"),
     ],
 )
@@ -46,25 +46,22 @@ def test_it_holds_if_the_controller_falls_far_sooner_than_the_log_did():
 
 
 @pytest.mark.parametrize(
-    ("opening", "returns", "falls", "leash"),
-    [
-        (3, [19, 20], True, 0),
-        (3, [20, 21], True, 0.3),
-        (2, [19, 20], True, 0.3),
-        (3, [19, 20], False, 0.3),
-    ],
+    ("opening", "length", "falls", "leash"),
+    [(3, 299, True, 0), (3, 301, True, 0.3), (2, 299, True, 0.3), (3, 299, False, 0.3)],
 )
-def test_where_it_can_fall_a_base_policy_that_is_thinly_covered_must_be_doubled(
-    opening, returns, falls, leash
+@pytest.mark.parametrize("level", [0, -100])  # the rule is the same on a task of costs
+def test_where_it_can_fall_a_base_policy_that_is_thinly_covered_must_be_far_outlived(
+    opening, length, falls, leash, level
 ):
-    played = episodes([10] * 4, early=opening, late=opening), episodes(returns * 2)
-    assert decide(Verdict(radius=0.3), *played, 400, falls).leash == leash
+    base = episodes([level + 10] * 4, early=opening, late=opening, length=100)
+    adapted = episodes([level + 40, level + 41] * 2, length=length)
+    assert decide(Verdict(radius=0.3), base, adapted, 400, falls).leash == leash
 
 
-def test_an_opening_may_be_as_thinly_covered_as_the_base_policys():
-    base, adapted = episodes([10] * 4, early=4, late=3), episodes([11, 13] * 2, early=4, late=2)
+def test_a_thin_opening_is_not_excused_by_the_base_policys():
+    base, adapted = episodes([10] * 4, early=4, late=3), episodes([11, 13] * 2, early=4, late=2.5)
     verdict = decide(Verdict(radius=0.3), base, adapted)
-    assert (verdict.leash, *verdict.opening) == pytest.approx((0.3, 10 / 3, 8 / 3))
+    assert (verdict.leash, *verdict.opening) == pytest.approx((0, 10 / 3, 3))
 
 
 def test_a_thin_opening_does_not_matter_to_a_model_that_is_all_but_exact():
