@@ -23,7 +23,7 @@ from itpo_jax.world import SAMPLERS
 
 COMMAND = Command(__doc__)
 _data.add_flags(COMMAND)
-COMMAND.flag("preset", str, "paper, small or smoke (default: small on a CPU, else paper)")
+COMMAND.flag("preset", str, "paper, mid, small or smoke (default: small on a CPU, else paper)")
 COMMAND.flag("agent", str, f"the base agent: {', '.join(AGENTS)}", "rebrac")
 COMMAND.flag("policy", str, "an actor of your own in its place: npz or safetensors, as in SB3")
 COMMAND.flag(

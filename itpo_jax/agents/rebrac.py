@@ -83,4 +83,10 @@ def _for_few_rows(config: RebracConfig, log: Log) -> Changes:
     return {**few, "actor_penalty": max(config.actor_penalty, least)}
 
 
-SPEC = AgentSpec(config=RebracConfig(), build=agent, published=_published, for_log=_for_few_rows)
+SPEC = AgentSpec(
+    config=RebracConfig(),
+    build=agent,
+    published=_published,
+    mid={"steps": 200_000},
+    for_log=_for_few_rows,
+)

@@ -1,4 +1,4 @@
-"""The three presets."""
+"""The presets."""
 
 import jax
 
@@ -7,7 +7,7 @@ from itpo_jax.core.errors import require, require_choice
 from itpo_jax.core.recipe import Log
 from itpo_jax.core.settings import Changes, Scalar, check_counts, flatten, override
 
-PRESETS = ("paper", "small", "smoke")
+PRESETS = ("paper", "mid", "small", "smoke")
 # For every stage that has a setting of the name.
 _SMALL: Changes = {
     **{"steps": 20_000, "width": 128, "batch_size": 256},
@@ -16,6 +16,7 @@ _SMALL: Changes = {
     **{"polyak": 0.02, "final_rate": 0.05, "standardize": True},
     "layer_norm": True,  # without it, the critics overestimate at these rates
 }
+_LONGER = 5  # `mid` has so many times the updates of `small`
 _SMOKE: Changes = {"steps": 100, "width": 32, "depth": 2, "batch_size": 64}
 
 
@@ -35,7 +36,9 @@ def _stage(name: str, preset: str, log: Log, steps: int | None) -> dict[str, Sca
         chosen |= own(_SMALL) | dict(recipe.small)
     if preset == "smoke":
         chosen |= own(_SMOKE)
-    if preset == "small":
+    if preset == "mid":
+        chosen |= {"steps": _LONGER * int(chosen["steps"]), **recipe.mid}
+    if preset in ("mid", "small"):
         config = override(recipe.config, own(chosen))
         # On a few thousand rows, a longer run only overfits.
         chosen["steps"] = min(config.steps, max(log.rows // 2, 2_000))

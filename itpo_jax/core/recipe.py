@@ -37,4 +37,5 @@ class Recipe(Generic[Config]):
     # For this task. It may also set the run's discount, reward_scale and reward_shift.
     published: Callable[[Log], Changes] = lambda log: {}
     small: Changes = dataclasses.field(default_factory=dict)  # over what `small` sets everywhere
-    for_log: Callable[[Config, Log], Changes] = lambda config, log: {}  # under `small` only
+    mid: Changes = dataclasses.field(default_factory=dict)  # over `small`, trained for longer
+    for_log: Callable[[Config, Log], Changes] = lambda config, log: {}  # under those two only

@@ -61,7 +61,7 @@ def train(
     Args:
       data: from `load_dataset`.
       run_dir: a folder or URL. Default: under `runs/`, named for the task and the seed.
-      preset: `paper`, `small` or `smoke`. Default: `small` on a CPU, else `paper`.
+      preset: `paper`, `mid`, `small` or `smoke`. Default: `small` on a CPU, else `paper`.
       agent: the base agent.
       samplers: the transition models to train.
       planners: those whose own models to train too: `mbop`, `dmpc`.

@@ -270,5 +270,6 @@ RECIPE = Recipe(
         "policy_learning_rate": 2e-3,
         "polyak": 0.07,
     },
+    mid={"polyak": 0.02},
     for_log=lambda config, log: {"polyak": 0.1} if log.sparse else {},
 )

@@ -34,7 +34,7 @@ OPTIONS: dict[str, tuple[type, str]] = {
     "name": (str, "what the report calls these trials"),
     "env": (str, "tasks"),
     "dataset": (str, "files, `generated` or `generated-full`; {env} and $VARIABLES are filled in"),
-    "preset": (str, "paper, small or smoke (default: small on a CPU, else paper)"),
+    "preset": (str, "paper, mid, small or smoke (default: small on a CPU, else paper)"),
     "agent": (str, "base agents (default: rebrac)"),
     "steps": (int, "updates for every stage, in place of the preset's"),
     "seed": (int, "training seeds (default: 0)"),

@@ -141,4 +141,8 @@ def learner(config: EnsembleConfig) -> Learner[EnsembleState]:
     return Learner(init, update, 2 * config.batch_size, validate)
 
 
-RECIPE = Recipe(config=EnsembleConfig(), small={"steps": 10_000, "depth": 3, "learning_rate": 1e-2})
+RECIPE = Recipe(
+    config=EnsembleConfig(),
+    small={"steps": 10_000, "depth": 3, "learning_rate": 1e-2},
+    mid={"depth": 4},
+)

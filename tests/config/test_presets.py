@@ -1,6 +1,6 @@
 import pytest
 
-from itpo_jax.agents import rebrac
+from itpo_jax.agents import AGENTS, rebrac
 from itpo_jax.config import presets
 from itpo_jax.core.recipe import Log
 
@@ -44,3 +44,19 @@ def test_the_paper_preset_has_the_published_settings():
         5e-5,
         0.002,
     )
+
+
+@pytest.mark.parametrize(
+    ("rows", "agent", "ensemble"), [(10**6, 200_000, 50_000), (60_000, 30_000, 30_000)]
+)
+def test_mid_trains_for_longer_than_small_where_the_log_is_large_enough(rows, agent, ensemble):
+    stages = presets.settings_for("mid", Log(rows=rows)).stages
+    names = "rebrac", "ensemble", "judge", "value", "meanflow"
+    assert [stages[name].steps for name in names] == [agent, ensemble, ensemble, 5_000, 10_000]
+    assert (stages["rebrac"].width, stages["meanflow"].predicts) == (128, "residual")
+
+
+@pytest.mark.parametrize("agent", AGENTS)
+def test_every_agent_has_a_mid_form(agent):
+    mid, small = (presets.settings_for(x, Log(rows=10**6), agent=agent) for x in ("mid", "small"))
+    assert mid.stages[agent].steps >= 5 * small.stages[agent].steps
