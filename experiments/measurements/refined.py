@@ -1,6 +1,7 @@
 """What real episodes buy on one run of the suite, on fresh episodes. The same command resumes.
 
-python -m experiments.measurements.refined RUN DATASET OUT           # 5, 10 and 20 episodes
+python -m experiments.measurements.refined RUN DATASET OUT           # 20 episodes
+python -m experiments.measurements.refined RUN DATASET OUT ways      # also fewer, and other uses
 python -m experiments.measurements.refined RUN DATASET OUT weakened  # or `heavier`: a changed world
 
 DATASET is the run's first log, or `generated`. OUT gets the refined runs, and scores.json.
@@ -65,6 +66,7 @@ def _played(run: Run, planner: Any, make_env: Callable[[], gymnasium.Env]) -> di
 
 def main(folder: str, dataset: str, out: str, change: str | None = None) -> None:
     run, path = open_run(folder), Path(out) / "scores.json"
+    every_way, change = (True, None) if change == "ways" else (False, change)
     first = itpo_jax.load_dataset(dataset, env=run.task.name)
     make_env, sides = functools.partial(changed, run, change), bind(run, control_settings(run, {}))
 
@@ -87,8 +89,8 @@ def main(folder: str, dataset: str, out: str, change: str | None = None) -> None
     measures: dict[str, Callable[[], dict[str, Any]]] = {
         "base": functools.partial(_played, run, sides.base, make_env),
         "0": functools.partial(_played, run, sides.adapted, make_env),
-        **{name: functools.partial(refined, name) for name in (["20"] if change else WAYS)},
-        **({} if change else {"the agent on the same rows": agent}),
+        **{name: functools.partial(refined, name) for name in (WAYS if every_way else ["20"])},
+        **({"the agent on the same rows": agent} if every_way else {}),
     }
     found = json.loads(path.read_text()) if path.exists() else {}
     for name, measure in measures.items():
