@@ -41,6 +41,7 @@ class Imagined(struct.PyTreeNode):
 class Arena(NamedTuple):
     model: Model
     doubt: Callable[[Array, Array], tuple[Array, Array]]  # (s, a) -> disagreement, distance
+    noise_scale: float | Array = 1.0
 
 
 def play_in_model(arena: Arena, planner: Planner, start: Array, key: Key, steps: int) -> Imagined:
@@ -56,25 +57,34 @@ def play_in_model(arena: Arena, planner: Planner, start: Array, key: Key, steps:
             reward, alive, *arena.doubt(s, a), jnp.float32(info.skipped)
         )
 
-    noise = draw_noise(model, world_key, start, H=steps, M=1)[0]
+    noise = arena.noise_scale * draw_noise(model, world_key, start, H=steps, M=1)[0]
     first = planner.init(planner_key), start, jnp.ones((), start.dtype)
     _, played = jax.lax.scan(step, first, noise)
     return played
 
 
-def _arena(run: Run, judge: World, errors: Array) -> Arena:
+def _arena(run: Run, stage: str, judge: World, errors: Array, roughness: Array) -> Arena:
     def doubt(s: Array, a: Array) -> tuple[Array, Array]:
-        found = ensemble.predict(run.settings.of("judge", EnsembleConfig), judge.ensemble, s, a)
+        found = ensemble.predict(run.settings.of(stage, EnsembleConfig), judge.ensemble, s, a)
         return found.disagreement, judge.ensemble.coverage.distance(s)
 
-    return Arena(ensemble_model(run, judge, stage="judge", errors=errors), doubt)
+    return Arena(
+        ensemble_model(run, judge, stage=stage, errors=roughness * errors), doubt, roughness
+    )
 
 
 def _play(
-    run: Run, bound: BoundPlanner, steps: int, weights: Any, judge: World, *each: Array
+    run: Run,
+    bound: BoundPlanner,
+    steps: int,
+    stage: str,
+    weights: Any,
+    judge: World,
+    roughness: Array,
+    *each: Array,
 ) -> Any:
     def one(start: Array, errors: Array, seed: Array) -> Imagined:
-        arena, planner = _arena(run, judge, errors), bound.planner(weights)
+        arena, planner = _arena(run, stage, judge, errors, roughness), bound.planner(weights)
         return play_in_model(arena, planner, start, jax.random.key(seed), steps)
 
     with matmul_precision(bound.precision):
@@ -88,28 +98,30 @@ def play_in_judge(
     seeds: np.ndarray,
     steps: int,
     parallel: int,
+    *,
+    stage: str = "judge",
+    calm: bool = False,
 ) -> tuple[Imagined, Imagined]:
-    """The base policy's episodes and the controller's, in pairs."""
+    """The base policy's episodes and the controller's, in pairs.
+
+    A `calm` world is the mean prediction, with no noise and no lasting errors.
+    """
     sides = bind(run, control)
     trained, _ = sides.adapted.weights
     agent = dataclasses.replace(trained.agent, critic=())
-    judge = World(agent, ensemble_weights(run, "judge"), trained.survival)
+    judge = World(agent, ensemble_weights(run, stage), trained.survival)
     # Each episode is in a world of its own, which differs from the judge's mean as its members do.
     errors = np.array(
         [np.random.default_rng(x).standard_normal(starts.shape[1], np.float32) for x in seeds]
     )
 
     def played(bound: BoundPlanner) -> Imagined:
-        play = functools.partial(_play, run, bound, steps)
-        program = shared(("in the judge", bound.program, steps), lambda: jax.jit(play))
-        parts = []
+        play = functools.partial(_play, run, bound, steps, stage)
+        program = shared(("in the judge", bound.program, steps, stage), lambda: jax.jit(play))
+        parts, given = [], (bound.weights, judge, np.float32(not calm))
         for first in tqdm(range(0, len(seeds), parallel), "imagining", leave=False):
             some = np.arange(first, first + parallel) % len(seeds)
-            parts.append(
-                jax.device_get(
-                    program(bound.weights, judge, starts[some], errors[some], seeds[some])
-                )
-            )
+            parts.append(jax.device_get(program(*given, starts[some], errors[some], seeds[some])))
         found: Imagined = tree_map(lambda *each: np.concatenate(each)[: len(seeds)], *parts)
         return found
 

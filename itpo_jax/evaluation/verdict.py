@@ -1,6 +1,8 @@
 """Whether to adapt, judged from the data alone. docs/guard.md has the evidence for each check."""
 
 import dataclasses
+import functools
+from collections.abc import Sequence
 
 import numpy as np
 import scipy
@@ -24,6 +26,8 @@ FEWEST_ERRORS = 2.0  # standard errors by which the controller must gain
 FEWEST_HELD_OUT = 20
 SHARE_OF_STEPS = 0.5  # of the log's for each fall; lasting errors make the judge's worlds harder
 LONGER_LIFE = 3.0  # over that of a base policy which the judge may be tripping up
+STAYS_UP = 0.75  # share of the steps that a base policy lasts, to get the benefit of the doubt
+MARGIN = 0.05  # of its return then; the models flatter a controller that was fitted to their like
 _EPISODES, _STEPS, _OPENING = 48, 400, 30
 _STEPS_TO_FALL = 1000  # a fall can come of a slow drift
 
@@ -56,8 +60,32 @@ def assess_run(run: Run, sampler: str, data: Dataset, held: np.ndarray) -> Verdi
     ends_are_bad = ruled or bool(trained.ensemble.coverage.ends_are_falls)
     falls = ends_are_bad and (ruled or ends > 0)
     steps = _STEPS_TO_FALL if falls else _STEPS
-    played = play_in_judge(run, control, starts, seeds, steps, _EPISODES)
-    return decide(verdict, *played, ends_are_bad * min(len(data) / max(ends, 1), _STEPS), falls)
+    play = functools.partial(
+        play_in_judge, run, starts=starts, seeds=seeds, steps=steps, parallel=_EPISODES
+    )
+    logged_steps = ends_are_bad * min(len(data) / max(ends, 1), _STEPS)
+    verdict = decide(verdict, *play(control), logged_steps, falls)
+    if not (falls and verdict.leash):
+        return verdict
+    held_back = control_for({"sampler": sampler, "chunk": 0}, "", run.settings, {"leash": 0.0})
+    bar = bar_of([play(held_back, stage=stage, calm=True)[0] for stage in ("judge", "ensemble")])
+    if bar is None or play(control, calm=True)[1].rewards.sum(1).mean() > bar:
+        return verdict
+    reason = "the base policy may well stay up, and then adapting earns no more than it does"
+    return dataclasses.replace(verdict, leash=0.0, reason=reason)
+
+
+def bar_of(calm: Sequence[Imagined]) -> float | None:
+    """The return to beat, from the base policy's episodes in each model's mean prediction.
+
+    Noise trips up a policy that really stays up, and a steadier but slower one then seems a gain.
+    So where it mostly lasts, only its longest episodes count. None if it falls in every model.
+    """
+    returns = []
+    for played in (each for each in calm if np.mean(each.alive) >= STAYS_UP):
+        lives = np.sum(played.alive, 1)
+        returns.append(np.sum(played.rewards, 1)[lives >= np.median(lives)].mean())
+    return float(max(returns) + MARGIN * abs(max(returns))) if returns else None
 
 
 def decide(

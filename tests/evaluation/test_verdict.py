@@ -8,7 +8,7 @@ import pytest
 import itpo_jax
 from experiments import itpo_eval, report
 from itpo_jax.evaluation.in_model import Imagined
-from itpo_jax.evaluation.verdict import decide
+from itpo_jax.evaluation.verdict import bar_of, decide
 from itpo_jax.store.results import Result
 from itpo_jax.store.run import open_run
 from itpo_jax.store.summary import Verdict
@@ -56,6 +56,15 @@ def test_where_it_can_fall_a_base_policy_that_is_thinly_covered_must_be_far_outl
     base = episodes([level + 10] * 4, early=opening, late=opening, length=100)
     adapted = episodes([level + 40, level + 41] * 2, length=length)
     assert decide(Verdict(radius=0.3), base, adapted, 400, falls).leash == leash
+
+
+@pytest.mark.parametrize(("best", "bar"), [(100, 105), (-100, -95)])
+def test_a_base_policy_that_lasts_in_either_model_sets_the_bar_by_its_whole_episodes(best, bar):
+    falls = episodes([500] * 4, length=299)
+    lasts = episodes([best] * 4, length=np.c_[[400, 400, 400, 40]])
+    lasts.rewards[-1] /= 10
+    assert bar_of([falls, falls]) is None
+    assert bar_of([falls, lasts]) == pytest.approx(bar)
 
 
 def test_a_thin_opening_is_not_excused_by_the_base_policys():
