@@ -1,13 +1,12 @@
 """Whether to adapt, judged from the data alone. docs/guard.md has the evidence for each check."""
 
 import dataclasses
-import functools
 from collections.abc import Sequence
 
 import numpy as np
 import scipy
 
-from itpo_jax.config.control import control_for
+from itpo_jax.config.control import ControlSettings, control_for
 from itpo_jax.control.model import load_trained
 from itpo_jax.data.dataset import Dataset
 from itpo_jax.evaluation.in_model import Imagined, play_in_judge, while_alive, worst_disagreement
@@ -30,6 +29,7 @@ STAYS_UP = 0.75  # share of the steps that a base policy lasts, to get the benef
 MARGIN = 0.05  # of its return then; the models flatter a controller that was fitted to their like
 _EPISODES, _STEPS, _OPENING = 48, 400, 30
 _STEPS_TO_FALL = 1000  # a fall can come of a slow drift
+_TOGETHER = 12  # of those long episodes: twice with noise, and once without, by one program
 
 
 def assess_run(run: Run, sampler: str, data: Dataset, held: np.ndarray) -> Verdict:
@@ -59,13 +59,20 @@ def assess_run(run: Run, sampler: str, data: Dataset, held: np.ndarray) -> Verdi
     ruled, ends = run.task.healthy_range() is not None, int(data.terminals.sum())
     ends_are_bad = ruled or bool(trained.ensemble.coverage.ends_are_falls)
     falls = ends_are_bad and (ruled or ends > 0)
-    steps = _STEPS_TO_FALL if falls else _STEPS
-    play = functools.partial(
-        play_in_judge, run, starts=starts, seeds=seeds, steps=steps, parallel=_EPISODES
-    )
     logged_steps = ends_are_bad * min(len(data) / max(ends, 1), _STEPS)
+    if not falls:
+        sides = play_in_judge(run, control, starts, seeds, _STEPS, _EPISODES)
+        return decide(verdict, *sides, logged_steps)
+
+    def play(
+        control: ControlSettings, calm: bool = False, stage: str = "judge"
+    ) -> tuple[Imagined, Imagined]:
+        some = slice(_TOGETHER if calm else 2 * _TOGETHER)
+        given = starts[some], seeds[some], _STEPS_TO_FALL, _TOGETHER
+        return play_in_judge(run, control, *given, stage=stage, calm=calm)
+
     verdict = decide(verdict, *play(control), logged_steps, falls)
-    if not (falls and verdict.leash):
+    if not verdict.leash:
         return verdict
     held_back = control_for({"sampler": sampler, "chunk": 0}, "", run.settings, {"leash": 0.0})
     bar = bar_of([play(held_back, stage=stage, calm=True)[0] for stage in ("judge", "ensemble")])
