@@ -86,3 +86,17 @@ def test_the_value_starts_at_one_goals_pay_and_not_at_a_horizon_of_them(goals, s
     world = value.Imagination(lambda lean: WORLD, jnp.zeros(1), s, jnp.ones(()), goals)
     learner = value.learner(value.ValueConfig(width=4, batch_size=2), lambda frozen: world, 0.999)
     assert learner.init(KEY, rows).weights.returns.mean == pytest.approx(start, rel=1e-4)
+
+
+def test_the_share_of_chains_that_begin_anew_is_the_one_asked_for():
+    """In this world nothing ends, and only a new chain draws new errors."""
+    s = jnp.linspace(-2, 2, 100)[:, None]
+    rows = Batch(s, 0.1 * s, s[:, 0], s, s, jnp.ones(100))
+    world = value.Imagination(lambda lean: WORLD, jnp.zeros(1), s, jnp.ones(()))
+    config = value.ValueConfig(width=4, depth=1, batch_size=1000, H=1, restarts=0.4)
+    learner = value.learner(config, lambda frozen: world, 0.8)
+    advance = make_advance(learner)
+    first, _ = advance(learner.init(KEY, rows), rows, KEY, 0, 1)
+    before = np.array(first.chains.errors)
+    second, _ = advance(first, rows, KEY, 1, 1)
+    assert np.mean(before != second.chains.errors) == pytest.approx(0.4, abs=0.04)
