@@ -151,7 +151,7 @@ def test_antmaze_trains_and_learns_its_own_ends(sample, tmp_path):
         (train, "--dataset=absent.npz", "There is no file absent.npz"),
         (train, "--dataset=generated", "needs a task"),
         (train, "", "Name the data"),
-        (train, "--env=hopper-medium --preset=tiny", "one of paper, small, smoke"),
+        (train, "--env=hopper-medium --preset=tiny", "one of paper, mid, small, smoke"),
         (train, "--env=hopper-medium --sampler=flow", "one of diffusion, meanflow"),
         (train, "--env=hopper-medium --meanflow.tilt=-1", "at least 0"),
         (train, "--env=hopper-medium --stepz=3", "Did you mean 'steps'?"),
