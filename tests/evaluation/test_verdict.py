@@ -7,8 +7,9 @@ import pytest
 
 import itpo_jax
 from experiments import itpo_eval, report
+from itpo_jax.evaluation import verdict as judging
 from itpo_jax.evaluation.in_model import Imagined
-from itpo_jax.evaluation.verdict import bar_of, decide
+from itpo_jax.evaluation.verdict import assess_run, bar_of, decide
 from itpo_jax.store.results import Result
 from itpo_jax.store.run import open_run
 from itpo_jax.store.summary import Verdict
@@ -114,6 +115,48 @@ def test_the_default_gains_and_the_estimate_foresees_it(run, controller, capsys)
     assert "imagined" in (run.parent / "report" / "gains.csv").read_text()
     assert itpo_eval.main([f"--run_dir={run}", "--noimagined"]) == 2
     assert "--imagined" in capsys.readouterr().err
+
+
+@pytest.fixture
+def judged(run, tmp_path, monkeypatch):
+    """The run's verdict, if `play` gave the judge's episodes."""
+    data = aimless_log(tmp_path)
+    monkeypatch.setattr(judging, "one_step_errors", lambda *_: (0.1, 0.1))
+
+    def assess(play):
+        monkeypatch.setattr(judging, "play_in_judge", play)
+        return assess_run(open_run(run), "meanflow", data, np.ones(len(data), bool))
+
+    return assess
+
+
+@pytest.mark.parametrize(
+    ("lasts_in", "earned", "adapts"),
+    [("judge", 104, False), ("ensemble", 104, False), ("ensemble", 106, True), (None, 104, True)],
+)
+def test_a_gain_that_rests_on_the_noise_felling_the_base_policy_is_refused(
+    run, judged, monkeypatch, lasts_in, earned, adapts
+):
+    def play(run, control, *_, stage, calm):
+        lasts = calm and stage == lasts_in
+        base = episodes([100] * 4) if lasts else episodes([25] * 4, length=100)
+        return base, base if control.holds else episodes([earned - 1, earned + 1] * 2)
+
+    monkeypatch.setattr(type(open_run(run).task), "healthy_range", lambda _: (-np.inf, np.inf))
+    verdict = judged(play)
+    assert verdict.gain == pytest.approx(earned - 25)
+    assert (bool(verdict.leash), "may well stay up" in verdict.reason) == (adapts, not adapts)
+
+
+def test_on_a_sparse_reward_reaching_the_goal_sooner_is_a_gain(judged, monkeypatch):
+    def arriving(step):
+        return episodes([0] * 4, length=step + 1).replace(rewards=np.eye(400)[[step] * 4])
+
+    monkeypatch.setattr(judging, "is_sparse", lambda _: True)
+    verdict = judged(lambda run, *_: (arriving(30), arriving(10)))
+    discount = SETTINGS["discount"]
+    assert verdict.gain == pytest.approx(discount**10 - discount**30)
+    assert verdict.leash
 
 
 def test_other_settings_say_that_they_were_not_judged(run):
