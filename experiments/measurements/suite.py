@@ -150,8 +150,10 @@ def _cloning(samples: dict[str, dict[str, Cell]]) -> str:
     rows, means = [], []
     for cloning in load_study([RESULTS / "cloning"]).cells:
         name = f"sample {cloning.data.task.removesuffix('-v2')}"
+        seeds = {x.training.seed for x in cloning.results}
         both = [
-            [x.pairs[:, 0].mean() for x in by_seed(c)] for c in (cloning, samples[name]["FlowMPC"])
+            [x.pairs[:, 0].mean() for x in by_seed(cell) if x.training.seed in seeds]
+            for cell in (cloning, samples[name]["FlowMPC"])
         ]
         rows.append([name, *(", ".join(f"{x:.1f}" for x in each) for each in both)])
         means.append(list(map(np.mean, both)))
