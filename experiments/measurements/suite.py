@@ -163,9 +163,10 @@ def _cloning(samples: dict[str, dict[str, Cell]]) -> str:
 
 def _demo() -> str:
     rows = []
-    for folder in sorted(RESULTS.glob("demo/*")):
+    for folder in RESULTS.glob("demo/*"):
         both = [Result.read(folder / name) for name in ("flowmpc.json", "diffmpc.json")]
         rows.append(_run_row(both))
+    rows.sort(key=lambda row: int(row[0]))
     return markdown(["Seed", "Base score", "FlowMPC's gain", "DiffMPC's gain"], rows)
 
 
