@@ -8,14 +8,14 @@ from pathlib import Path
 
 from experiments.benchmark import tables as speed
 from experiments.benchmark.record import Benchmark
-from experiments.measurements import comparisons, full_size, suite
+from experiments.measurements import comparisons, full_size, parts, suite
 from experiments.measurements.suite import RESULTS, ROOT
 
 
 def filled_pages() -> dict[Path, str]:
     """Each page with every `<!-- name -->` ... `<!-- end -->` filled in."""
     blocks = {
-        "results.md": suite.tables() | {"planners": comparisons.planners()},
+        "results.md": suite.tables() | {"planners": comparisons.planners(), "parts": parts.table()},
         "data.md": {"returns": full_size.table()},
         "systems.md": {"samplers": comparisons.samplers()},
         "speed.md": speed.render(Benchmark.read(RESULTS / "benchmark.json")),

@@ -30,6 +30,10 @@ def interval(gain: Interval) -> str:
     return "{mean:+.1f} ({low:+.1f}, {high:+.1f})".format(**vars(gain))
 
 
+def is_loss(result: Result) -> bool:
+    return result.gain.mean < _LOSS and (result.gain.high or 0) < 0
+
+
 def _run_row(both: list[Result]) -> list[str]:
     gains = ["held" if x.settings["leash"] == 0 else interval(x.gain) for x in both]
     return [str(both[0].training.seed), f"{both[0].pairs[:, 0].mean():.1f}", *gains]
@@ -56,7 +60,7 @@ def _means(suite: dict[str, dict[str, dict[str, Cell]]]) -> str:
         for method in ("FlowMPC", "DiffMPC"):
             base, adapted = np.array([cells[method].by_seed.mean(0) for cells in sets]).T
             results = [result for cells in sets for result in cells[method].results]
-            lost = sum(x.gain.mean < _LOSS and (x.gain.high or 0) < 0 for x in results)
+            lost = sum(map(is_loss, results))
             held = sum(x.settings["leash"] == 0 for x in results)
             scores = (
                 f"{base.mean():.1f}",
@@ -110,6 +114,23 @@ def _acting_first(sets: dict[str, dict[str, Cell]]) -> str:
         gains = f"{usual.mean():+.1f}", f"{first.mean():+.1f}", f"{first.sum() / usual.sum():.0%}"
         rows.append([label, str(len(pairs)), *gains, interval(paired_gain(usual, first))])
     return markdown(["Sets", "Runs", "FlowMPC's gain", "Acting first", "Kept", "Difference"], rows)
+
+
+def _without(sets: dict[str, dict[str, Cell]]) -> str:
+    """Parts removed on all twelve sets, under the verdict, where the guard adapts."""
+    rows = []
+    for name in ("No update at deployment", "No decay"):
+        pairs = [
+            both
+            for cells in sets.values()
+            if name in cells
+            for both in zip(by_seed(cells["FlowMPC"]), by_seed(cells[name]), strict=True)
+            if any(x.settings["leash"] for x in both)
+        ]
+        usual, other = np.transpose([[x.gain.mean for x in both] for both in pairs])
+        gains = f"{usual.mean():+.1f}", f"{other.mean():+.1f}", interval(paired_gain(usual, other))
+        rows.append([name, str(len(pairs)), *gains, str(sum(is_loss(x) for _, x in pairs))])
+    return markdown(["Controller", "Runs", "FlowMPC's gain", "Its own", "Difference", "Lost"], rows)
 
 
 def _errors(sets: dict[str, dict[str, Cell]]) -> str:
@@ -191,6 +212,7 @@ def tables() -> dict[str, str]:
         "antmaze": _antmaze(),
         "verdict": _verdicts(sets),
         "first": _acting_first(sets),
+        "without": _without(sets),
         "errors": _errors(sets),
         "imagined": _imagined(sets),
     }

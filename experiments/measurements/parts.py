@@ -1,0 +1,33 @@
+"""The table of what each part of the default contributes."""
+
+import numpy as np
+
+from experiments.measurements.suite import RESULTS, by_seed, interval, is_loss
+from itpo_jax.core.grouping import grouped
+from itpo_jax.evaluation.statistics import paired_gain
+from itpo_jax.reports.study import Cell, load_study
+from itpo_jax.reports.text import markdown
+
+WHOLE = "All parts"
+
+
+def _scores(cells: list[Cell]) -> np.ndarray:
+    return np.array([x.pairs[:, 1].mean() for cell in cells for x in by_seed(cell)])
+
+
+def table() -> str:
+    cells = grouped(load_study([RESULTS / "parts"]).cells, lambda cell: cell.name)
+    rows = [
+        [
+            name,
+            *(f"{cell.gain.mean:+.0f}" for cell in own),
+            f"{np.mean([cell.gain.mean for cell in own]):+.1f}",
+            interval(paired_gain(_scores(cells[WHOLE]), _scores(own))) * (name != WHOLE),
+            str(sum(is_loss(x) for cell in own for x in cell.results)),
+            f"{np.mean([x.gain.mean * bool(x.trust.leash) for c in own for x in c.results]):+.1f}",
+        ]
+        for name, own in sorted(cells.items(), key=lambda x: (x[0] != WHOLE, -_scores(x[1]).mean()))
+    ]
+    sets = [cell.data.task.removesuffix("-v2") for cell in cells[WHOLE]]
+    header = ["Controller", *sets, "Mean", "Against all parts", "Lost", "Mean, with the verdict"]
+    return markdown(header, rows)
