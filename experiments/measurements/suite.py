@@ -97,39 +97,37 @@ def _verdicts(sets: dict[str, dict[str, Cell]]) -> str:
     return markdown([*header, "Real gain, with no verdict"], rows)
 
 
+def _beside_default(
+    sets: dict[str, dict[str, Cell]], variant: str
+) -> tuple[list[Result], np.ndarray, np.ndarray]:
+    """Its runs where the guard adapts, FlowMPC's gains and its own. On others they are the same."""
+    pairs = [
+        (usual, other)
+        for cells in sets.values()
+        if variant in cells
+        for usual, other in zip(by_seed(cells["FlowMPC"]), by_seed(cells[variant]), strict=True)
+        if usual.settings["leash"]
+    ]
+    usual_gains, gains = np.transpose([[x.gain.mean for x in both] for both in pairs])
+    return [other for _, other in pairs], usual_gains, gains
+
+
 def _acting_first(sets: dict[str, dict[str, Cell]]) -> str:
-    """Against FlowMPC, on the runs where the guard adapts. On the others they are the same."""
     rows = []
     for label, part in {"Broad (medium-replay)": "replay", "All": ""}.items():
-        pairs = [
-            (usual.gain.mean, first.gain.mean)
-            for name, cells in sets.items()
-            if part in name and "Act first" in cells
-            for usual, first in zip(
-                by_seed(cells["FlowMPC"]), by_seed(cells["Act first"]), strict=True
-            )
-            if usual.settings["leash"]
-        ]
-        usual, first = np.transpose(pairs)
+        chosen = {name: cells for name, cells in sets.items() if part in name}
+        runs, usual, first = _beside_default(chosen, "Act first")
         gains = f"{usual.mean():+.1f}", f"{first.mean():+.1f}", f"{first.sum() / usual.sum():.0%}"
-        rows.append([label, str(len(pairs)), *gains, interval(paired_gain(usual, first))])
+        rows.append([label, str(len(runs)), *gains, interval(paired_gain(usual, first))])
     return markdown(["Sets", "Runs", "FlowMPC's gain", "Acting first", "Kept", "Difference"], rows)
 
 
 def _without(sets: dict[str, dict[str, Cell]]) -> str:
-    """Parts removed on all twelve sets, under the verdict, where the guard adapts."""
     rows = []
     for name in ("No update at deployment", "No decay"):
-        pairs = [
-            both
-            for cells in sets.values()
-            if name in cells
-            for both in zip(by_seed(cells["FlowMPC"]), by_seed(cells[name]), strict=True)
-            if any(x.settings["leash"] for x in both)
-        ]
-        usual, other = np.transpose([[x.gain.mean for x in both] for both in pairs])
+        runs, usual, other = _beside_default(sets, name)
         gains = f"{usual.mean():+.1f}", f"{other.mean():+.1f}", interval(paired_gain(usual, other))
-        rows.append([name, str(len(pairs)), *gains, str(sum(is_loss(x) for _, x in pairs))])
+        rows.append([name, str(len(runs)), *gains, str(sum(map(is_loss, runs)))])
     return markdown(["Controller", "Runs", "FlowMPC's gain", "Its own", "Difference", "Lost"], rows)
 
 
@@ -171,10 +169,8 @@ def _cloning(samples: dict[str, dict[str, Cell]]) -> str:
     rows, means = [], []
     for cloning in load_study([RESULTS / "cloning"]).cells:
         name = f"sample {cloning.data.task.removesuffix('-v2')}"
-        seeds = {x.training.seed for x in cloning.results}
         both = [
-            [x.pairs[:, 0].mean() for x in by_seed(cell) if x.training.seed in seeds]
-            for cell in (cloning, samples[name]["FlowMPC"])
+            [x.pairs[:, 0].mean() for x in by_seed(c)] for c in (cloning, samples[name]["FlowMPC"])
         ]
         rows.append([name, *(", ".join(f"{x:.1f}" for x in each) for each in both)])
         means.append(list(map(np.mean, both)))
