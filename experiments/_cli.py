@@ -1,6 +1,7 @@
 """What the commands share: flag parsing, and errors without tracebacks."""
 
 import logging
+import os
 import sys
 import warnings
 from collections.abc import Callable, Mapping, Sequence
@@ -20,6 +21,7 @@ _DEFINE: dict[type, Callable[..., object]] = {
     str: flags.DEFINE_string,
     list: flags.DEFINE_list,
 }
+_BROKEN_PIPE = 141  # a shell's status for it
 
 
 class Command:
@@ -48,7 +50,15 @@ class Command:
 
     def run(self, work: Callable[[flags.FlagValues], None], argv: Sequence[str] | None) -> int:
         """The exit status."""
-        argv = list(sys.argv[1:] if argv is None else argv)
+        try:
+            status = self._run(work, list(sys.argv[1:] if argv is None else argv))
+            sys.stdout.flush()
+        except BrokenPipeError:  # as in `| head`
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # for the last flush
+            return _BROKEN_PIPE
+        return status
+
+    def _run(self, work: Callable[[flags.FlagValues], None], argv: list[str]) -> int:
         if {"-h", "--help", "--helpfull"} & set(argv):
             print(self._help())
             return 0
@@ -92,6 +102,8 @@ class Command:
 
 
 def _remedy(error: Exception) -> str:
+    if isinstance(error, BrokenPipeError):
+        return ". The program that read the output has ended: write it to a file instead."
     if isinstance(error, OSError):
         return ". Check the path, its permissions and the disk's space."
     return " Out of memory: use smaller settings." if isinstance(error, MemoryError) else ""

@@ -2,7 +2,10 @@
 
 import contextlib
 import json
+import os
 import shutil
+import subprocess
+import sys
 
 import h5py
 import numpy as np
@@ -180,6 +183,15 @@ def test_bad_input_gets_one_clear_message(run, capsys, command, flags, message):
     error = capsys.readouterr().err
     assert error.count("error:") == 1
     assert message in error
+
+
+def test_a_reader_that_has_gone_brings_no_traceback():
+    reader, writer = os.pipe()
+    os.close(reader)
+    command = [sys.executable, "-m", "experiments.plot", "--help"]
+    done = subprocess.run(command, stdout=writer, stderr=subprocess.PIPE, check=False)
+    os.close(writer)
+    assert (done.returncode, done.stderr) == (141, b"")
 
 
 def test_a_missing_sampler_and_no_run_at_all_are_named(run, tmp_path, capsys, monkeypatch):
