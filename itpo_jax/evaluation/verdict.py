@@ -1,6 +1,7 @@
 """Whether to adapt, judged from the data alone. docs/guard.md has the evidence for each check."""
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 
 import numpy as np
@@ -26,7 +27,7 @@ FEWEST_HELD_OUT = 20
 SHARE_OF_STEPS = 0.5  # of the log's for each fall; lasting errors make the judge's worlds harder
 LONGER_LIFE = 3.0  # over that of a base policy which the judge may be tripping up
 STAYS_UP = 0.75  # share of the steps that a base policy lasts, to get the benefit of the doubt
-MARGIN = 0.05  # of its return then; the models flatter a controller that was fitted to their like
+MARGIN = 0.05  # of its return; the models flatter a controller that was fitted to their like
 _EPISODES, _STEPS, _OPENING = 48, 400, 30
 _STEPS_TO_FALL = 1000  # a fall can come of a slow drift
 _TOGETHER = 12  # of those long episodes: twice with noise, and once without, by one program
@@ -48,6 +49,7 @@ def assess_run(run: Run, sampler: str, data: Dataset, held: np.ndarray) -> Verdi
     if error > MOST_ERROR:
         return dataclasses.replace(verdict, reason="the model predicts held-out rows too poorly")
     starts, seeds = first_states(data, _EPISODES, run.seed), np.arange(_EPISODES)
+    judged = functools.partial(decide, lowest_reward=float(trained.ensemble.coverage.lowest_reward))
     if is_sparse(run):
         # A goal can be far, and reaching it sooner is what beats an episode's time limit.
         discount = run.settings.discount
@@ -55,14 +57,14 @@ def assess_run(run: Run, sampler: str, data: Dataset, held: np.ndarray) -> Verdi
         weights = discount ** np.arange(steps)
         sides = play_in_judge(run, control, starts, seeds, steps, _EPISODES)
         base, adapted = (x.replace(rewards=weights * x.rewards) for x in sides)
-        return decide(verdict, base, adapted)
+        return judged(verdict, base, adapted)
     ruled, ends = run.task.healthy_range() is not None, int(data.terminals.sum())
     ends_are_bad = ruled or bool(trained.ensemble.coverage.ends_are_falls)
     falls = ends_are_bad and (ruled or ends > 0)
     logged_steps = ends_are_bad * min(len(data) / max(ends, 1), _STEPS)
     if not falls:
         sides = play_in_judge(run, control, starts, seeds, _STEPS, _EPISODES)
-        return decide(verdict, *sides, logged_steps)
+        return judged(verdict, *sides, logged_steps)
 
     def play(
         control: ControlSettings, calm: bool = False, stage: str = "judge"
@@ -71,7 +73,7 @@ def assess_run(run: Run, sampler: str, data: Dataset, held: np.ndarray) -> Verdi
         given = starts[some], seeds[some], _STEPS_TO_FALL, _TOGETHER
         return play_in_judge(run, control, *given, stage=stage, calm=calm)
 
-    verdict = decide(verdict, *play(control), logged_steps, falls)
+    verdict = judged(verdict, *play(control), logged_steps, falls)
     if not verdict.leash:
         return verdict
     held_back = control_for({"sampler": sampler, "chunk": 0}, "", run.settings, {"leash": 0.0})
@@ -101,6 +103,7 @@ def decide(
     adapted: Imagined,
     logged_steps: float = 0,
     falls: bool = False,
+    lowest_reward: float = 0,
 ) -> Verdict:
     """From paired episodes in the judge.
 
@@ -114,6 +117,8 @@ def decide(
     disagreement, leash = worst_disagreement(adapted), 0.0
     before, after = (while_alive(x, x.disagreement, slice(_OPENING)) for x in (base, adapted))
     mild = max(MILD_DISAGREEMENT, SLIGHT_ERROR / (verdict.ensemble_error or np.inf))
+    # From 0 or from the lowest reward, so that a constant in the rewards hides no gain.
+    earned = min(abs(np.sum(base.rewards - x * base.alive, 1).mean()) for x in (0, lowest_reward))
     if gain <= FEWEST_ERRORS * gain_error:
         reason = "adapting brings no clear gain in the judge, a model that it did not plan with"
     elif disagreement > MOST_DISAGREEMENT:
@@ -124,6 +129,8 @@ def decide(
         reason = "the log covers the base policy's first steps too thinly to trust a modest gain"
     elif np.sum(adapted.alive) < SHARE_OF_STEPS * logged_steps * np.sum(1 - adapted.alive[:, -1]):
         reason = "in the judge, the controller falls far sooner than the logged episodes did"
+    elif gain < MARGIN * earned:
+        reason = "the gain in the judge is too slight for the models to be sure of"
     else:
         leash = verdict.radius or 0.0
         reason = "it gains in the judge, a model that it did not plan with, where the models agree"

@@ -39,6 +39,17 @@ def survival_of(run: Run, learned: Weights | None) -> Survival | None:
     return lambda s, a, after: jax.lax.stop_gradient(survival.predict(config, learned, s, a))
 
 
+def _near_logged_ends(lives: Survival, members: Ensemble) -> Survival:
+    """Off the log, the learned rule can see a goal anywhere, and the judge shares that rule."""
+    coverage, reach = members.coverage, goal.reach(members)
+
+    def goes_on(s: Array, a: Array, after: Array) -> Array:
+        believed = coverage.ends_are_falls | (goal.gap(members, coverage.ends, s) <= reach)
+        return jnp.where(believed, lives(s, a, after), 1)
+
+    return goes_on
+
+
 def gaussian(found: Prediction, s: Array, a: Array, noise: Array) -> Array:
     return found.next_state + found.spread * noise
 
@@ -78,13 +89,14 @@ def ensemble_model(
     reach = goal.reach(world.ensemble) if sparse else None
     fall = fall_cost * steps * unit
     leaving = fall + steps * jnp.maximum(-coverage.lowest_reward, 0)
-    if world.survival is not None:
+    if lives and world.survival is not None:
         fall *= coverage.ends_are_falls
+        lives = _near_logged_ends(lives, world.ensemble)
 
     def covered(s: Array) -> Array:
         # No row says that a wall is solid, so both ensembles would let a policy walk through it.
         inside = coverage.holds(s)
-        return inside if reach is None else inside & (goal.gap(world.ensemble, s) <= reach)
+        return inside if reach is None else inside & (goal.gap(world.ensemble, coverage.kept, s) <= reach)
 
     def goes_on(s: Array, a: Array, next_s: Array) -> Array:
         return covered(next_s) * (lives(s, a, next_s) if lives else jnp.ones((), s.dtype))

@@ -7,7 +7,7 @@ from flax import struct
 from itpo_jax.core.nets import Standardizer, stands_still
 from itpo_jax.core.types import Array, Batch, Key
 
-_KEPT = 512
+_KEPT, _ENDS = 512, 64
 _MARGIN = 0.5  # of a column's logged range, on either side of it
 _UNBOUNDED = 1e30
 
@@ -21,6 +21,7 @@ class Coverage(struct.PyTreeNode):
     reward_std: Array  # with a floor, so that a constant reward still gives costs a unit
     lowest_reward: Array
     ends_are_falls: Array  # whether a terminal row is a failure, and not a goal
+    ends: Array  # [_ENDS, S] the states of some terminal rows, if there are any; standardised
 
     @classmethod
     def fit(cls, key: Key, rows: Batch) -> "Coverage":
@@ -36,7 +37,8 @@ class Coverage(struct.PyTreeNode):
         spread = jnp.maximum(r.std(where=~ended), 0.1 * jnp.abs(r.mean())) + 1e-6
         last = jnp.nan_to_num((r.mean(where=ended) - r.mean(where=~ended)) / spread)
         falls = last < jnp.where(r.mean() > 0, 2, -2)
-        return cls(low - margin, high + margin, states, kept, usual, std, r.min(), falls)
+        ends = states.encode(jax.random.choice(jax.random.fold_in(key, 1), s, (_ENDS,), p=ended))
+        return cls(low - margin, high + margin, states, kept, usual, std, r.min(), falls, ends)
 
     def holds(self, s: Array) -> Array:
         return jnp.all((self.low <= s) & (s <= self.high))

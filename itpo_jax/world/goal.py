@@ -62,7 +62,7 @@ def reach(weights: Ensemble) -> Array:
     return _REACH**2 * jnp.quantile(others.min(1), 0.9)
 
 
-def gap(weights: Ensemble, s: Array) -> Array:
-    """The squared distance from the nearest of the log's kept states."""
-    coverage, slowness = weights.coverage, _slowness(weights)
-    return _squares(coverage.kept * slowness, coverage.states.encode(s) * slowness).min()
+def gap(weights: Ensemble, logged: Array, s: Array) -> Array:
+    """The squared distance from the nearest of some standardised states."""
+    slowness = _slowness(weights)
+    return _squares(logged * slowness, weights.coverage.states.encode(s) * slowness).min()

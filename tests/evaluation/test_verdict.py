@@ -40,6 +40,17 @@ def test_each_check_holds_the_update_back_for_its_own_reason(adapted, leash, rea
     assert reason in verdict.describe()
 
 
+@pytest.mark.parametrize(
+    ("base", "lowest_reward", "needed"),
+    [(1000, -3, 50), (-1000, -16, 50), (41_000, 100, 50), (-41_000, -103, 10)],
+)
+def test_the_gain_must_be_a_twentieth_of_the_return_less_any_constant(base, lowest_reward, needed):
+    for gain, leash in [(needed - 1, 0), (needed + 1, 0.3)]:
+        played = episodes([base] * 4), episodes([base + gain] * 4)
+        verdict = decide(Verdict(radius=0.3), *played, lowest_reward=lowest_reward)
+        assert (verdict.leash, "too slight" in verdict.reason) == (leash, not leash)
+
+
 def test_it_holds_if_the_controller_falls_far_sooner_than_the_log_did():
     played = episodes([10] * 4, length=50), episodes([11, 13] * 2, length=100)
     leashes = [decide(Verdict(radius=0.3), *played, steps).leash for steps in (199, 201)]

@@ -52,6 +52,21 @@ def test_an_imagined_episode_ends_in_the_wall_between_the_corridors(sparse, thro
         assert (transition(model, s, jnp.zeros(1), 0 * s, 1.0)[2] > 0.9) == alive
 
 
+@pytest.mark.parametrize(
+    ("low", "high", "elsewhere"), [(0, 1, 1), (-1, 0, 1), (1, -5, 0)], ids=["goal", "cost", "fall"]
+)
+def test_an_end_that_pays_is_believed_only_where_the_log_has_one(low, high, elsewhere, monkeypatch):
+    run, world = untrained(corridor(low, high), **{"value.sparse": low < high})
+    monkeypatch.setattr(survival, "predict", lambda *_: jnp.zeros(()))  # it sees an end everywhere
+    model = ensemble_model(run, world)
+    for x, y, alive in [(0, 4, 0), (0, 0, elsewhere), (4, 4, elsewhere)]:
+        s = jnp.array([x, y, *[0] * 10, 7.0])
+        _, earned, goes_on = transition(model, s, jnp.zeros(1), 0 * s, 1.0)
+        assert goes_on == alive
+        if low < high:
+            assert earned == pytest.approx(low if alive else high, abs=0.01)
+
+
 def test_the_value_reads_the_place_far_more_than_the_noise():
     _, world = untrained(corridor())
     inputs, _ = goal.value_scales(world.ensemble, 100)
