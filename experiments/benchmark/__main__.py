@@ -16,7 +16,15 @@ import jax
 from absl.flags import FlagValues
 
 from experiments._cli import Command
-from experiments.benchmark import defaults, paper_sizes, processes, real_time, tables, updates
+from experiments.benchmark import (
+    costs,
+    defaults,
+    paper_sizes,
+    processes,
+    real_time,
+    tables,
+    updates,
+)
 from experiments.benchmark.record import Benchmark, Machine, Part
 from experiments.benchmark.subjects import Bench
 from itpo_jax.core.devices import cores
@@ -39,6 +47,7 @@ PARTS: dict[str, Callable[[Bench], Part]] = {
     "particles": defaults.particles,
     "planners": defaults.planners,
     "systems": defaults.systems,
+    "costs": costs.costs,
 }
 
 COMMAND = Command(__doc__)

@@ -51,6 +51,11 @@ class Bench:
         parts = {"samplers": list(SAMPLERS), "planners": list(LEARNED)}
         return self._run("whole", "hopper", preset="small", steps=20, **parts)
 
+    def agent_run(self, agent: str) -> Run:
+        """The same for another agent, with MeanFlow alone."""
+        options = {"agent": agent, "samplers": ["meanflow"]}
+        return self._run(agent, "hopper", preset="small", steps=20, **options)
+
     def _run(self, name: str, body: str, steps: int, **options: Any) -> Run:
         path = self.root / (name + "-quick" * self.quick)
         if not (path / "summary.json").exists():

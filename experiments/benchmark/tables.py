@@ -175,6 +175,14 @@ def _samplers(part: Part) -> str:
     return markdown(["Sampler", "Forward, ms", "Cost", "With gradient, ms", "Cost"], rows)
 
 
+def _costs(part: Part) -> str:
+    rows = [
+        [name, _number(part["training"][name] / 1000), _time(each)]
+        for name, each in part["acting"].items()
+    ]
+    return markdown(["System", "Training, s", "ms per action"], rows)
+
+
 _TABLES = {
     "step": _step,
     "memory": _memory,
@@ -191,6 +199,7 @@ _TABLES = {
     "particles": _by_setting,
     "planners": _by_setting,
     "systems": _by_setting,
+    "costs": _costs,
 }
 
 
