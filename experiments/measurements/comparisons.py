@@ -15,12 +15,12 @@ from itpo_jax.reports.study import Cell, load_study
 from itpo_jax.reports.text import markdown
 
 
-def _planner_cells() -> dict[str, list[Cell]]:
-    return grouped(load_study([RESULTS / "planners"]).cells, lambda cell: cell.name)
+def _planner_cells(sweep: str = "planners") -> dict[str, list[Cell]]:
+    return grouped(load_study([RESULTS / sweep]).cells, lambda cell: cell.name)
 
 
-def planners() -> str:
-    cells = _planner_cells()
+def planners(sweep: str) -> str:
+    cells = _planner_cells(sweep)
     scores = {
         name: np.array([x.pairs.mean(0) for cell in own for x in by_seed(cell)])
         for name, own in cells.items()

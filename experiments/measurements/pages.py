@@ -8,16 +8,24 @@ from pathlib import Path
 
 from experiments.benchmark import tables as speed
 from experiments.benchmark.record import Benchmark
-from experiments.measurements import comparisons, full_size, parts, suite
+from experiments.measurements import comparisons, full_size, parts, suite, systems
 from experiments.measurements.suite import RESULTS, ROOT
 
 
 def filled_pages() -> dict[Path, str]:
     """Each page with every `<!-- name -->` ... `<!-- end -->` filled in."""
+    results = {
+        **suite.tables(),
+        **{name: comparisons.planners(name) for name in ("planners", "planners_cold")},
+        "parts": parts.table("parts", "file"),
+        "anchor": parts.table("parts", "generated"),
+        "long": parts.table("long", "generated"),
+        "imported": systems.imported(),
+    }
     blocks = {
-        "results.md": suite.tables() | {"planners": comparisons.planners(), "parts": parts.table()},
+        "results.md": results,
         "data.md": {"returns": full_size.table()},
-        "systems.md": {"samplers": comparisons.samplers()},
+        "systems.md": {"samplers": comparisons.samplers(), "systems": systems.table()},
         "speed.md": speed.render(Benchmark.read(RESULTS / "benchmark.json")),
     }
     return {ROOT / "docs" / name: _filled(name, each) for name, each in blocks.items()}

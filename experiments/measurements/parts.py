@@ -1,4 +1,4 @@
-"""The table of what each part of the default contributes."""
+"""The tables of what each part of the default contributes."""
 
 import numpy as np
 
@@ -15,8 +15,10 @@ def _scores(cells: list[Cell]) -> np.ndarray:
     return np.array([x.pairs[:, 1].mean() for cell in cells for x in by_seed(cell)])
 
 
-def table() -> str:
-    cells = grouped(load_study([RESULTS / "parts"]).cells, lambda cell: cell.name)
+def table(sweep: str, source: str) -> str:
+    """On the samples, which are of the source `file`, or on the `generated` sets."""
+    study = load_study([RESULTS / sweep])
+    cells = grouped((x for x in study.cells if x.data.source == source), lambda cell: cell.name)
     rows = [
         [
             name,

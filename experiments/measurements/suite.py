@@ -34,14 +34,14 @@ def is_loss(result: Result) -> bool:
     return result.gain.mean < _LOSS and (result.gain.high or 0) < 0
 
 
-def _run_row(both: list[Result]) -> list[str]:
+def run_row(both: list[Result]) -> list[str]:
     gains = ["held" if x.settings["leash"] == 0 else interval(x.gain) for x in both]
     return [str(both[0].training.seed), f"{both[0].pairs[:, 0].mean():.1f}", *gains]
 
 
 def _main(sets: dict[str, dict[str, Cell]]) -> str:
     rows = [
-        [name, *_run_row(list(both))]
+        [name, *run_row(list(both))]
         for name, cells in sets.items()
         for both in zip(by_seed(cells["FlowMPC"]), by_seed(cells["DiffMPC"]), strict=True)
     ]
@@ -182,7 +182,7 @@ def _demo() -> str:
     rows = []
     for folder in RESULTS.glob("demo/*"):
         both = [Result.read(folder / name) for name in ("flowmpc.json", "diffmpc.json")]
-        rows.append(_run_row(both))
+        rows.append(run_row(both))
     rows.sort(key=lambda row: int(row[0]))
     return markdown(["Seed", "Base score", "FlowMPC's gain", "DiffMPC's gain"], rows)
 
@@ -190,7 +190,7 @@ def _demo() -> str:
 def _antmaze() -> str:
     cells = {(x.data.task, x.name): x for x in load_study([RESULTS / "antmaze"]).cells}
     rows = [
-        [task.removesuffix("-v2"), *_run_row(list(both))]
+        [task.removesuffix("-v2"), *run_row(list(both))]
         for task in dict.fromkeys(task for task, _ in cells)
         for both in zip(*(by_seed(cells[task, x]) for x in ("FlowMPC", "No verdict")), strict=True)
     ]

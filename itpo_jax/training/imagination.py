@@ -96,7 +96,11 @@ def ensemble_model(
     def covered(s: Array) -> Array:
         # No row says that a wall is solid, so both ensembles would let a policy walk through it.
         inside = coverage.holds(s)
-        return inside if reach is None else inside & (goal.gap(world.ensemble, coverage.kept, s) <= reach)
+        return (
+            inside
+            if reach is None
+            else inside & (goal.gap(world.ensemble, coverage.kept, s) <= reach)
+        )
 
     def goes_on(s: Array, a: Array, next_s: Array) -> Array:
         return covered(next_s) * (lives(s, a, next_s) if lives else jnp.ones((), s.dtype))
