@@ -13,6 +13,7 @@ from itpo_jax.config.presets import settings_for
 from itpo_jax.core.recipe import Log
 from itpo_jax.core.settings import flatten
 from itpo_jax.data.dataset import Dataset
+from itpo_jax.data.generated import ROWS
 from itpo_jax.data.load import load_dataset
 from itpo_jax.planning import LEARNED
 from itpo_jax.planning.guard import NO_LEASH
@@ -21,7 +22,6 @@ from itpo_jax.training.loop import make_advance
 from itpo_jax.training.rows import as_batch
 from itpo_jax.training.stages import controller_stages, judged_stages, member_of, stages_of
 
-_ROWS = 100_000
 _LATER = 5000  # an update's index, past SAC-RND's cheaper first ones
 
 System = tuple[Run, dict[str, Any], list[str]]  # its controller's settings, and its stages
@@ -51,7 +51,7 @@ def _updates(run: Run, stage: str, data: Dataset, count: int) -> Callable[[], ob
 
 def _steps(run: Run, stage: str) -> int:
     """The preset's own, which the timed run was spared."""
-    settings = settings_for("small", Log(task=run.task.name, rows=_ROWS), agent=run.agent_name)
+    settings = settings_for("small", Log(task=run.task.name, rows=ROWS), agent=run.agent_name)
     return int(flatten(settings)[f"{stage}.steps"])
 
 
