@@ -59,7 +59,7 @@ class ValueConfig(StageConfig):
     restarts: float = setting(0.08, "share of the chains that begin anew at each update", high=1)
     from_starts: float = setting(0.2, "share of restarts from an episode's first state", high=1)
     H: int = setting(10, "imagined steps that the policy is improved through", low=1)
-    policy_every: int = setting(3, "the policy is improved on one chain in so many", low=1)
+    policy_share: float = setting(0.33, "share of the chains that improve the policy", high=1)
     sparse: bool = setting(False, "only a goal pays; costs are in its worth over the horizon")
 
 
@@ -221,7 +221,7 @@ def learner(
         )
         weights = dataclasses.replace(weights, params=value.params)
         places = jax.random.randint(pick_key, (count,), 0, _VALUE_STEPS)
-        some = slice(math.ceil(count / config.policy_every))
+        some = slice(max(math.ceil(count * config.policy_share), 1))
         visited = paths.states[jnp.arange(count), places][some]
         keys = jax.random.split(policy_key, len(visited))
 
@@ -258,7 +258,7 @@ def learner(
 # Over the hundreds of steps to a goal, the usual pessimism makes standing still the best policy.
 _SPARSE = {
     **{"sparse": True, "penalty": 0.0, "fall_cost": 0.0, "errors": 1.0, "anchor": 1.0},
-    **{"restarts": 0.25, "policy_every": 1},
+    **{"restarts": 0.25, "policy_share": 1.0},
 }
 RECIPE = Recipe(
     config=ValueConfig(),

@@ -14,6 +14,7 @@ from itpo_jax.planning.rollout import Model
 from itpo_jax.planning.value import Imagination, ValueConfig, horizon
 from itpo_jax.store.run import Run
 from itpo_jax.world import ensemble, goal, survival
+from itpo_jax.world.coverage import Coverage
 from itpo_jax.world.ensemble import Ensemble, EnsembleConfig, Prediction
 
 Survival = Callable[[Array, Array, Array], Array]
@@ -39,12 +40,11 @@ def survival_of(run: Run, learned: Weights | None) -> Survival | None:
     return lambda s, a, after: jax.lax.stop_gradient(survival.predict(config, learned, s, a))
 
 
-def _near_logged_ends(lives: Survival, members: Ensemble) -> Survival:
+def _near_logged_ends(lives: Survival, coverage: Coverage) -> Survival:
     """Off the log, the learned rule can see a goal anywhere, and the judge shares that rule."""
-    coverage, reach = members.coverage, goal.reach(members)
 
     def goes_on(s: Array, a: Array, after: Array) -> Array:
-        believed = coverage.ends_are_falls | (goal.gap(members, coverage.ends, s) <= reach)
+        believed = coverage.ends_are_falls | coverage.is_near(coverage.ends, s)
         return jnp.where(believed, lives(s, a, after), 1)
 
     return goes_on
@@ -86,21 +86,16 @@ def ensemble_model(
     config, coverage = run.settings.of(stage, EnsembleConfig), world.ensemble.coverage
     lives, steps = survival_of(run, world.survival), horizon(run.settings.discount)
     sparse, unit = is_sparse(run), cost_unit(run, world.ensemble)
-    reach = goal.reach(world.ensemble) if sparse else None
     fall = fall_cost * steps * unit
     leaving = fall + steps * jnp.maximum(-coverage.lowest_reward, 0)
     if lives and world.survival is not None:
         fall *= coverage.ends_are_falls
-        lives = _near_logged_ends(lives, world.ensemble)
+        lives = _near_logged_ends(lives, coverage)
 
     def covered(s: Array) -> Array:
         # No row says that a wall is solid, so both ensembles would let a policy walk through it.
         inside = coverage.holds(s)
-        return (
-            inside
-            if reach is None
-            else inside & (goal.gap(world.ensemble, coverage.kept, s) <= reach)
-        )
+        return inside & coverage.is_near(coverage.kept, s) if sparse else inside
 
     def goes_on(s: Array, a: Array, next_s: Array) -> Array:
         return covered(next_s) * (lives(s, a, next_s) if lives else jnp.ones((), s.dtype))

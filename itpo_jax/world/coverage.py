@@ -1,4 +1,8 @@
-"""What the log covers: the range of its states and rewards, and how close its states lie."""
+"""What the log covers: the range of its states and rewards, and how close its states lie.
+
+Gaps are measured in steps: each column over its usual change in one. A position then counts for far
+more than a joint's speed, and a wall is a gap that no logged state is near.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -7,9 +11,11 @@ from flax import struct
 from itpo_jax.core.nets import Standardizer, stands_still
 from itpo_jax.core.types import Array, Batch, Key
 
-_KEPT, _ENDS = 512, 64
+_KEPT, _ENDS, _PROBES = 512, 64, 128
 _MARGIN = 0.5  # of a column's logged range, on either side of it
 _UNBOUNDED = 1e30
+_SLOWEST = 100.0  # steps to a column's deviation, for one that changes only between episodes
+_REACH = 2.5  # over the distance within which nine in ten logged states have a neighbour
 
 
 class Coverage(struct.PyTreeNode):
@@ -22,6 +28,8 @@ class Coverage(struct.PyTreeNode):
     lowest_reward: Array
     ends_are_falls: Array  # whether a terminal row is a failure, and not a goal
     ends: Array  # [_ENDS, S] the states of some terminal rows, if there are any; standardised
+    slowness: Array  # [S] steps to a deviation; 0 for a column that stands still
+    reach: Array  # the squared gap beyond which no state is believed
 
     @classmethod
     def fit(cls, key: Key, rows: Batch) -> "Coverage":
@@ -38,7 +46,10 @@ class Coverage(struct.PyTreeNode):
         last = jnp.nan_to_num((r.mean(where=ended) - r.mean(where=~ended)) / spread)
         falls = last < jnp.where(r.mean() > 0, 2, -2)
         ends = states.encode(jax.random.choice(jax.random.fold_in(key, 1), s, (_ENDS,), p=ended))
-        return cls(low - margin, high + margin, states, kept, usual, std, r.min(), falls, ends)
+        step = Standardizer.fit(rows.next_observations - s).std
+        slowness = jnp.minimum(kept.std(0) * states.std / step, _SLOWEST)
+        box, reach = (low - margin, high + margin), _reach(kept * slowness)
+        return cls(*box, states, kept, usual, std, r.min(), falls, ends, slowness, reach)
 
     def holds(self, s: Array) -> Array:
         return jnp.all((self.low <= s) & (s <= self.high))
@@ -46,6 +57,21 @@ class Coverage(struct.PyTreeNode):
     def distance(self, s: Array) -> Array:
         return _nearest(self.kept, self.states.encode(s)) / self.usual
 
+    def is_near(self, logged: Array, s: Array) -> Array:
+        """Whether no gap lies between `s` and one of some standardised states."""
+        gaps = _squares(logged * self.slowness, self.states.encode(s) * self.slowness)
+        return gaps.min() <= self.reach
+
 
 def _nearest(kept: Array, z: Array) -> Array:
     return jnp.sqrt(jnp.square(kept - z).sum(1).min())
+
+
+def _squares(kept: Array, z: Array) -> Array:
+    with jax.default_matmul_precision("highest"):  # the terms nearly cancel
+        return jnp.square(kept).sum(1) - 2 * z @ kept.T + jnp.square(z).sum(-1, keepdims=True)
+
+
+def _reach(kept: Array) -> Array:
+    others = jnp.where(jnp.eye(_PROBES, len(kept)), jnp.inf, _squares(kept, kept[:_PROBES]))
+    return _REACH**2 * jnp.quantile(others.min(1), 0.9)
