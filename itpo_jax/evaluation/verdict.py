@@ -26,6 +26,7 @@ FEWEST_ERRORS = 2.0  # standard errors by which the controller must gain
 FEWEST_HELD_OUT = 20
 SHARE_OF_STEPS = 0.5  # of the log's for each fall; lasting errors make the judge's worlds harder
 LONGER_LIFE = 3.0  # over that of a base policy which the judge may be tripping up
+ROUGH_ERROR = 0.2  # held out; from a rougher model, even that is no evidence
 STAYS_UP = 0.75  # share of the steps that a base policy lasts, to get the benefit of the doubt
 MARGIN = 0.05  # of its return; the models flatter a controller that was fitted to their like
 _EPISODES, _STEPS, _OPENING = 48, 400, 30
@@ -127,6 +128,8 @@ def decide(
         reason = "the log covers an episode's first steps too thinly to say what adapting does"
     elif falls and before > mild and np.sum(adapted.alive) < LONGER_LIFE * np.sum(base.alive):
         reason = "the log covers the base policy's first steps too thinly to trust a modest gain"
+    elif falls and before > mild and (verdict.ensemble_error or 0) > ROUGH_ERROR:
+        reason = "the log covers the base policy's first steps too thinly for so rough a model"
     elif np.sum(adapted.alive) < SHARE_OF_STEPS * logged_steps * np.sum(1 - adapted.alive[:, -1]):
         reason = "in the judge, the controller falls far sooner than the logged episodes did"
     elif gain < MARGIN * earned:

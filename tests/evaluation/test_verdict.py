@@ -70,6 +70,15 @@ def test_where_it_can_fall_a_base_policy_that_is_thinly_covered_must_be_far_outl
     assert decide(Verdict(radius=0.3), base, adapted, 400, falls).leash == leash
 
 
+@pytest.mark.parametrize(
+    ("opening", "error", "leash"), [(3, 0.19, 0.3), (3, 0.21, 0), (2, 0.21, 0.3)]
+)
+def test_a_rough_model_cannot_speak_for_a_thin_opening_however_long_the_life(opening, error, leash):
+    base = episodes([10] * 4, early=opening, late=opening, length=100)
+    verdict = Verdict(radius=0.3, ensemble_error=error)
+    assert decide(verdict, base, episodes([40, 41] * 2), 400, falls=True).leash == leash
+
+
 @pytest.mark.parametrize(("best", "bar"), [(100, 105), (-100, -95)])
 def test_a_base_policy_that_lasts_in_either_model_sets_the_bar_by_its_whole_episodes(best, bar):
     falls = episodes([500] * 4, length=299)
