@@ -19,6 +19,7 @@ def filled_pages() -> dict[Path, str]:
         **{name: comparisons.planners(name) for name in ("planners", "planners_cold")},
         "parts": parts.table("parts", "file"),
         "anchor": parts.table("parts", "generated"),
+        "anchor_seeds": parts.each_seed("anchor"),
         "long": parts.table("long", "generated"),
         "imported": systems.imported(),
     }

@@ -33,3 +33,19 @@ def table(sweep: str, source: str) -> str:
     sets = [cell.data.task.removesuffix("-v2") for cell in cells[WHOLE]]
     header = ["Controller", *sets, "Mean", "Against all parts", "Lost", "Mean, with the verdict"]
     return markdown(header, rows)
+
+
+def each_seed(sweep: str) -> str:
+    """For a sweep of one set."""
+    cells = {cell.name: cell for cell in load_study([RESULTS / sweep]).cells}
+    rows = [
+        [
+            name,
+            *(f"{x.gain.mean:+.0f}" for x in by_seed(cell)),
+            f"{cell.gain.mean:+.1f}",
+            interval(paired_gain(_scores([cells[WHOLE]]), _scores([cell]))) * (name != WHOLE),
+        ]
+        for name, cell in sorted(cells.items())
+    ]
+    seeds = [f"Seed {x.training.seed}" for x in by_seed(cells[WHOLE])]
+    return markdown(["Controller", *seeds, "Mean", "Against all parts"], rows)
