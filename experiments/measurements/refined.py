@@ -1,10 +1,11 @@
 """What real episodes buy on one run of the suite, on fresh episodes. The same command resumes.
 
-python -m experiments.measurements.refined RUN DATASET OUT           # 20 episodes
-python -m experiments.measurements.refined RUN DATASET OUT ways      # also fewer, and other uses
-python -m experiments.measurements.refined RUN DATASET OUT weakened  # or `heavier`: a changed world
+python -m experiments.measurements.refined RUN DATASET           # 20 episodes
+python -m experiments.measurements.refined RUN DATASET ways      # also fewer, and other uses
+python -m experiments.measurements.refined RUN DATASET weakened  # or `heavier`: a changed world
 
-DATASET is the run's first log, or `generated`. OUT gets the refined runs, and scores.json.
+DATASET is the run's first log, or `generated`. The refined runs go to runs/refined/, and the scores
+to experiments/results/refined/.
 """
 
 import dataclasses
@@ -19,6 +20,7 @@ import gymnasium
 import numpy as np
 
 import itpo_jax
+from experiments.measurements.suite import RESULTS
 from itpo_jax.control.bound import bind
 from itpo_jax.control.settings import control_settings
 from itpo_jax.core.files import atomic
@@ -64,9 +66,10 @@ def _played(run: Run, planner: Any, make_env: Callable[[], gymnasium.Env]) -> di
     }
 
 
-def main(folder: str, dataset: str, out: str, change: str | None = None) -> None:
-    run, path = open_run(folder), Path(out) / "scores.json"
+def main(folder: str, dataset: str, change: str | None = None) -> None:
     every_way, change = (True, None) if change == "ways" else (False, change)
+    run, label = open_run(folder), f"{change or 'unchanged'}/{Path(folder).name}"
+    out, path = f"runs/refined/{label}", RESULTS / "refined" / f"{label}.json"
     first = itpo_jax.load_dataset(dataset, env=run.task.name)
     make_env, sides = functools.partial(changed, run, change), bind(run, control_settings(run, {}))
 
@@ -76,7 +79,11 @@ def main(folder: str, dataset: str, out: str, change: str | None = None) -> None
         )
         later, spent = open_run(into), Refinement.read(into / NAME).episodes
         found = _played(later, bind(later, control_settings(later, {})).adapted, make_env)
-        return found | {"spent": run.task.scores([each.total_reward for each in spent])}
+        return found | {
+            "leash": later.summary().trust["meanflow"].leash,
+            "spent": run.task.scores([each.total_reward for each in spent]),
+            "spent_leashes": [each.leash for each in spent],
+        }
 
     def agent() -> dict[str, Any]:
         data = rows.merged(run, first, rows.since_first(open_run(f"{out}/20")))
