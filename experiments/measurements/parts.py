@@ -15,6 +15,10 @@ def _scores(cells: list[Cell]) -> np.ndarray:
     return np.array([x.pairs[:, 1].mean() for cell in cells for x in by_seed(cell)])
 
 
+def _against(whole: list[Cell], own: list[Cell]) -> str:
+    return interval(paired_gain(_scores(whole), _scores(own))) * (own[0].name != WHOLE)
+
+
 def table(sweep: str, source: str) -> str:
     """On the samples, which are of the source `file`, or on the `generated` sets."""
     study = load_study([RESULTS / sweep])
@@ -24,7 +28,7 @@ def table(sweep: str, source: str) -> str:
             name,
             *(f"{cell.gain.mean:+.0f}" for cell in own),
             f"{np.mean([cell.gain.mean for cell in own]):+.1f}",
-            interval(paired_gain(_scores(cells[WHOLE]), _scores(own))) * (name != WHOLE),
+            _against(cells[WHOLE], own),
             str(sum(is_loss(x) for cell in own for x in cell.results)),
             f"{np.mean([x.gain.mean * bool(x.trust.leash) for c in own for x in c.results]):+.1f}",
         ]
@@ -43,7 +47,7 @@ def each_seed(sweep: str) -> str:
             name,
             *(f"{x.gain.mean:+.0f}" for x in by_seed(cell)),
             f"{cell.gain.mean:+.1f}",
-            interval(paired_gain(_scores([cells[WHOLE]]), _scores([cell]))) * (name != WHOLE),
+            _against([cells[WHOLE]], [cell]),
         ]
         for name, cell in sorted(cells.items())
     ]
