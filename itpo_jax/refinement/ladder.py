@@ -59,6 +59,16 @@ def best_rung(returns: Returns, start: int) -> int:
     return max(tried, key=lambda rung: _lead(returns, rung, -_CAUTION))
 
 
+def best_of_all(played: Sequence[Returns]) -> tuple[int, int]:
+    """The round and the rung to keep, from each round's returns: a refit can do harm.
+
+    The last round holds all the base policy's returns, and stands if nothing beats those.
+    """
+    rungs = [(index, rung) for index, own in enumerate(played) for rung in range(1, len(own))]
+    best = best_rung([played[-1][0], *(played[index][rung] for index, rung in rungs)], 0)
+    return rungs[best - 1] if best else (len(played) - 1, 0)
+
+
 def rounds(episodes: int, refits: int) -> list[int]:
     """The episodes before each refit, and those after the last."""
     return [(episodes + index) // (refits + 1) for index in range(refits + 1)]

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Container, Sequence
 from pathlib import Path
 
 import gymnasium
@@ -29,7 +29,7 @@ from itpo_jax.store.refinement import NAME, RealEpisode, Refinement, Request
 from itpo_jax.store.run import Lineage, Run, open_run
 from itpo_jax.training import progress, stages
 
-BOLDER = 1.5  # on the radius, at a refit after the top rung has won
+BOLDER = 1.5  # on the radius, at a refit, if the last top rung is the best controller yet
 _ROUNDS = "rounds"
 
 
@@ -156,10 +156,10 @@ class _Refining:
     history: list[RealEpisode] = dataclasses.field(default_factory=list)
 
     def finish(self) -> None:
-        run, request = self.parent, self.request
+        runs, request = [self.parent], self.request
         if self.added:
             rows.write_added(self.path, rows.joined(self.added))
-        rung, returns = self._allowed(run), list[list[float]]()
+        rung, played = self._allowed(self.parent), list[ladder.Returns]()
         counts = ladder.rounds(request.episodes, request.refits)
         if not request.choose:  # then no episode is needed after the last refit
             counts = [*ladder.rounds(request.episodes, request.refits - 1), 0]
@@ -170,17 +170,21 @@ class _Refining:
         ) as bar:
             for index, count in enumerate(counts):
                 if index:
-                    top = rung == len(ladder.SHARES) - 1 and bool(returns[-1])
-                    run = self._refit(run, index, bolder=top and request.choose)
-                    rung = rung if request.choose else self._allowed(run)
+                    top = ladder.best_of_all(played) == (index - 1, len(ladder.SHARES) - 1)
+                    runs.append(self._refit(runs[-1], index, bolder=top and request.choose))
+                    rung = rung if request.choose else self._allowed(runs[-1])
                 returns = [self._base_returns(), *([] for _ in ladder.SHARES[1:])]
                 for _ in range(count):
                     playing = ladder.next_rung(returns, rung) if request.choose else rung
-                    returns[playing].append(self._play(run, index, playing))
+                    returns[playing].append(self._play(runs[-1], index, playing))
                     bar.update()
                 rung = ladder.best_rung(returns, rung) if request.choose else rung
+                played.append(returns)
         compared = request.choose and bool(returns[0]) and any(returns[1:])
-        self._write(run, rung if compared else None, returns)
+        index, rung = ladder.best_of_all(played) if compared else (request.refits, 0)
+        if index:
+            self._train(runs[index], self._data(index), list(self.parent.summary().trust))
+        self._write(runs[index], rung if compared else None, [returns[0], *played[index][1:]])
 
     def _allowed(self, run: Run) -> int:
         verdict = run.summary().trust[self.request.sampler]
@@ -217,11 +221,9 @@ class _Refining:
         Refinement(request=self.request, episodes=self.history).write(self.path / NAME)
         return total
 
-    def _real(self) -> list[Transitions]:
-        return [*self.added, *rows.played(self.path, len(self.history))]
-
     def _lineage(self) -> Lineage:
-        (first, fingerprint), real = rows.first_of(self.parent), self._real()
+        first, fingerprint = rows.first_of(self.parent)
+        real = [*self.added, *rows.played(self.path, len(self.history))]
         return Lineage(
             parent=Path(remote.shown(self.parent.path.resolve())).name,
             parent_fingerprint=self.parent.fingerprint,
@@ -231,22 +233,30 @@ class _Refining:
             real_steps=sum(map(len, real)),
         )
 
-    def _refit(self, run: Run, index: int, *, bolder: bool) -> Run:
+    def _data(self, index: int) -> Dataset:
+        """What that refit is trained on."""
         assert self.first
-        request, data = self.request, rows.merged(self.parent, self.first, self._real())
-        radius = run.settings.of("value", ValueConfig).radius * (BOLDER if bolder else 1)
-        before = len(self.first) + (run.lineage.real_steps if run.lineage else 0)
-        folder, changes = self.path / _ROUNDS / str(index), {"value.radius": radius}
-        run = refit.successor(run, before, data, folder, self._lineage(), changes)
-        whole = index == request.refits
-        samplers = list(self.parent.summary().trust) if whole else [request.sampler]
-        names = [each.name for each in stages.wanted_stages(run, data, samplers)]
-        judged = whole or not request.choose
-        unread = set() if whole else {"reward"} if judged else {"reward", "judge"}
-        train_stages([run], data, [name for name in names if name not in unread])
-        if judged:
-            summarise(run, data)
+        before = sum(each.refits < index for each in self.history)
+        return rows.merged(self.parent, self.first, [*self.added, *rows.played(self.path, before)])
+
+    def _refit(self, run: Run, index: int, *, bolder: bool) -> Run:
+        """With only what its episodes need, since few are kept."""
+        assert self.first
+        data, radius = self._data(index), run.settings.of("value", ValueConfig).radius
+        folder = self.path / _ROUNDS / str(index)
+        changes = {"value.radius": radius * (BOLDER if bolder else 1)}
+        run = refit.successor(run, len(self.first), data, folder, self._lineage(), changes)
+        unread = {"reward", "judge"} if self.request.choose else {"reward"}
+        self._train(run, data, [self.request.sampler], unread)
         return run
+
+    def _train(
+        self, run: Run, data: Dataset, samplers: Sequence[str], unread: Container[str] = ()
+    ) -> None:
+        names = [each.name for each in stages.wanted_stages(run, data, samplers)]
+        train_stages([run], data, [name for name in names if name not in unread])
+        if "judge" not in unread:
+            summarise(run, data)
 
     def _write(self, run: Run, rung: int | None, returns: ladder.Returns) -> None:
         """`rung` is None where no real episodes compare the last models' controllers."""

@@ -15,22 +15,23 @@ from itpo_jax.store.provenance import read_inputs, write_inputs
 from itpo_jax.store.run import Lineage, Run, start_or_resume
 
 
-def _longer(run: Run, rows_before: int, rows: int) -> Changes:
+def _longer(run: Run, first_rows: int, rows: int) -> Changes:
     """A preset trains longer on more rows. Steps that the user chose stay."""
     own = flatten(run.settings)
-    before, after = (
+    # The models of a refined run have met some of its real rows, and seldom all.
+    least, most, after = (
         flatten(settings_for(run.preset, Log(task=run.task.name, rows=n), agent=run.agent_name))
-        for n in (rows_before, rows)
+        for n in (first_rows, first_rows + (run.lineage.real_steps if run.lineage else 0), rows)
     )
     steps = (name for name in own if name.endswith(".steps") and name != f"{run.agent_name}.steps")
-    return {name: after[name] for name in steps if own[name] == before[name]}
+    return {x: after[x] for x in steps if int(least[x]) <= int(own[x]) <= int(most[x])}
 
 
 def successor(
-    run: Run, rows_before: int, data: Dataset, path: Path, lineage: Lineage, changes: Changes
+    run: Run, first_rows: int, data: Dataset, path: Path, lineage: Lineage, changes: Changes
 ) -> Run:
     """Begins its folder, which then holds the base policy."""
-    settings = override(run.settings, {**_longer(run, rows_before, len(data)), **changes})
+    settings = override(run.settings, {**_longer(run, first_rows, len(data)), **changes})
     later = dataclasses.replace(
         run, settings=settings, origin=data.origin, fingerprint=data.fingerprint()
     )

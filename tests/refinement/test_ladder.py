@@ -35,6 +35,14 @@ def test_noise_alone_seldom_keeps_a_rung_that_is_worse():
     assert np.mean([climb((10, 12, 15), 0, noise=noise)[1] == 2 for _ in range(200)]) > 0.9
 
 
+def test_the_best_controller_of_any_round_is_kept_or_else_the_last_rounds_base_policy():
+    base = [50, 52]
+    played = [[base, [60, 62], [70, 72]], [base, [], [64, 66]], [base, [40], []]]
+    assert ladder.best_of_all(played) == (0, 2)
+    assert ladder.best_of_all(played[1:]) == (0, 2)
+    assert ladder.best_of_all([played[2], played[2]]) == (1, 0)
+
+
 def test_rounds_spend_exactly_the_episodes():
     assert ladder.rounds(20, 2) == [6, 7, 7]
     assert all(sum(ladder.rounds(n, k)) == n for n in range(30) for k in range(4))

@@ -1,3 +1,4 @@
+import dataclasses
 import json
 import shutil
 
@@ -7,7 +8,11 @@ import pytest
 
 import itpo_jax
 from experiments import itpo_eval, refine
+from itpo_jax.config.presets import settings_for
+from itpo_jax.control.settings import control_settings
+from itpo_jax.core.recipe import Log
 from itpo_jax.refinement import refine as refining
+from itpo_jax.refinement import refit
 from itpo_jax.store.run import open_run
 
 pytestmark = pytest.mark.filterwarnings("ignore::itpo_jax.ItpoWarning")
@@ -39,9 +44,7 @@ def test_the_new_run_names_its_parent_and_its_price_and_keeps_the_base_policy(
     lineage, log = new.lineage, itpo_jax.load_dataset(refined / "episodes-played")
     assert (lineage.parent, lineage.parent_fingerprint) == (tiny_run.name, old.fingerprint)
     assert (lineage.real_episodes, lineage.real_steps, len(log)) == (6, 60, 60)
-    stages = ["rebrac", "ensemble", "value", "meanflow", "judge", "reward"]
-    assert [new.digests([x]) == old.digests([x]) for x in stages] == [True, *[False] * 5]
-    assert new.digests(stages).keys() == set(stages)
+    assert new.digests(["rebrac"]) == old.digests(["rebrac"])
     played = json.loads((refined / "refinement.json").read_text())["episodes"]
     assert [each["refits"] for each in played] == [0, 0, 0, 1, 1, 1]
     assert [each["total_reward"] for each in played] == pytest.approx(log.episode_returns)
@@ -87,6 +90,40 @@ def test_real_returns_decide_whether_it_adapts(tiny_run, tmp_path, sign):
     run = open_run(itpo_jax.refine(tiny_run, tmp_path, episodes=7, refits=0, make_env=make_env))
     assert (run.summary().trust["meanflow"].leash > 0) == (sign > 0)
     assert run.summary().base_returns == [50] * (2 if sign > 0 else 6)
+
+
+@pytest.mark.parametrize("best", [0, 1, 2])
+def test_the_best_round_is_kept_whole(tiny_run, pendulum_log, tmp_path, best):
+    # Rounds of 3, 4 and 4 episodes, of which the base policy plays the first two.
+    pay = iter([1, 1, *(9 if index == best else 2 for index in [0, *[1] * 4, *[2] * 4])])
+
+    class Scripted(gymnasium.Wrapper):
+        def step(self, action):
+            s, _, terminated, truncated, info = super().step(action)
+            return s, float(next(pay) if truncated else 0), terminated, truncated, info
+
+    def make_env():
+        return Scripted(gymnasium.make("Pendulum-v1", max_episode_steps=5))
+
+    first = itpo_jax.load_dataset(pendulum_log)
+    itpo_jax.refine(tiny_run, tmp_path, episodes=11, refits=2, first=first, make_env=make_env)
+    run, source = open_run(tmp_path), open_run(tmp_path / f"rounds/{best}" if best else tiny_run)
+    assert (run.fingerprint, run.lineage.real_steps) == (source.fingerprint, 55)
+    stages = ["rebrac", "ensemble", "value", "meanflow", "judge", "reward"]
+    new, old = run.digests(stages), open_run(tiny_run).digests(stages)
+    assert [new[name] == old[name] for name in stages] == [True, *[not best] * 5]
+    assert "a mean of 9.0" in run.summary().trust["meanflow"].reason
+    assert control_settings(run, {}).leash > 0
+
+
+def test_a_refit_trains_longer_on_more_rows_unless_the_user_chose_the_steps(refined):
+    small = settings_for("small", Log(task="Pendulum-v1", rows=10_000), changes={"reward.steps": 7})
+    run = open_run(refined)
+    lineage = dataclasses.replace(run.lineage, real_steps=4_000)
+    run = dataclasses.replace(run, preset="small", settings=small, lineage=lineage)
+    longer = refit._longer(run, 8_000, 16_000)
+    assert longer["ensemble.steps"] == 8_000
+    assert not {"reward.steps", "rebrac.steps"} & longer.keys()
 
 
 def test_a_users_own_loop_gives_a_log_to_refit_on_with_no_simulator(pendulum_log, tmp_path, capsys):
