@@ -32,6 +32,15 @@ MARGIN = 0.05  # of its return; the models flatter a controller that was fitted 
 _EPISODES, _STEPS, _OPENING = 48, 400, 30
 _STEPS_TO_FALL = 1000  # a fall can come of a slow drift
 _TOGETHER = 12  # of those long episodes: twice with noise, and once without, by one program
+_DISPUTED = "adapting leads where the models disagree, so the log cannot say what happens"
+_THIN = "the log covers an episode's first steps too thinly to say what adapting does"
+_THIN_AND_MODEST = "the log covers the base policy's first steps too thinly to trust a modest gain"
+_THIN_AND_ROUGH = "the log covers the base policy's first steps too thinly for so rough a model"
+
+
+def is_unsure(verdict: Verdict) -> bool:
+    """Whether it holds for want of evidence, and not on evidence against adapting."""
+    return verdict.reason in (_DISPUTED, _THIN, _THIN_AND_MODEST, _THIN_AND_ROUGH)
 
 
 def assess_run(run: Run, sampler: str, data: Dataset, held: np.ndarray) -> Verdict:
@@ -123,13 +132,13 @@ def decide(
     if gain <= FEWEST_ERRORS * gain_error:
         reason = "adapting brings no clear gain in the judge, a model that it did not plan with"
     elif disagreement > MOST_DISAGREEMENT:
-        reason = "adapting leads where the models disagree, so the log cannot say what happens"
+        reason = _DISPUTED
     elif after > mild:
-        reason = "the log covers an episode's first steps too thinly to say what adapting does"
+        reason = _THIN
     elif falls and before > mild and np.sum(adapted.alive) < LONGER_LIFE * np.sum(base.alive):
-        reason = "the log covers the base policy's first steps too thinly to trust a modest gain"
+        reason = _THIN_AND_MODEST
     elif falls and before > mild and (verdict.ensemble_error or 0) > ROUGH_ERROR:
-        reason = "the log covers the base policy's first steps too thinly for so rough a model"
+        reason = _THIN_AND_ROUGH
     elif np.sum(adapted.alive) < SHARE_OF_STEPS * logged_steps * np.sum(1 - adapted.alive[:, -1]):
         reason = "in the judge, the controller falls far sooner than the logged episodes did"
     elif gain < MARGIN * earned:

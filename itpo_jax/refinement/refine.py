@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import warnings
 from collections.abc import Callable, Container, Sequence
 from pathlib import Path
 
@@ -13,10 +14,11 @@ from itpo_jax.agents.own import Policy
 from itpo_jax.config.control import ControlSettings, control_for
 from itpo_jax.control.flat import players_of
 from itpo_jax.control.settings import control_settings
-from itpo_jax.core.errors import require
+from itpo_jax.core.errors import ItpoWarning, require
 from itpo_jax.core.settings import Changes, check_counts, require_seed
 from itpo_jax.core.types import Name
 from itpo_jax.data.dataset import Dataset, Transitions
+from itpo_jax.evaluation.verdict import is_unsure
 from itpo_jax.live.log import Log
 from itpo_jax.pipeline.train import summarise, train_stages
 from itpo_jax.planning.guard import NO_LEASH
@@ -159,7 +161,7 @@ class _Refining:
         runs, request = [self.parent], self.request
         if self.added:
             rows.write_added(self.path, rows.joined(self.added))
-        rung, played = self._allowed(self.parent), list[ladder.Returns]()
+        rung, played, standing = self._allowed(self.parent), list[ladder.Returns](), 0
         counts = ladder.rounds(request.episodes, request.refits)
         if not request.choose:  # then no episode is needed after the last refit
             counts = [*ladder.rounds(request.episodes, request.refits - 1), 0]
@@ -172,19 +174,39 @@ class _Refining:
                 if index:
                     top = ladder.best_of_all(played) == (index - 1, len(ladder.SHARES) - 1)
                     runs.append(self._refit(runs[-1], index, bolder=top and request.choose))
-                    rung = rung if request.choose else self._allowed(runs[-1])
+                    standing = index if request.choose else self._standing(runs, standing)
+                    rung = rung if request.choose else self._allowed(runs[standing])
                 returns = [self._base_returns(), *([] for _ in ladder.SHARES[1:])]
                 for _ in range(count):
                     playing = ladder.next_rung(returns, rung) if request.choose else rung
-                    returns[playing].append(self._play(runs[-1], index, playing))
+                    returns[playing].append(self._play(runs[standing], index, playing))
                     bar.update()
                 rung = ladder.best_rung(returns, rung) if request.choose else rung
                 played.append(returns)
         compared = request.choose and bool(returns[0]) and any(returns[1:])
-        index, rung = ladder.best_of_all(played) if compared else (request.refits, 0)
+        index, rung = ladder.best_of_all(played) if compared else (standing, 0)
         if index:
             self._train(runs[index], self._data(index), list(self.parent.summary().trust))
+            if request.choose and not compared:
+                index = self._standing(runs, 0)
         self._write(runs[index], rung if compared else None, [returns[0], *played[index][1:]])
+
+    def _standing(self, runs: Sequence[Run], before: int) -> int:
+        """The last refit, unless the judge is unsure of it and the controller `before` adapts.
+
+        New rows make the models surer where they lie, so a log that has only grown can seem
+        thinner elsewhere. That is no reason to give up a gain.
+        """
+        verdict = runs[-1].summary().trust[self.request.sampler]
+        if not (is_unsure(verdict) and self._allowed(runs[before])):
+            return len(runs) - 1
+        warnings.warn(
+            f"The judge cannot confirm the refitted controller: {verdict.reason}. "
+            "The controller before it stays, and the new rows are kept.",
+            ItpoWarning,
+            stacklevel=1,
+        )
+        return before
 
     def _allowed(self, run: Run) -> int:
         verdict = run.summary().trust[self.request.sampler]

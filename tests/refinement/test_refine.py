@@ -1,4 +1,5 @@
 import dataclasses
+import importlib
 import json
 import shutil
 
@@ -11,9 +12,11 @@ from experiments import itpo_eval, refine
 from itpo_jax.config.presets import settings_for
 from itpo_jax.control.settings import control_settings
 from itpo_jax.core.recipe import Log
+from itpo_jax.evaluation import verdict
 from itpo_jax.refinement import refine as refining
 from itpo_jax.refinement import refit
 from itpo_jax.store.run import open_run
+from itpo_jax.store.summary import Verdict
 
 pytestmark = pytest.mark.filterwarnings("ignore::itpo_jax.ItpoWarning")
 
@@ -114,6 +117,35 @@ def test_the_best_round_is_kept_whole(tiny_run, pendulum_log, tmp_path, best):
     assert [new[name] == old[name] for name in stages] == [True, *[not best] * 5]
     assert "a mean of 9.0" in run.summary().trust["meanflow"].reason
     assert control_settings(run, {}).leash > 0
+
+
+@pytest.mark.parametrize(
+    ("adapts", "reason", "choose", "stays"),
+    [
+        (True, verdict._THIN, True, True),
+        (True, verdict._DISPUTED, False, True),
+        (True, "adapting brings no clear gain", True, False),
+        (False, verdict._THIN, False, False),
+    ],
+)
+def test_an_unsure_judge_does_not_take_away_a_controller_that_adapts(
+    tiny_run, pendulum_log, tmp_path, monkeypatch, recwarn, adapts, reason, choose, stays
+):
+    parent = open_run(shutil.copytree(tiny_run, tmp_path / "parent"))
+    summary = parent.summary()
+    trust = {
+        name: dataclasses.replace(each, leash=each.radius * adapts)
+        for name, each in summary.trust.items()
+    }
+    dataclasses.replace(summary, trust=trust).write(parent.path / "summary.json")
+    judging = importlib.import_module("itpo_jax.pipeline.train")
+    monkeypatch.setattr(judging, "assess_run", lambda *_: Verdict(radius=0.1, reason=reason))
+    given = {"first": itpo_jax.load_dataset(pendulum_log), "max_episode_steps": 5}
+    run = open_run(itpo_jax.refine(parent.path, tmp_path / "b", episodes=1, choose=choose, **given))
+    assert (run.digests(["value"]) == parent.digests(["value"])) == stays
+    assert (run.summary().trust["meanflow"].leash > 0) == stays
+    assert any("cannot confirm" in str(each.message) for each in recwarn) == stays
+    assert run.lineage.real_steps == 5
 
 
 def test_a_refit_trains_longer_on_more_rows_unless_the_user_chose_the_steps(refined):
