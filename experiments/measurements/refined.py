@@ -73,11 +73,13 @@ def main(folder: str, dataset: str, change: str | None = None) -> None:
     first = itpo_jax.load_dataset(dataset, env=run.task.name)
     make_env, sides = functools.partial(changed, run, change), bind(run, control_settings(run, {}))
 
+    def refine(name: str) -> Run:
+        given = {"first": first, "make_env": make_env, **WAYS[name]}
+        return open_run(itpo_jax.refine(folder, f"{out}/{name}", **given))
+
     def refined(name: str) -> dict[str, Any]:
-        into = itpo_jax.refine(
-            folder, f"{out}/{name}", first=first, make_env=make_env, **WAYS[name]
-        )
-        later, spent = open_run(into), Refinement.read(into / NAME).episodes
+        later = refine(name)
+        spent = Refinement.read(later.path / NAME).episodes
         found = _played(later, bind(later, control_settings(later, {})).adapted, make_env)
         return found | {
             "leash": later.summary().trust["meanflow"].leash,
@@ -86,7 +88,7 @@ def main(folder: str, dataset: str, change: str | None = None) -> None:
         }
 
     def agent() -> dict[str, Any]:
-        data = rows.merged(run, first, rows.since_first(open_run(f"{out}/20")))
+        data = rows.merged(run, first, rows.since_first(refine("20")))
         options = Options(preset=run.preset, agent=run.agent_name, seed=run.seed)
         start_or_resume(later := new_run(data, f"{out}/agent", options))
         train_stages([later], data, [run.agent_name])
