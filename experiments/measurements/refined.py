@@ -101,7 +101,14 @@ def main(folder: str, dataset: str, change: str | None = None) -> None:
         **{name: functools.partial(refined, name) for name in (WAYS if every_way else ["20"])},
         **({"the agent on the same rows": agent} if every_way else {}),
     }
+    if change:
+        measures["before the change"] = functools.partial(
+            _played, run, sides.adapted, run.task.make
+        )
     found = json.loads(path.read_text()) if path.exists() else {}
+    if found and found["base"] != measures["base"]():
+        # Another kind of processor trains other weights, and one file must tell of one run.
+        sys.exit(f"{path} was measured on other weights. Delete it to measure this run.")
     for name, measure in measures.items():
         if name not in found:
             found[name] = measure()
