@@ -8,7 +8,7 @@ from pathlib import Path
 
 from experiments.benchmark import tables as speed
 from experiments.benchmark.record import Benchmark
-from experiments.measurements import comparisons, full_size, parts, suite, systems
+from experiments.measurements import comparisons, full_size, parts, refining, suite, systems
 from experiments.measurements.suite import RESULTS, ROOT
 
 
@@ -26,6 +26,7 @@ def filled_pages() -> dict[Path, str]:
     blocks = {
         "results.md": results,
         "data.md": {"returns": full_size.table()},
+        "refine.md": refining.tables(),
         "systems.md": {"samplers": comparisons.samplers(), "systems": systems.table()},
         "speed.md": speed.render(Benchmark.read(RESULTS / "benchmark.json")),
     }
@@ -44,3 +45,4 @@ if __name__ == "__main__":
     for path, text in filled_pages().items():
         path.write_text(text)
     comparisons.plot_planners()
+    refining.plot()

@@ -37,6 +37,7 @@ def _measured(change: str = "unchanged") -> list[Measured]:
         kind, task, seed = re.findall(r"(\w+)-(.*)-rebrac-small-seed(\d+)", path.stem)[0]
         task = task.removesuffix("-expert")
         found.append(Measured(_KINDS[kind], task, int(seed), json.loads(path.read_text())))
+    found = [run for run in found if "20" in run.ways]  # others are under way
     return sorted(found, key=lambda x: (list(_KINDS.values()).index(x.kind), x.task, x.seed))
 
 
@@ -96,15 +97,14 @@ def _ways() -> str:
 
 
 def _changed() -> str:
-    before = {run[:3]: run.ways for run in _measured()}
     rows = [
         [
             f"{run.name}, {change}",
             str(run.seed),
             *_means([run])[:3],
             *(
-                "held" if way["surprise"] is None else f"{way['surprise']:.1f}"
-                for way in (before[run[:3]]["0"], run.ways["0"], run.ways["20"])
+                "held" if (surprise := run.ways[way]["surprise"]) is None else f"{surprise:.1f}"
+                for way in ("before the change", "0", "20")
             ),
         ]
         for change in ("weakened", "heavier")
@@ -129,7 +129,8 @@ def plot() -> None:
         axes.plot(counts, scores, color=BLUE, alpha=0.2, label=None if index else "each set")
     axes.plot(counts, [_scores(runs, x).mean() for x in _COUNTS], "o-", color=BLUE, label="refine")
     for way, marker in _OTHERS.items():
-        axes.plot(counts[-1], _scores(runs, way).mean(), marker, color="black", label=way)
+        mean = _scores(runs, way).mean()
+        axes.plot(counts[-1], mean, marker, color="black", fillstyle="none", label=way)
     axes.axhline(_scores(runs, "base").mean(), color=GREY, linestyle="--", label="base policy")
     axes.set(xticks=counts, xlabel="real episodes spent", ylabel="normalised score")
     axes.set_title("Six real samples, two training seeds, fresh episodes", fontsize=10)
