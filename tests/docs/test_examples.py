@@ -106,5 +106,6 @@ def test_the_pages_on_deploying_and_refining(tiny_run):
     assert export.main(blocks("deploy.md", "sh")[0].split()[3:]) == 0
     assert run("deploy.md")["controller"].info.base_action.shape == (1,)
     run("refine.md")
-    assert refine.main(blocks("refine.md", "sh")[1].split()[3:]) == 0
+    (command,) = (block for block in blocks("refine.md", "sh") if "logs/robot" in block)
+    assert refine.main(command.split()[3:]) == 0
     assert open_run("runs/better").lineage.real_steps == 400
