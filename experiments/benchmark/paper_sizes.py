@@ -155,7 +155,7 @@ def _samplers(bench: Bench, body: str) -> dict[str, Any]:
     s = np.tile(first_observation(run), (bench.scaled(2048), 1))
     a = np.zeros((len(s), run.spaces.action_size), np.float32)
 
-    def both(sampler: str, K: int) -> dict[str, Callable[[], object]]:
+    def both(sampler: str, K: int | None) -> dict[str, Callable[[], object]]:
         control = control_settings(run, {"sampler": sampler, "K": K, "critic": True})
         trained = jax.device_put(load_trained(run, sampler, critic=True))
         noise = draw_noise(model_of(run, control, trained), jax.random.key(0), s[0], H=1, M=len(s))
@@ -173,7 +173,8 @@ def _samplers(bench: Bench, body: str) -> dict[str, Any]:
             for kind, program in programs.items()
         }
 
-    contenders = both("meanflow", 1)
+    contenders = both("meanflow", None)
     for steps in (10, 20, 30, 40, 50)[: 1 if bench.quick else None]:
         contenders |= both("diffusion", steps)
-    return interleave(contenders, bench.rounds)
+    # Without a rest, a short call that follows a large gradient takes up to four times as long.
+    return interleave(contenders, bench.rounds, rest=0.0 if bench.quick else 0.4)

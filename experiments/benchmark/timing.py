@@ -27,11 +27,15 @@ def per_call(total: Spread, calls: int) -> Spread:
     return {key: ms / calls for key, ms in total.items()}
 
 
-def interleave(contenders: Mapping[str, Callable[[], object]], rounds: int) -> dict[str, Spread]:
+def interleave(
+    contenders: Mapping[str, Callable[[], object]], rounds: int, rest: float = 0.0
+) -> dict[str, Spread]:
     """Each contender once a round, after an untimed round, so that drift hits them all alike."""
     seconds: dict[str, list[float]] = {name: [] for name in contenders}
     for _ in tqdm(range(rounds + 1), unit="round", leave=False):
         for name, call in contenders.items():
+            if rest:
+                time.sleep(rest)
             clock = time.perf_counter()
             jax.block_until_ready(call())
             seconds[name].append(time.perf_counter() - clock)
