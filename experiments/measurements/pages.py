@@ -8,7 +8,7 @@ from pathlib import Path
 
 from experiments.benchmark import tables as speed
 from experiments.benchmark.record import Benchmark
-from experiments.measurements import comparisons, full_size, parts, refining, suite, systems
+from experiments.measurements import comparisons, full_size, parts, refining, scale, suite, systems
 from experiments.measurements.suite import RESULTS, ROOT
 
 
@@ -16,6 +16,7 @@ def filled_pages() -> dict[Path, str]:
     """Each page with every `<!-- name -->` ... `<!-- end -->` filled in."""
     results = {
         **suite.tables(),
+        **scale.tables(),
         **{name: comparisons.planners(name) for name in ("planners", "planners_cold")},
         "parts": parts.table("parts", "file"),
         "anchor": parts.table("parts", "generated"),

@@ -187,16 +187,6 @@ def _demo() -> str:
     return markdown(["Seed", "Base score", "FlowMPC's gain", "DiffMPC's gain"], rows)
 
 
-def _antmaze() -> str:
-    cells = {(x.data.task, x.name): x for x in load_study([RESULTS / "antmaze"]).cells}
-    rows = [
-        [task.removesuffix("-v2"), *run_row(list(both))]
-        for task in dict.fromkeys(task for task, _ in cells)
-        for both in zip(*(by_seed(cells[task, x]) for x in ("FlowMPC", "No verdict")), strict=True)
-    ]
-    return markdown(["Set", "Seed", "Base score", "FlowMPC's gain", "With no verdict"], rows)
-
-
 def tables() -> dict[str, str]:
     suite = _suite()
     sets = {name: cells for own in suite.values() for name, cells in own.items()}
@@ -205,7 +195,6 @@ def tables() -> dict[str, str]:
         "main": _main(sets),
         "cloning": _cloning(suite["sample"]),
         "demo": _demo(),
-        "antmaze": _antmaze(),
         "verdict": _verdicts(sets),
         "first": _acting_first(sets),
         "without": _without(sets),
