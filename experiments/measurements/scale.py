@@ -26,4 +26,8 @@ def _runs(folder: str, *names: str) -> str:
 
 
 def tables() -> dict[str, str]:
-    return {"antmaze": _runs("antmaze", "FlowMPC", "No verdict")}
+    return {
+        "strong": _runs("strong", "Algorithm 1", "FlowMPC", "DiffMPC", "No verdict"),
+        "paper_sizes": _runs("paper_sizes", "FlowMPC", "No verdict"),
+        "antmaze": _runs("antmaze", "FlowMPC", "No verdict"),
+    }
