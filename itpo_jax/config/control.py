@@ -44,7 +44,7 @@ class Choices:
         "plan with the agent's critic and the reward model, not the value learned in imagination",
     )
     penalty: float = setting(0.0, "cost of the ensemble's disagreement (default: the value's own)")
-    verdict: bool = setting(True, "keep the base policy where the run's verdict says so")
+    verdict: bool = setting(True, "let the run's verdict refuse the warm start, or all adapting")
 
 
 _NOT_IN_THE_PAPER = {"ends", "critic", "penalty", "verdict"}
@@ -172,7 +172,7 @@ def check_control(given: Mapping[str, object]) -> dict[str, Scalar]:
 def control_for(asked: Changes, task: str, settings: Settings, judged: Changes) -> ControlSettings:
     """`asked`, which names its sampler, over the defaults for a run.
 
-    `judged` is what follows from the run's verdict: the leash, and whether it has only a critic.
+    `judged` is what follows from the run's verdict: `leash`, `warm_start` and `critic`.
     """
     sampler, planner = str(asked["sampler"]), str(asked.get("planner", DEFAULT_PLANNER))
     spec = PLANNERS[planner]

@@ -42,8 +42,10 @@ def control_settings(run: Run, given: Mapping[str, object]) -> ControlSettings:
         f"The run {run.path} has no value learned in imagination. Repeat its training command to "
         "add one, or leave out --nocritic.",
     )
-    leash = verdict.leash if asked.get("verdict", True) else verdict.radius or NO_LEASH
-    judged = {"leash": leash, "critic": verdict.of_critic}
+    judged = {"leash": verdict.radius or NO_LEASH, "critic": verdict.of_critic}
+    if asked.get("verdict", True):
+        judged["leash"] = verdict.warm_leash if asked.get("warm_start") else verdict.leash
+        judged["warm_start"] = not verdict.refused
     control = control_for(asked, run.task.name, run.settings, judged)
     require(
         not control.choices.critic
@@ -79,6 +81,8 @@ def unjudged(control: ControlSettings, verdict: Verdict) -> str | None:
     }
     if control.holds:
         judged["leash"] = 0.0
+    if verdict.refused:  # then both starts were judged
+        del judged["warm_start"]
     other = [f"{name}={x}" for name, x in control.flat().items() if judged.get(name, x) != x]
     if control.planning.update == "paper":
         other = ["update=paper"]

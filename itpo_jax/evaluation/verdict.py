@@ -29,6 +29,7 @@ LONGER_LIFE = 3.0  # over that of a base policy which the judge may be tripping 
 ROUGH_ERROR = 0.2  # held out; from a rougher model, even that is no evidence
 STAYS_UP = 0.75  # share of the steps that a base policy lasts, to get the benefit of the doubt
 MARGIN = 0.05  # of its return; the models flatter a controller that was fitted to their like
+LARGE_LOG = 200_000  # rows; on a small one, the update can lose even without the warm start
 _EPISODES, _STEPS, _OPENING = 48, 400, 30
 _STEPS_TO_FALL = 1000  # a fall can come of a slow drift
 _TOGETHER = 12  # of those long episodes: twice with noise, and once without, by one program
@@ -36,11 +37,21 @@ _DISPUTED = "adapting leads where the models disagree, so the log cannot say wha
 _THIN = "the log covers an episode's first steps too thinly to say what adapting does"
 _THIN_AND_MODEST = "the log covers the base policy's first steps too thinly to trust a modest gain"
 _THIN_AND_ROUGH = "the log covers the base policy's first steps too thinly for so rough a model"
+_MAY_STAY_UP = "the base policy may well stay up, and then adapting earns no more than it does"
+
+Pair = tuple[Imagined, Imagined]  # the base policy's episodes, and the controller's
 
 
 def is_unsure(verdict: Verdict) -> bool:
-    """Whether it holds for want of evidence, and not on evidence against adapting."""
-    return verdict.reason in (_DISPUTED, _THIN, _THIN_AND_MODEST, _THIN_AND_ROUGH)
+    """Whether it refuses the warm start for want of evidence, and not on evidence against it."""
+    reason = verdict.refused or verdict.reason
+    return reason in (_DISPUTED, _THIN, _THIN_AND_MODEST, _THIN_AND_ROUGH)
+
+
+def candidate(run: Run, sampler: str, leash: float, warm_start: bool = True) -> ControlSettings:
+    """The default controller, with what a verdict would choose."""
+    judged = {"leash": leash, "warm_start": warm_start}
+    return control_for({"sampler": sampler, "chunk": 0}, "", run.settings, judged)
 
 
 def assess_run(run: Run, sampler: str, data: Dataset, held: np.ndarray) -> Verdict:
@@ -48,7 +59,7 @@ def assess_run(run: Run, sampler: str, data: Dataset, held: np.ndarray) -> Verdi
     trained = load_trained(run, sampler)
     assert trained.value and trained.ensemble
     radius = float(f"{trained.value.radius:.3g}")
-    control = control_for({"sampler": sampler, "chunk": 0}, "", run.settings, {"leash": radius})
+    control = candidate(run, sampler, radius)
     verdict = Verdict(radius=radius, settings=control.flat())
     unseen = np.flatnonzero(held & data.has_next)
     if len(unseen) < FEWEST_HELD_OUT:
@@ -72,26 +83,25 @@ def assess_run(run: Run, sampler: str, data: Dataset, held: np.ndarray) -> Verdi
     ends_are_bad = ruled or bool(trained.ensemble.coverage.ends_are_falls)
     falls = ends_are_bad and (ruled or ends > 0)
     logged_steps = ends_are_bad * min(len(data) / max(ends, 1), _STEPS)
-    if not falls:
-        sides = play_in_judge(run, control, starts, seeds, _STEPS, _EPISODES)
-        return judged(verdict, *sides, logged_steps)
 
-    def play(
-        control: ControlSettings, calm: bool = False, stage: str = "judge"
-    ) -> tuple[Imagined, Imagined]:
-        some = slice(_TOGETHER if calm else 2 * _TOGETHER)
-        given = starts[some], seeds[some], _STEPS_TO_FALL, _TOGETHER
+    def play(control: ControlSettings, calm: bool = False, stage: str = "judge") -> Pair:
+        given = starts, seeds, _STEPS, _EPISODES
+        if falls:
+            some = slice(_TOGETHER if calm else 2 * _TOGETHER)
+            given = starts[some], seeds[some], _STEPS_TO_FALL, _TOGETHER
         return play_in_judge(run, control, *given, stage=stage, calm=calm)
 
     verdict = judged(verdict, *play(control), logged_steps, falls)
-    if not verdict.leash:
+    if falls and verdict.leash:
+        held_back = candidate(run, sampler, 0.0)
+        bar = bar_of([play(held_back, stage=each, calm=True)[0] for each in ("judge", "ensemble")])
+        if bar is not None and not play(control, calm=True)[1].rewards.sum(1).mean() > bar:
+            verdict = dataclasses.replace(verdict, leash=0.0, reason=_MAY_STAY_UP)
+    if verdict.leash or len(data) < LARGE_LOG:
         return verdict
-    held_back = control_for({"sampler": sampler, "chunk": 0}, "", run.settings, {"leash": 0.0})
-    bar = bar_of([play(held_back, stage=stage, calm=True)[0] for stage in ("judge", "ensemble")])
-    if bar is None or play(control, calm=True)[1].rewards.sum(1).mean() > bar:
-        return verdict
-    reason = "the base policy may well stay up, and then adapting earns no more than it does"
-    return dataclasses.replace(verdict, leash=0.0, reason=reason)
+    cold = candidate(run, sampler, radius, warm_start=False)
+    second = reconsider(verdict, play(cold), play(cold, calm=True))
+    return dataclasses.replace(second, settings=cold.flat()) if second.leash else verdict
 
 
 def bar_of(calm: Sequence[Imagined]) -> float | None:
@@ -107,6 +117,14 @@ def bar_of(calm: Sequence[Imagined]) -> float | None:
     return float(max(returns) + MARGIN * abs(max(returns))) if returns else None
 
 
+def _gain(base: Imagined, adapted: Imagined) -> tuple[float, float]:
+    """With its standard error."""
+    gains = np.asarray(adapted.rewards - base.rewards).sum(1)
+    if not np.isfinite(gains).all():
+        return np.nan, np.nan
+    return float(gains.mean()), float(scipy.stats.sem(gains))
+
+
 def decide(
     verdict: Verdict,
     base: Imagined,
@@ -120,10 +138,9 @@ def decide(
     `logged_steps` is the log's count for each bad end. Unless the task `falls`, the only such end
     is to leave the log's range.
     """
-    gains = np.asarray(adapted.rewards - base.rewards).sum(1)
-    if not np.isfinite(gains).all():
+    gain, gain_error = _gain(base, adapted)
+    if not np.isfinite(gain):
         return dataclasses.replace(verdict, reason="episodes played in the judge blow up")
-    gain, gain_error = float(gains.mean()), float(scipy.stats.sem(gains))
     disagreement, leash = worst_disagreement(adapted), 0.0
     before, after = (while_alive(x, x.disagreement, slice(_OPENING)) for x in (base, adapted))
     mild = max(MILD_DISAGREEMENT, SLIGHT_ERROR / (verdict.ensemble_error or np.inf))
@@ -155,4 +172,31 @@ def decide(
         disagreement=disagreement,
         opening=(before, after),
         straying=while_alive(adapted, adapted.distance),
+    )
+
+
+def reconsider(refusal: Verdict, rough: Pair, calm: Pair) -> Verdict:
+    """From episodes of the update alone, once the warm start is refused.
+
+    It stays near the base policy, so its gain is small. The noise of the `rough` worlds would hide
+    that gain, and they need only show no harm.
+    """
+    (change, change_error), (gain, gain_error) = _gain(*rough), _gain(*calm)
+    disagreement = worst_disagreement(rough[1])
+    if not (
+        gain > FEWEST_ERRORS * gain_error
+        and change >= -FEWEST_ERRORS * change_error
+        and disagreement <= MOST_DISAGREEMENT
+    ):
+        return refusal
+    return dataclasses.replace(
+        refusal,
+        leash=refusal.radius or 0.0,
+        reason="from the base policy's own weights, the update gains in the judge",
+        refused=refusal.reason,
+        gain=gain,
+        gain_error=gain_error,
+        disagreement=disagreement,
+        opening=None,
+        straying=while_alive(rough[1], rough[1].distance),
     )

@@ -144,7 +144,9 @@ class ItpoSettings(PlannerSettings):
     anchor: float = setting(
         0.05, "cost of leaving the trained action, in reward deviations", traced=True
     )
-    warm_start: bool = setting(True, "adapt from the policy that was improved in imagination")
+    warm_start: bool = setting(
+        True, "adapt from the policy that was improved in imagination, unless the verdict refuses"
+    )
     decay: float = setting(
         0.1,
         "share of the way back to the starting weights, before each update",

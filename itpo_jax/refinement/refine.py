@@ -11,14 +11,14 @@ import numpy as np
 from tqdm import tqdm
 
 from itpo_jax.agents.own import Policy
-from itpo_jax.config.control import ControlSettings, control_for
+from itpo_jax.config.control import ControlSettings
 from itpo_jax.control.flat import players_of
 from itpo_jax.control.settings import control_settings
 from itpo_jax.core.errors import ItpoWarning, require
-from itpo_jax.core.settings import Changes, check_counts, require_seed
+from itpo_jax.core.settings import check_counts, require_seed
 from itpo_jax.core.types import Name
 from itpo_jax.data.dataset import Dataset, Transitions
-from itpo_jax.evaluation.verdict import is_unsure
+from itpo_jax.evaluation.verdict import candidate, is_unsure
 from itpo_jax.live.log import Log
 from itpo_jax.pipeline.train import summarise, train_stages
 from itpo_jax.planning.guard import NO_LEASH
@@ -29,6 +29,7 @@ from itpo_jax.store import checkpoints, remote
 from itpo_jax.store.folders import claimed, differences, require_same
 from itpo_jax.store.refinement import NAME, RealEpisode, Refinement, Request
 from itpo_jax.store.run import Lineage, Run, open_run
+from itpo_jax.store.summary import Verdict
 from itpo_jax.training import progress, stages
 
 BOLDER = 1.5  # on the radius, at a refit, if the last top rung is the best controller yet
@@ -129,7 +130,7 @@ def _request(
         "training command to add one.",
     )
     return Request(
-        parent=players_of(parent, _controller(parent, sampler, verdict.leash or NO_LEASH)).adapted,
+        parent=players_of(parent, candidate(parent, sampler, verdict.leash or NO_LEASH)).adapted,
         episodes=episodes,
         refits=refits,
         choose=choose,
@@ -140,9 +141,8 @@ def _request(
     )
 
 
-def _controller(run: Run, sampler: str, leash: float) -> ControlSettings:
-    asked: Changes = {"sampler": sampler, "chunk": 0}
-    return control_for(asked, run.task.name, run.settings, {"leash": leash})
+def _boldness(verdict: Verdict) -> tuple[bool, bool]:
+    return bool(verdict.warm_leash), bool(verdict.leash)
 
 
 @dataclasses.dataclass
@@ -197,20 +197,26 @@ class _Refining:
         New rows make the models surer where they lie, so a log that has only grown can seem
         thinner elsewhere. That is no reason to give up a gain.
         """
-        verdict = runs[-1].summary().trust[self.request.sampler]
-        if not (is_unsure(verdict) and self._allowed(runs[before])):
+        verdict, earlier = self._verdict(runs[-1]), self._verdict(runs[before])
+        if not (is_unsure(verdict) and _boldness(earlier) > _boldness(verdict)):
             return len(runs) - 1
         warnings.warn(
-            f"The judge cannot confirm the refitted controller: {verdict.reason}. "
+            "The judge cannot confirm the refitted controller: "
+            f"{verdict.refused or verdict.reason}. "
             "The controller before it stays, and the new rows are kept.",
             ItpoWarning,
             stacklevel=1,
         )
         return before
 
+    def _verdict(self, run: Run) -> Verdict:
+        return run.summary().trust[self.request.sampler]
+
     def _allowed(self, run: Run) -> int:
-        verdict = run.summary().trust[self.request.sampler]
-        share = verdict.leash / (verdict.radius or 1)
+        """Where real episodes choose, every rung has the warm start."""
+        verdict = self._verdict(run)
+        leash = verdict.warm_leash if self.request.choose else verdict.leash
+        share = leash / (verdict.radius or 1)
         return int(np.abs(np.subtract(ladder.SHARES, share)).argmin())
 
     def _base_returns(self) -> list[float]:
@@ -218,7 +224,9 @@ class _Refining:
 
     def _control(self, run: Run, rung: int) -> ControlSettings:
         radius = float(stages.value_state(run, stages.load_world(run)).weights.radius)
-        return _controller(run, self.request.sampler, float(f"{ladder.SHARES[rung] * radius:.3g}"))
+        leash = float(f"{ladder.SHARES[rung] * radius:.3g}")
+        warm_start = self.request.choose or not self._verdict(run).refused
+        return candidate(run, self.request.sampler, leash, warm_start)
 
     def _play(self, run: Run, refits: int, rung: int) -> float:
         log, control, number = (
@@ -290,7 +298,9 @@ class _Refining:
                     verdict,
                     leash=leash,
                     reason=reason,
-                    settings={**(verdict.settings or {}), "leash": leash or verdict.radius or 0},
+                    refused=None,
+                    settings=(verdict.settings or {})
+                    | {"leash": leash or verdict.radius or 0, "warm_start": True},
                 )
                 for name, verdict in trust.items()
             }

@@ -145,6 +145,8 @@ def _asked(result: Result) -> Asked:
             result.trust.radius,
         ):
             asked["leash"] = None  # the verdict's, which differs from seed to seed
+        if result.trust.refused and asked["update"] == "guarded" and asked["verdict"]:
+            asked["warm_start"] = not asked["critic"]  # and so does its choice of a start
     # Results from before the value learned in imagination are all of the critic.
     asked["critic"] = result.settings.get("critic", True)
     environment, bounds = result.environment, result.training.action_bounds

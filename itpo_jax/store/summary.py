@@ -25,11 +25,17 @@ class Verdict:
     settings: dict[str, Scalar] | None = None  # of the controller that was judged
     rests_on: dict[str, str] | None = None  # the digests of its weights, and of the judge's
     opening: tuple[float, float] | None = None  # the first steps' disagreement: base, adapted
+    refused: str | None = None  # why not the warm start, where the update adapts without it
     overfit: float | None = None  # only in those first verdicts
 
     @property
     def of_critic(self) -> bool:
         return self.settings is None
+
+    @property
+    def warm_leash(self) -> float:
+        """For a controller that begins at the warm start."""
+        return 0.0 if self.refused else self.leash
 
     def describe(self) -> str:
         if self.leash == 0:
@@ -38,7 +44,8 @@ class Verdict:
             outcome = f"adapts on a leash of {self.leash:.2g}"
         else:
             outcome = "adapts freely"
-        return f"The guard {outcome}: {self.reason}."
+        refusal = f" It refuses the warm start: {self.refused}." if self.refused else ""
+        return f"The guard {outcome}: {self.reason}.{refusal}"
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

@@ -1,15 +1,18 @@
 """The verdict's rule by hand, then the whole default on a task whose best return is known."""
 
+import dataclasses
 import json
+import shutil
 
 import numpy as np
 import pytest
 
 import itpo_jax
 from experiments import itpo_eval, report
+from itpo_jax.control.controller import settings_to_deploy
 from itpo_jax.evaluation import verdict as judging
 from itpo_jax.evaluation.in_model import Imagined
-from itpo_jax.evaluation.verdict import assess_run, bar_of, decide
+from itpo_jax.evaluation.verdict import assess_run, bar_of, decide, reconsider
 from itpo_jax.store.results import Result
 from itpo_jax.store.run import open_run
 from itpo_jax.store.summary import Verdict
@@ -100,6 +103,28 @@ def test_a_thin_opening_does_not_matter_to_a_model_that_is_all_but_exact():
     assert [decide(each, *played).leash for each in verdicts] == [0.3, 0]
 
 
+@pytest.mark.parametrize(
+    ("rough", "calm", "adapts"),
+    [
+        (episodes([98, 100] * 2), episodes([101, 103] * 2), True),  # -1 ± 0.58, and 2 ± 0.58
+        (episodes([97, 99] * 2), episodes([101, 103] * 2), False),
+        (episodes([120, 122] * 2), episodes([100, 102] * 2), False),
+        (episodes([100, 102] * 2, early=4.9, late=4.9), episodes([101, 103] * 2), True),
+        (episodes([100, 102] * 2, late=5.1), episodes([101, 103] * 2), False),
+        (episodes([100, np.nan] * 2), episodes([101, 103] * 2), False),
+        (episodes([100, 102] * 2), episodes([101, np.inf] * 2), False),
+    ],
+)
+def test_the_update_alone_must_gain_without_noise_and_do_no_harm_with_it(rough, calm, adapts):
+    base, refusal = episodes([100] * 4), Verdict(radius=0.3, reason="too thin")
+    verdict = reconsider(refusal, (base, rough), (base, calm))
+    if adapts:
+        assert (verdict.leash, verdict.warm_leash, verdict.gain) == (0.3, 0, pytest.approx(2))
+        assert verdict.describe().endswith("It refuses the warm start: too thin.")
+    else:
+        assert verdict == refusal
+
+
 @pytest.fixture(scope="module")
 def run(tmp_path_factory):
     home = tmp_path_factory.mktemp("slider")
@@ -177,6 +202,47 @@ def test_on_a_sparse_reward_reaching_the_goal_sooner_is_a_gain(judged, monkeypat
     discount = SETTINGS["discount"]
     assert verdict.gain == pytest.approx(discount**10 - discount**30)
     assert verdict.leash
+
+
+@pytest.mark.parametrize(
+    ("missing_rows", "warm_earns", "adapts", "warm_start"),
+    [(0, 90, True, False), (1, 90, False, True), (0, 120, True, True)],
+)
+def test_only_a_large_log_gets_a_second_try_without_the_warm_start(
+    judged, monkeypatch, tmp_path, missing_rows, warm_earns, adapts, warm_start
+):
+    def play(run, control, *_, **__):
+        return episodes([100] * 4), episodes(
+            [warm_earns if control.planning.warm_start else 101] * 4
+        )
+
+    monkeypatch.setattr(judging, "LARGE_LOG", len(aimless_log(tmp_path)) + missing_rows)
+    verdict = judged(play)
+    assert (bool(verdict.leash), verdict.settings["warm_start"]) == (adapts, warm_start)
+    assert (verdict.refused is None) == warm_start
+
+
+def test_a_refused_warm_start_plays_only_if_the_verdict_is_set_aside(run, tmp_path, recwarn):
+    copy = open_run(shutil.copytree(run, tmp_path / "run"))
+    summary = copy.summary()
+    first = summary.trust["meanflow"]
+    second = dataclasses.replace(
+        first, refused="too thin", settings=first.settings | {"warm_start": False}
+    )
+    dataclasses.replace(summary, trust={"meanflow": second}).write(copy.path / "summary.json")
+
+    def chosen(**given):
+        control = settings_to_deploy(copy, given)
+        return control.leash, control.planning.warm_start
+
+    assert chosen() == (first.radius, False)
+    assert chosen(verdict=False) == (first.radius, True)
+    assert not recwarn
+    with pytest.warns(itpo_jax.ItpoWarning, match="refuses the warm start"):
+        assert chosen(warm_start=True) == (0, True)
+    unmoved = itpo_jax.load_controller(copy.path, eta=0)
+    unmoved.reset()
+    np.testing.assert_allclose(unmoved.act([0, 20]), unmoved.info.base_action, atol=1e-6)
 
 
 def test_other_settings_say_that_they_were_not_judged(run):

@@ -148,6 +148,30 @@ def test_an_unsure_judge_does_not_take_away_a_controller_that_adapts(
     assert run.lineage.real_steps == 5
 
 
+@pytest.mark.parametrize("choose", [True, False])
+def test_a_refused_warm_start_is_played_only_where_real_episodes_choose(
+    tiny_run, pendulum_log, tmp_path, monkeypatch, choose
+):
+    parent = open_run(shutil.copytree(tiny_run, tmp_path / "parent"))
+    summary, play, played = parent.summary(), refining.play_into, []
+    trust = {
+        name: dataclasses.replace(each, leash=each.radius, refused=verdict._THIN)
+        for name, each in summary.trust.items()
+    }
+    dataclasses.replace(summary, trust=trust).write(parent.path / "summary.json")
+
+    def watched(log, run, control, *rest):
+        played.append((control.leash / trust["meanflow"].radius, control.planning.warm_start))
+        play(log, run, control, *rest)
+
+    monkeypatch.setattr(refining, "play_into", watched)
+    given = {"first": itpo_jax.load_dataset(pendulum_log), "max_episode_steps": 5, "choose": choose}
+    new = itpo_jax.refine(parent.path, tmp_path / "b", episodes=3, refits=int(not choose), **given)
+    assert played[-1] == (pytest.approx(0.5 if choose else 1, abs=0.01), choose)
+    if choose:
+        assert control_settings(open_run(new), {}).planning.warm_start
+
+
 def test_a_refit_trains_longer_on_more_rows_unless_the_user_chose_the_steps(refined):
     small = settings_for("small", Log(task="Pendulum-v1", rows=10_000), changes={"reward.steps": 7})
     run = open_run(refined)
