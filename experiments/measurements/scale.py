@@ -4,6 +4,7 @@ from experiments.measurements.suite import RESULTS, run_row
 from itpo_jax.core.grouping import grouped
 from itpo_jax.reports.study import load_study
 from itpo_jax.reports.text import markdown
+from itpo_jax.store.results import Result
 
 _HEADERS = {
     "Algorithm 1": "Algorithm 1, tuned",
@@ -13,21 +14,32 @@ _HEADERS = {
 }
 
 
-def _runs(folder: str, *names: str) -> str:
-    """A row for each run that all these controllers have played."""
-    named = [(x.name, result) for x in load_study([RESULTS / folder]).cells for result in x.results]
+def _gain(result: Result | None) -> str:
+    if result is None:
+        return "not measured"
+    cold = result.trust.refused and result.settings["verdict"] and not result.settings["critic"]
+    return run_row([result])[-1] + ", no warm start" * bool(cold)
+
+
+def _runs(sweeps: str, *names: str) -> str:
+    """A row for each run."""
+    cells = load_study(sorted(RESULTS.glob(sweeps))).cells
+    named = [(x.name, result) for x in cells for result in x.results]
     runs = grouped(named, lambda pair: (pair[1].task, pair[1].training.seed))
     rows = [
-        [task.removesuffix("-v2"), *run_row([played[name] for name in names])]
+        [
+            task.removesuffix("-v2"),
+            *run_row([own[0][1]])[:2],
+            *map(_gain, map(dict(own).get, names)),
+        ]
         for (task, _), own in sorted(runs.items())
-        if (played := dict(own)).keys() >= set(names)
     ]
     return markdown(["Set", "Seed", "Base score", *(_HEADERS[name] for name in names)], rows)
 
 
 def tables() -> dict[str, str]:
     return {
-        "strong": _runs("strong", "Algorithm 1", "FlowMPC", "DiffMPC", "No verdict"),
+        "strong": _runs("strong*", "Algorithm 1", "FlowMPC", "DiffMPC", "No verdict"),
         "paper_sizes": _runs("paper_sizes", "FlowMPC", "No verdict"),
         "antmaze": _runs("antmaze", "FlowMPC", "No verdict"),
     }
