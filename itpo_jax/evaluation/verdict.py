@@ -26,6 +26,7 @@ FEWEST_ERRORS = 2.0  # standard errors by which the controller must gain
 FEWEST_HELD_OUT = 20
 SHARE_OF_STEPS = 0.5  # of the log's for each fall; lasting errors make the judge's worlds harder
 LONGER_LIFE = 3.0  # over that of a base policy which the judge may be tripping up
+WARM_LIFE = 2.0  # the same on a large log, where the update alone is the safer choice
 ROUGH_ERROR = 0.2  # held out; from a rougher model, even that is no evidence
 STAYS_UP = 0.75  # share of the steps that a base policy lasts, to get the benefit of the doubt
 MARGIN = 0.05  # of its return; the models flatter a controller that was fitted to their like
@@ -38,6 +39,7 @@ _THIN = "the log covers an episode's first steps too thinly to say what adapting
 _THIN_AND_MODEST = "the log covers the base policy's first steps too thinly to trust a modest gain"
 _THIN_AND_ROUGH = "the log covers the base policy's first steps too thinly for so rough a model"
 _MAY_STAY_UP = "the base policy may well stay up, and then adapting earns no more than it does"
+_NOT_WORTH_IT = "the base policy lasts too long in the judge to risk a fall for the warm start"
 
 Pair = tuple[Imagined, Imagined]  # the base policy's episodes, and the controller's
 
@@ -91,13 +93,16 @@ def assess_run(run: Run, sampler: str, data: Dataset, held: np.ndarray) -> Verdi
             given = starts[some], seeds[some], _STEPS_TO_FALL, _TOGETHER
         return play_in_judge(run, control, *given, stage=stage, calm=calm)
 
-    verdict = judged(verdict, *play(control), logged_steps, falls)
+    base, adapted = play(control)
+    verdict, large = judged(verdict, base, adapted, logged_steps, falls), len(data) >= LARGE_LOG
+    if falls and verdict.leash and large and np.sum(adapted.alive) < WARM_LIFE * np.sum(base.alive):
+        verdict = dataclasses.replace(verdict, leash=0.0, reason=_NOT_WORTH_IT)
     if falls and verdict.leash:
         held_back = candidate(run, sampler, 0.0)
         bar = bar_of([play(held_back, stage=each, calm=True)[0] for each in ("judge", "ensemble")])
         if bar is not None and not play(control, calm=True)[1].rewards.sum(1).mean() > bar:
             verdict = dataclasses.replace(verdict, leash=0.0, reason=_MAY_STAY_UP)
-    if verdict.leash or len(data) < LARGE_LOG:
+    if verdict.leash or not large:
         return verdict
     cold = candidate(run, sampler, radius, warm_start=False)
     second = reconsider(verdict, play(cold), play(cold, calm=True))

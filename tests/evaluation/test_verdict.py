@@ -222,6 +222,18 @@ def test_only_a_large_log_gets_a_second_try_without_the_warm_start(
     assert (verdict.refused is None) == warm_start
 
 
+@pytest.mark.parametrize(
+    ("missing_rows", "base_lasts", "warm_start"), [(0, 201, False), (0, 199, True), (1, 201, True)]
+)
+def test_on_a_large_log_the_warm_start_must_double_the_life_of_a_base_policy_that_can_fall(
+    run, judged, monkeypatch, tmp_path, missing_rows, base_lasts, warm_start
+):
+    monkeypatch.setattr(type(open_run(run).task), "healthy_range", lambda _: (-np.inf, np.inf))
+    monkeypatch.setattr(judging, "LARGE_LOG", len(aimless_log(tmp_path)) + missing_rows)
+    verdict = judged(lambda *_, **__: (episodes([100] * 4, length=base_lasts), episodes([300] * 4)))
+    assert (bool(verdict.leash), bool(verdict.warm_leash)) == (True, warm_start)
+
+
 def test_a_refused_warm_start_plays_only_if_the_verdict_is_set_aside(run, tmp_path, recwarn):
     copy = open_run(shutil.copytree(run, tmp_path / "run"))
     summary = copy.summary()
