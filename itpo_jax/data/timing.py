@@ -10,19 +10,31 @@ def spread_out(rows: np.ndarray) -> np.ndarray:
     return rows[:: 1 + len(rows) // _MOST_ROWS]
 
 
+def _standardized(x: np.ndarray) -> np.ndarray:
+    x = x.astype(float)
+    return np.asarray((x - x.mean(0)) / (x.std(0) + 1e-9))
+
+
+def _ridge(x: np.ndarray, strength: float) -> np.ndarray:
+    """The matrix that takes targets to their ridge regression's weights.
+
+    Direct, since LAPACK's SVD fails to converge on some logs with a constant column.
+    """
+    return np.asarray(np.linalg.inv(x.T @ x + strength * len(x) * np.eye(x.shape[1])) @ x.T)
+
+
 def unexplained(inputs: np.ndarray, targets: np.ndarray, *, linear: bool = False) -> np.ndarray:
     """Each target's mean squared error, by leave-one-out ridge regression on random features."""
-    x = (inputs - inputs.mean(0)) / (inputs.std(0) + 1e-9)
-    x, y = x.clip(-8, 8).astype(float), (targets - targets.mean(0)).astype(float)
+    x, y = _standardized(inputs).clip(-8, 8), (targets - targets.mean(0)).astype(float)
     if not linear:
         rng, count = np.random.default_rng(0), min(_FEATURES, len(x) // 6)
         mixed = x @ rng.normal(size=(x.shape[1], count)) / np.sqrt(x.shape[1])
         x = np.hstack([x, x**2, np.maximum(mixed + rng.normal(size=count), 0)])
-    u, singular, _ = np.linalg.svd(x - x.mean(0), full_matrices=False)
-    errors = []
-    for ridge in len(x) * np.array([1e-8, 1e-5, 1e-3, 1e-1]):
-        kept = singular**2 / (singular**2 + ridge)
-        misses = (y - (u * kept) @ (u.T @ y)) / (1 - np.minimum(u**2 @ kept, 0.999))[:, None]
+    x, errors = x - x.mean(0), []
+    for strength in (1e-8, 1e-5, 1e-3, 1e-1):
+        fit = _ridge(x, strength)
+        leverage = np.minimum((x * fit.T).sum(1), 0.999)
+        misses = (y - x @ (fit @ y)) / (1 - leverage)[:, None]
         errors.append(np.square(misses).mean(0))
     return np.asarray(np.min(errors, 0) + 1e-9 * y.var(0) + 1e-30)
 
@@ -71,10 +83,11 @@ def interleaving(s: np.ndarray, a: np.ndarray, after: np.ndarray | None) -> int 
     if lag == 1 or after is not None:
         return lag if lag > 1 and gaps[lag - 1] == 0 else None
     # A gait also comes round to a like state, but its next row is still the easier to predict.
-    x, rows = np.hstack([s / unit, a[: len(s)]]), len(s) - lag
-    x = np.hstack([x, np.ones((len(x), 1))])[:rows]
+    rows = len(s) - lag
+    x = _standardized(np.hstack([s, a[: len(s)]])[:rows])
+    fit = _ridge(x, 1e-8)
     near, far = (
-        np.median(np.abs(x @ np.linalg.lstsq(x, y)[0] - y).mean(1))
-        for y in (s[1 : rows + 1] / unit, s[lag:] / unit)
+        np.median(np.abs(x @ (fit @ y) - y).mean(1))
+        for y in (_standardized(s[1 : rows + 1]), _standardized(s[lag:]))
     )
     return lag if far < 0.5 * near else None

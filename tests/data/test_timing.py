@@ -1,0 +1,27 @@
+"""The regression behind the checks on a log's timing."""
+
+import numpy as np
+import pytest
+
+from itpo_jax.data import timing
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_error_is_that_of_fits_which_leave_a_row_out_whatever_columns_repeat(seed):
+    rng = np.random.default_rng(seed)
+    x = rng.normal(size=(400, 3))
+    y = x @ rng.normal(size=(3, 2)) + rng.normal(0, 0.1, (400, 2))
+    rest = ~np.eye(400, dtype=bool)
+    centred, target = x - x.mean(0), y - y.mean(0)
+    misses = [
+        target[i] - centred[i] @ np.linalg.lstsq(centred[rest[i]], target[rest[i]])[0]
+        for i in range(400)
+    ]
+    padded = np.c_[x, x[:, 0], np.full(400, 7.0)]
+    expected = np.square(misses).mean(0)
+    assert timing.unexplained(padded, y, linear=True) == pytest.approx(expected, rel=1e-3)
+
+
+def test_inputs_that_stand_still_leave_the_variance():
+    y = np.random.default_rng(0).normal(size=(300, 2))
+    assert timing.unexplained(np.full((300, 4), 7.0), y) == pytest.approx(y.var(0))
