@@ -29,7 +29,7 @@ def _runs(sweeps: str, *names: str) -> str:
     rows = [
         [
             task.removesuffix("-v2"),
-            *run_row([own[0][1]])[:2],
+            *run_row([result for _, result in own])[:2],
             *map(_gain, map(dict(own).get, names)),
         ]
         for (task, _), own in sorted(runs.items())

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
+from itpo_jax.core.errors import require
 from itpo_jax.evaluation.statistics import paired_gain
 from itpo_jax.reports.result import is_doubtful
 from itpo_jax.reports.study import Cell, load_study
@@ -35,6 +36,13 @@ def is_loss(result: Result) -> bool:
 
 
 def run_row(both: list[Result]) -> list[str]:
+    # A row gives one base score, but another kind of CPU trains other weights from one seed.
+    bases = {(x.training.weights or {}).get(x.training.agent_name) for x in both} - {None}
+    require(
+        len(bases) <= 1,
+        f"The results of {both[0].task}, seed {both[0].training.seed}, come from different "
+        "trainings. Run their sweep again on one machine.",
+    )
     gains = ["held" if x.settings["leash"] == 0 else interval(x.gain) for x in both]
     return [str(both[0].training.seed), f"{both[0].pairs[:, 0].mean():.1f}", *gains]
 

@@ -1,9 +1,14 @@
 """The manual against the committed files."""
 
+import dataclasses
 import re
 
+import pytest
+
 from experiments import sweep
-from experiments.measurements import pages
+from experiments.measurements import pages, suite
+from itpo_jax.core.errors import ItpoError
+from itpo_jax.store.results import Result
 from itpo_jax.sweeps import trials
 from itpo_jax.sweeps.files import read_grids
 from tests.conftest import ROOT
@@ -12,6 +17,13 @@ from tests.conftest import ROOT
 def test_the_pages_show_the_committed_results():
     for path, text in pages.filled_pages().items():
         assert path.read_text() == text
+
+
+def test_a_row_takes_no_results_from_two_trainings_of_one_seed():
+    one = Result.read(min((suite.RESULTS / "strong").glob("results/*/FlowMPC-*.json")))
+    training = dataclasses.replace(one.training, weights=one.training.weights | {"rebrac": "0"})
+    with pytest.raises(ItpoError, match="different trainings"):
+        suite.run_row([one, dataclasses.replace(one, training=training)])
 
 
 def test_the_committed_results_are_all_from_our_sweep_files():
