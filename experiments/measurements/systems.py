@@ -35,11 +35,12 @@ def table() -> str:
         results = [result for cell in own for result in cell.results]
         runs = np.concatenate([cell.by_seed for cell in own])
         scores = {_set(cell): cell.by_seed.mean(0)[int(plans) :] for cell in own}
+        mean = " → ".join(f"{x:.1f}" for x in runs.mean(0)[int(plans) :])
         rows.append(
             [
                 name + ", with cloning" * clones,
                 *(" → ".join(f"{x:.0f}" for x in scores.get(each, [])) for each in sets),
-                " → ".join(f"{x:.1f}" for x in runs.mean(0)[int(plans) :]),
+                mean if len(scores) == len(sets) else "",  # one over fewer sets would not compare
                 interval(paired_gain(*runs.T)) * (not plans),
                 f"{sum(map(is_loss, results))} of {len(results)}" * (not plans),
                 " → ".join(f"{costs['training'][x] / 1000:.0f}" for x in timed),
