@@ -93,10 +93,8 @@ def assess_run(run: Run, sampler: str, data: Dataset, held: np.ndarray) -> Verdi
             given = starts[some], seeds[some], _STEPS_TO_FALL, _TOGETHER
         return play_in_judge(run, control, *given, stage=stage, calm=calm)
 
-    base, adapted = play(control)
-    verdict, large = judged(verdict, base, adapted, logged_steps, falls), len(data) >= LARGE_LOG
-    if falls and verdict.leash and large and np.sum(adapted.alive) < WARM_LIFE * np.sum(base.alive):
-        verdict = dataclasses.replace(verdict, leash=0.0, reason=_NOT_WORTH_IT)
+    large = len(data) >= LARGE_LOG
+    verdict = judged(verdict, *play(control), logged_steps, falls, large=large)
     if falls and verdict.leash:
         held_back = candidate(run, sampler, 0.0)
         bar = bar_of([play(held_back, stage=each, calm=True)[0] for each in ("judge", "ensemble")])
@@ -137,11 +135,12 @@ def decide(
     logged_steps: float = 0,
     falls: bool = False,
     lowest_reward: float = 0,
+    large: bool = False,
 ) -> Verdict:
     """From paired episodes in the judge.
 
     `logged_steps` is the log's count for each bad end. Unless the task `falls`, the only such end
-    is to leave the log's range.
+    is to leave the log's range. A `large` log has the update alone to fall back on.
     """
     gain, gain_error = _gain(base, adapted)
     if not np.isfinite(gain):
@@ -165,6 +164,8 @@ def decide(
         reason = "in the judge, the controller falls far sooner than the logged episodes did"
     elif gain < MARGIN * earned:
         reason = "the gain in the judge is too slight for the models to be sure of"
+    elif falls and large and np.sum(adapted.alive) < WARM_LIFE * np.sum(base.alive):
+        reason = _NOT_WORTH_IT
     else:
         leash = verdict.radius or 0.0
         reason = "it gains in the judge, a model that it did not plan with, where the models agree"
