@@ -4,6 +4,7 @@ import numpy as np
 
 from experiments.benchmark.record import Benchmark
 from experiments.measurements.suite import RESULTS, interval, is_loss, run_row
+from itpo_jax.core.errors import require
 from itpo_jax.core.grouping import grouped
 from itpo_jax.evaluation.statistics import paired_gain
 from itpo_jax.reports.study import Cell, load_study
@@ -25,29 +26,39 @@ def _system(cell: Cell) -> tuple[bool, str, bool]:
     return True, "tdmpc2's planner" if planner == "tdmpc2" else str(planner), bool(clones)
 
 
+def _runs(cells: list[Cell]) -> np.ndarray:
+    """[runs, 2], in an order that pairs them with any other system's."""
+    by_run = {(_set(cell), seed): x.mean(0) for cell in cells for seed, x in cell.pairs.items()}
+    return np.array([by_run[run] for run in sorted(by_run)])
+
+
 def table() -> str:
     """An agent's figures are its own, then those under FlowMPC. A planner's are its own alone."""
     costs = Benchmark.read(RESULTS / "benchmark.json").parts["costs"]
     cells = load_study([RESULTS / "systems"]).cells
     sets, rows = sorted({_set(cell) for cell in cells}), []
-    for (plans, name, clones), own in sorted(grouped(cells, _system).items()):
+    systems = dict(sorted(grouped(cells, _system).items()))
+    best = max(map(_runs, systems.values()), key=lambda runs: (len(runs), runs[:, 1].mean()))
+    for (plans, name, clones), own in systems.items():
         timed = [name] if plans else [name, f"{name}, adapted"]
-        results = [result for cell in own for result in cell.results]
-        runs = np.concatenate([cell.by_seed for cell in own])
+        results, runs = [result for cell in own for result in cell.results], _runs(own)
+        require(len(runs) == len(best), f"{name} lacks some runs. Finish systems.toml's sweep.")
         scores = {_set(cell): cell.by_seed.mean(0)[int(plans) :] for cell in own}
-        mean = " → ".join(f"{x:.1f}" for x in runs.mean(0)[int(plans) :])
+        behind = paired_gain(best[:, 1], runs[:, 1])
         rows.append(
             [
                 name + ", with cloning" * clones,
-                *(" → ".join(f"{x:.0f}" for x in scores.get(each, [])) for each in sets),
-                mean if len(scores) == len(sets) else "",  # one over fewer sets would not compare
+                *(" → ".join(f"{x:.0f}" for x in scores[each]) for each in sets),
+                " → ".join(f"{x:.1f}" for x in runs.mean(0)[int(plans) :]),
+                interval(behind) if behind.mean else "the best",
                 interval(paired_gain(*runs.T)) * (not plans),
                 f"{sum(map(is_loss, results))} of {len(results)}" * (not plans),
                 " → ".join(f"{costs['training'][x] / 1000:.0f}" for x in timed),
                 " → ".join(f"{costs['acting'][x]['ms']:.2f}" for x in timed),
             ]
         )
-    return markdown(["System", *sets, "Mean", "Gain", "Lost", "Training, s", "ms per action"], rows)
+    header = ["System", *sets, "Mean", "Against the best", "Gain", "Lost"]
+    return markdown([*header, "Training, s", "ms per action"], rows)
 
 
 def imported() -> str:
