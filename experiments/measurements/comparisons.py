@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from experiments.benchmark.record import Benchmark
-from experiments.measurements.suite import RESULTS, ROOT, by_seed, interval
+from experiments.measurements.suite import RESULTS, ROOT, by_seed, interval, run_scores
 from itpo_jax.core.grouping import grouped
 from itpo_jax.evaluation.statistics import paired_gain
 from itpo_jax.reports.plots import BLUE, GREY, STYLE, save_figure
@@ -21,10 +21,7 @@ def _planner_cells(sweep: str = "planners") -> dict[str, list[Cell]]:
 
 def planners(sweep: str) -> str:
     cells = _planner_cells(sweep)
-    scores = {
-        name: np.array([x.pairs.mean(0) for cell in own for x in by_seed(cell)])
-        for name, own in cells.items()
-    }
+    scores = {name: run_scores(own) for name, own in cells.items()}
     rows = [
         [
             name,

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from experiments.measurements.suite import RESULTS, by_seed, interval, is_loss
+from experiments.measurements.suite import RESULTS, by_seed, interval, is_loss, run_scores
 from itpo_jax.core.grouping import grouped
 from itpo_jax.evaluation.statistics import paired_gain
 from itpo_jax.reports.study import Cell, load_study
@@ -12,7 +12,7 @@ WHOLE = "All parts"
 
 
 def _scores(cells: list[Cell]) -> np.ndarray:
-    return np.array([x.pairs[:, 1].mean() for cell in cells for x in by_seed(cell)])
+    return run_scores(cells)[:, 1]
 
 
 def _against(whole: list[Cell], own: list[Cell]) -> str:

@@ -56,6 +56,12 @@ def _main(sets: dict[str, dict[str, Cell]]) -> str:
     return markdown(["Set", "Seed", "Base score", "FlowMPC's gain", "DiffMPC's gain"], rows)
 
 
+def run_scores(cells: list[Cell]) -> np.ndarray:
+    """[runs, 2], by set and then seed, so that they pair with another controller's."""
+    by_set = sorted(cells, key=lambda cell: (cell.data.source, cell.data.task))
+    return np.concatenate([cell.by_seed for cell in by_set])
+
+
 def by_seed(cell: Cell) -> list[Result]:
     return sorted(cell.results, key=lambda result: result.training.seed)
 

@@ -1,9 +1,7 @@
 """The tables of other base policies and planners."""
 
-import numpy as np
-
 from experiments.benchmark.record import Benchmark
-from experiments.measurements.suite import RESULTS, interval, is_loss, run_row
+from experiments.measurements.suite import RESULTS, interval, is_loss, run_row, run_scores
 from itpo_jax.core.errors import require
 from itpo_jax.core.grouping import grouped
 from itpo_jax.evaluation.statistics import paired_gain
@@ -26,22 +24,16 @@ def _system(cell: Cell) -> tuple[bool, str, bool]:
     return True, "tdmpc2's planner" if planner == "tdmpc2" else str(planner), bool(clones)
 
 
-def _runs(cells: list[Cell]) -> np.ndarray:
-    """[runs, 2], in an order that pairs them with any other system's."""
-    by_run = {(_set(cell), seed): x.mean(0) for cell in cells for seed, x in cell.pairs.items()}
-    return np.array([by_run[run] for run in sorted(by_run)])
-
-
 def table() -> str:
     """An agent's figures are its own, then those under FlowMPC. A planner's are its own alone."""
     costs = Benchmark.read(RESULTS / "benchmark.json").parts["costs"]
     cells = load_study([RESULTS / "systems"]).cells
     sets, rows = sorted({_set(cell) for cell in cells}), []
     systems = dict(sorted(grouped(cells, _system).items()))
-    best = max(map(_runs, systems.values()), key=lambda runs: (len(runs), runs[:, 1].mean()))
+    best = max(map(run_scores, systems.values()), key=lambda runs: (len(runs), runs[:, 1].mean()))
     for (plans, name, clones), own in systems.items():
         timed = [name] if plans else [name, f"{name}, adapted"]
-        results, runs = [result for cell in own for result in cell.results], _runs(own)
+        results, runs = [result for cell in own for result in cell.results], run_scores(own)
         require(len(runs) == len(best), f"{name} lacks some runs. Finish systems.toml's sweep.")
         scores = {_set(cell): cell.by_seed.mean(0)[int(plans) :] for cell in own}
         behind = paired_gain(best[:, 1], runs[:, 1])
