@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from experiments.benchmark.record import Benchmark
-from experiments.measurements.suite import RESULTS, ROOT, by_seed, interval, run_scores
+from experiments.measurements.suite import RESULTS, ROOT, interval, run_scores
 from itpo_jax.core.grouping import grouped
 from itpo_jax.evaluation.statistics import paired_gain
 from itpo_jax.reports.plots import BLUE, GREY, STYLE, save_figure
@@ -57,11 +57,11 @@ def plot_planners() -> None:
 def samplers() -> str:
     times = Benchmark.read(RESULTS / "benchmark.json").parts["systems"]
     errors = json.loads((RESULTS / "sampler_errors.json").read_text())
-    results = [x for cell in load_study([RESULTS / "samplers"]).cells for x in by_seed(cell)]
-    scores = {
-        name: np.array([x.pairs.mean(0) for x in own]).T
-        for name, own in grouped(results, lambda x: str(x.settings["sampler"])).items()
-    }
+    cells = grouped(
+        load_study([RESULTS / "samplers"]).cells,
+        lambda cell: str(cell.results[0].settings["sampler"]),
+    )
+    scores = {name: run_scores(own).T for name, own in cells.items()}
     rows = [
         [
             name,
