@@ -117,10 +117,9 @@ def test_every_flag_is_still_there(command):
     assert set(EXPECTED["flags"][command]) <= set(flags)
 
 
-@pytest.mark.parametrize("name", EXPECTED["names"])
-def test_every_public_name_keeps_its_keywords(name):
+def assert_keywords(name, then):
     assert name in itpo_jax.__all__
-    if (then := EXPECTED["names"][name]) is None:
+    if then is None:
         return
     now = inspect.signature(getattr(itpo_jax, name)).parameters
     for place, (keyword, kind, required) in enumerate(then):
@@ -129,6 +128,11 @@ def test_every_public_name_keeps_its_keywords(name):
         assert "POSITIONAL" not in kind or list(now)[place] == keyword
     added = [now[each] for each in now.keys() - {keyword for keyword, *_ in then}]
     assert all(each.default is not each.empty for each in added)
+
+
+@pytest.mark.parametrize("name", EXPECTED["names"])
+def test_every_public_name_keeps_its_keywords(name):
+    assert_keywords(name, EXPECTED["names"][name])
 
 
 def test_the_released_page_on_extending_still_runs(monkeypatch):
