@@ -1,4 +1,4 @@
-"""Generates Hopper data, trains on it, and plays the base policy against FlowMPC and DiffMPC.
+"""Generates Hopper data, trains on it, and plays the base policy against each controller.
 
 python -m experiments.demo
 python -m experiments.demo --seed=3 --run_dir=runs/demo-3
@@ -47,7 +47,11 @@ def _demo(args: FlagValues) -> None:
     base_episodes: dict[Path, Episodes] = {}
     for sampler, name in FILES.items():
         require_replaceable(run.path / name, Result.is_in, "run_dir")
-        job = Job(run, control_settings(run, {"sampler": sampler}), 0, results.append)
+        guarded, paper = (
+            control_settings(run, {"sampler": sampler, "update": update})
+            for update in ("guarded", "paper")
+        )
+        job = Job(run, guarded, 0, results.append, paper=paper)
         evaluate([job], episodes=EPISODES, known=base_episodes)
         results[-1].write(run.path / name)
         print(describe_result(results[-1]), flush=True)

@@ -1,29 +1,34 @@
-"""Plays a run's base policy and its adapted policy on the same episode seeds.
+"""Plays a run's base policy, Algorithm 1 and the guarded controller on the same episode seeds.
 
 python -m experiments.itpo_eval --sampler=diffusion --K=10
 python -m experiments.itpo_eval --update=paper --M=512 --episodes=5
 python -m experiments.itpo_eval --imagined
+
+With --update, only that controller plays beside the base policy. Without it, --eta and the guard's
+flags are for the guarded controller, --optimizer is for Algorithm 1, and the others are for both.
 """
 
+import dataclasses
 import hashlib
 import json
+import shlex
 import sys
 from collections.abc import Sequence
 
 from absl.flags import FlagValues
 
 from experiments._cli import Command
-from itpo_jax.config.control import CONTROL, is_guarded
+from itpo_jax.config.control import CONTROL, ControlSettings, check_values, is_guarded
 from itpo_jax.control.settings import control_settings, unjudged
 from itpo_jax.core.errors import require
 from itpo_jax.core.info import Info
-from itpo_jax.evaluation import compare
-from itpo_jax.evaluation.estimate import estimate
+from itpo_jax.evaluation import beside, compare
+from itpo_jax.evaluation.estimate import estimate, usual_length
 from itpo_jax.reports.result import describe_result
 from itpo_jax.store import remote
 from itpo_jax.store.files import require_replaceable
 from itpo_jax.store.results import Diagnostics, Episode, Result
-from itpo_jax.store.run import newest_finished, open_run
+from itpo_jax.store.run import Run, newest_finished, open_run
 
 COMMAND = Command(__doc__)
 COMMAND.flag("run_dir", str, "the run folder (default: the newest finished run under runs/)")
@@ -31,7 +36,7 @@ COMMAND.settings(CONTROL, show_defaults=False)
 COMMAND.flag(
     "imagined", bool, "estimate in learned models (default: where the run has no simulator)"
 )
-COMMAND.flag("episodes", int, "episodes for each of the two policies", 10)
+COMMAND.flag("episodes", int, "episodes for each policy", 10)
 COMMAND.flag("max_episode_steps", int, "a cap on their length (default: the task's)")
 COMMAND.flag("seed", int, "the first episode's seed", 0)
 COMMAND.flag(
@@ -42,12 +47,38 @@ COMMAND.flag("diagnostics", str, "a folder for each adapted episode's diagnostic
 COMMAND.flag("video", str, "film the first episode of both: a .gif or .mp4 (alone: by the result)")
 
 
+def _beside(
+    run: Run, control: ControlSettings, args: FlagValues
+) -> tuple[ControlSettings | None, str | None]:
+    """Returns Algorithm 1's settings if it plays too, or else why it does not."""
+    if args.update or control.planning.update != "guarded":
+        return None, None
+    flags = beside.paper_flags(control.choices.sampler, COMMAND.given())
+    steps = args.episodes * (args.max_episode_steps or usual_length(run))
+    try:
+        return beside.algorithm_1(run, flags, steps), None
+    except beside.NotPlayed as reason:
+        sizes = [name for name in ("episodes", "seed", "max_episode_steps") if args[name].present]
+        flags |= {name: args[name].value for name in sizes}
+        words = ["python", "-m", "experiments.itpo_eval", *(f"--{k}={v}" for k, v in flags.items())]
+        how = "Lower --M, or" if isinstance(reason, beside.TooSlow) else "Then"
+        return None, f"{reason} {how} run: {shlex.join(words)}"
+
+
 def _evaluate(args: FlagValues) -> None:
-    run = open_run(args.run_dir or newest_finished())
-    control = control_settings(run, COMMAND.given())
+    run, given = open_run(args.run_dir or newest_finished()), check_values(COMMAND.given())
+    # Where both controllers play, --optimizer is for Algorithm 1 alone.
+    both = not args.update and is_guarded(args.planner or "itpo")
+    control = control_settings(run, given | {"optimizer": None} if both else given)
+    absent = None
+    if both and control.planning.update == "paper":
+        control = control_settings(run, given)
+        absent = "it is not trained. Repeat the training command without --update=paper."
+    paper, skipped = _beside(run, control, args)
     options = {name: getattr(args, name) for name in ("episodes", "seed", "max_episode_steps")}
     # Named for all that was asked, so that one evaluation does not overwrite another.
-    tag = hashlib.sha256(json.dumps([control.flat(), options]).encode()).hexdigest()
+    asked = [control.flat(), options, paper and paper.flat()]
+    tag = hashlib.sha256(json.dumps(asked).encode()).hexdigest()
     sampler, planner = control.choices.sampler, control.choices.planner
     method = control.planning.update if is_guarded(planner) else planner
     imagined = run.task.env_id is None if args.imagined is None else args.imagined
@@ -69,9 +100,10 @@ def _evaluate(args: FlagValues) -> None:
         film = remote.locate(args.video or out.with_suffix(".gif"))
         video.require_renderer(run.task, film)
     print(f"Run: {remote.shown(run.path)} ({run.task.name}, {run.origin.source} data)")
-    print(f"Controller: {control.describe()}", flush=True)
-    verdict = run.summary().trust[sampler]
-    if control.planning.update == "guarded" and args.leash is None and control.choices.verdict:
+    for each in filter(None, (paper, control)):
+        print(f"Controller: {each.describe()}", flush=True)
+    verdict, guarded = run.summary().trust.get(sampler), control.planning.update == "guarded"
+    if verdict and guarded and args.leash is None and control.choices.verdict:
         print(verdict.describe(), flush=True)
     if caution := unjudged(control, verdict):
         print(caution, flush=True)
@@ -80,12 +112,18 @@ def _evaluate(args: FlagValues) -> None:
         Diagnostics.of(run.task.name, episode.seed, info).write(traces[episode.seed])
 
     def save_result(result: Result) -> None:
+        if control.planning.update == "paper" and is_guarded(planner):
+            result = compare.with_paper(result, result)
+        result = dataclasses.replace(result, paper_skipped=skipped)
         result.write(out)
-        print(describe_result(result))
+        # The file holds no path of this machine, but the printed command needs the run's.
+        where = shlex.quote(f"--run_dir={remote.shown(run.path)}")
+        shown = dataclasses.replace(result, paper_skipped=skipped and f"{skipped} {where}")
+        print(describe_result(shown, absent))
         print(f"Result: {remote.shown(out)}")
 
     job = compare.Job(
-        run, control, args.seed, save_result, save_diagnostics if args.diagnostics else None
+        run, control, args.seed, save_result, save_diagnostics if args.diagnostics else None, paper
     )
     sizes = {name: getattr(args, name) for name in ("episodes", "max_episode_steps", "parallel")}
     if imagined:

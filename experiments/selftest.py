@@ -13,6 +13,7 @@ import tempfile
 import uuid
 from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -32,6 +33,7 @@ from itpo_jax.core.devices import Stack, cores, device_memory
 from itpo_jax.core.errors import require
 from itpo_jax.core.types import Array, Params, tree_map
 from itpo_jax.planning.itpo import itpo
+from itpo_jax.planning.rollout import in_full_precision
 from itpo_jax.store import checkpoints, remote
 from itpo_jax.store.run import Run, open_run
 from itpo_jax.store.versions import versions
@@ -64,9 +66,8 @@ class _Subject:
             "dones": 0 * s[:, 0],
         }
         data = load_dataset(rows, action_bounds=(-1, 1))
-        return open_run(
-            train(data, self.home / "run", preset="paper", steps=2, samplers="diffusion")
-        )
+        options: dict[str, Any] = {"preset": "paper", "samplers": "diffusion", "update": "paper"}
+        return open_run(train(data, self.home / "run", steps=2, **options))
 
     @functools.cached_property
     def trained(self) -> Trained:
@@ -128,7 +129,7 @@ def _smallest_step(subject: _Subject) -> Outcome:
         rate = SMALLEST_ETA * _GRADIENT_NORM / optax.tree.norm(slope)
         planner = itpo(model, actor, optax.sgd(rate), H=0)
         state, action, _ = planner.step(planner.init(jax.random.key(0)), s)
-        return state.params, action - model.policy(actor, s)
+        return state.params, action - in_full_precision(model).policy(actor, s)
 
     updated, change = jax.jit(step)(trained)
     before, after = (_in_float64(baseline.policy, x, s) for x in (trained.agent.actor, updated))

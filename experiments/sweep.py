@@ -1,7 +1,7 @@
 """Trains and evaluates a grid of trials. The same command skips the finished ones.
 
 python -m experiments.sweep --env=hopper-medium,walker2d-medium --seed=1,2,3 --H=1,5,10 --out=mine
-python -m experiments.sweep sweeps/paper/diffmpc.toml --out=gs://bucket/paper --distributed
+python -m experiments.sweep sweeps/paper/main.toml --out=gs://bucket/paper --distributed
 
 Every key of a grid is also a flag, which takes a list and wins over the file.
 """
@@ -18,7 +18,7 @@ from absl.flags import FlagValues
 from experiments._cli import Command
 from itpo_jax.core.errors import ItpoError, require, require_choice
 from itpo_jax.core.settings import check_counts
-from itpo_jax.sweeps import hosts, plan, slurm, trials, work
+from itpo_jax.sweeps import cost, hosts, plan, slurm, trials, work
 from itpo_jax.sweeps.files import read_grids
 from itpo_jax.sweeps.status import Status, load_data
 from itpo_jax.training.tracking import require_trackers
@@ -26,7 +26,7 @@ from itpo_jax.training.tracking import require_trackers
 COMMAND = Command(__doc__, takes_files=True)
 COMMAND.flag("out", str, "the sweep's folder or URL, for results and failures", "runs/sweep")
 COMMAND.flag("runs", str, "the folder or URL of the trained runs (default: runs in --out)")
-COMMAND.flag("dry_run", bool, "list the work, and do none of it", False)
+COMMAND.flag("dry_run", bool, "list the work and its cost, and do none of it", False)
 COMMAND.flag("together", int, "trials or seeds in one program (default: by device)")
 COMMAND.flag("log", list, "where training metrics also go: tensorboard, wandb", "")
 COMMAND.flag("shard", str, "do only share i of n, counted from 0: as in 0/4")
@@ -79,10 +79,10 @@ def _done(sweep: plan.Sweep, share: list[trials.Trial]) -> set[str]:
 
 
 def _list(sweep: plan.Sweep, worker: int, workers: int) -> None:
-    shares = plan.shares(sweep)
-    mine = [trial for share in shares[worker::workers] for trial in share]
+    hands = plan.deal(sweep, workers)
+    mine = [trial for share in hands[worker] for trial in share]
     work.fetch(sweep)
-    done = {name for share in shares[worker::workers] for name in _done(sweep, share)}
+    done = {name for share in hands[worker] for name in _done(sweep, share)}
     left = [trial for trial in mine if trial.file_name not in done]
     for trial in mine:
         settings = " ".join(f"{k}={v}" for k, v in (trial.training | trial.control).items())
@@ -91,6 +91,8 @@ def _list(sweep: plan.Sweep, worker: int, workers: int) -> None:
         _say(f"{state}  {trial.file_name}  {settings}{tuned}")
     runs = len({trial.run_name for trial in left})
     _say(f"{len(left)} of {len(mine)} trials to do, on {runs} runs.")
+    _say(cost.describe(left))
+    shares = plan.shares([trial for hand in hands for share in hand for trial in share], 1)
     _say(f"Up to {len(shares)} hosts or jobs like this one can share the sweep.")
 
 

@@ -33,6 +33,7 @@ COMMAND.flag(
     ",".join(DEFAULT_SAMPLERS),
 )
 COMMAND.flag("planner", list, f"planners whose own models to train too: {', '.join(LEARNED)}", "")
+COMMAND.flag("update", str, "paper: train only what Algorithm 1 reads", "guarded")
 COMMAND.flag("steps", int, "updates for every stage, in place of the preset's")
 COMMAND.flag("seed", int, "the training seed", 0)
 COMMAND.flag("run_dir", str, "the run folder (default: under runs/, named for task and seed)")
@@ -53,6 +54,7 @@ def _train(args: FlagValues) -> None:
         settings=COMMAND.given(),
         policy=args.policy,
         log=args.log,
+        update=args.update,
     )
     print(f"Preset: {options.preset}", flush=True)
     data = _data.load(args)

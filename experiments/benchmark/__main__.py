@@ -19,6 +19,7 @@ from experiments._cli import Command
 from experiments.benchmark import (
     costs,
     defaults,
+    device,
     paper_sizes,
     processes,
     real_time,
@@ -27,7 +28,7 @@ from experiments.benchmark import (
 )
 from experiments.benchmark.record import Benchmark, Machine, Part
 from experiments.benchmark.subjects import Bench
-from itpo_jax.core.devices import cores
+from itpo_jax.core.devices import cores, on_accelerator
 from itpo_jax.core.errors import require, require_choice
 from itpo_jax.store.versions import versions
 
@@ -48,7 +49,10 @@ PARTS: dict[str, Callable[[Bench], Part]] = {
     "planners": defaults.planners,
     "systems": defaults.systems,
     "costs": costs.costs,
+    "seeds": device.seeds,
+    "filling": device.filling,
 }
+_FOR_AN_ACCELERATOR = ("seeds", "filling")
 
 COMMAND = Command(__doc__)
 COMMAND.flag("parts", list, f"what to measure: {', '.join(PARTS)} (default: all that can run)")
@@ -74,7 +78,12 @@ def _machine() -> Machine:
 
 
 def _benchmark(args: FlagValues) -> None:
-    parts = args.parts or [name for name in PARTS if name != "versus" or args.other]
+    parts = args.parts or [
+        name
+        for name in PARTS
+        if (name != "versus" or args.other)
+        and (name not in _FOR_AN_ACCELERATOR or on_accelerator())
+    ]
     for name in parts:
         require_choice("parts", name, PARTS)
     require(args.rounds >= 1, f"rounds must be at least 1; got {args.rounds}.")

@@ -17,6 +17,7 @@ from experiments.benchmark.subjects import Bench, actor, first_observation
 from experiments.benchmark.timing import interleave, per_call, run_eval
 from itpo_jax.control.model import Trained, load_trained, model_of
 from itpo_jax.control.settings import control_settings
+from itpo_jax.core.devices import on_accelerator
 from itpo_jax.core.types import Array
 from itpo_jax.envs.bodies import BODIES
 from itpo_jax.planning.gradient import return_and_gradient
@@ -25,7 +26,7 @@ from itpo_jax.planning.rollout import draw_noise
 from itpo_jax.store.run import Run
 
 H, K, M, ETA = 5, 10, 4096, 5e-6
-_PAPER: dict[str, Any] = {"update": "paper", "sampler": "diffusion", "H": H, "K": K, "eta": ETA}
+PAPER: dict[str, Any] = {"update": "paper", "sampler": "diffusion", "H": H, "K": K, "eta": ETA}
 _CALLS = 100
 
 
@@ -58,7 +59,7 @@ def _matmuls(rows: int, total_rows: int, dtype: Any) -> Callable[[], Array]:
 
 
 def tuned_gradient(run: Run, trained: Trained, s: Array, noise: Array, **settings: Any) -> Any:
-    control = control_settings(run, _PAPER | settings)
+    control = control_settings(run, PAPER | settings)
     model = model_of(run, control, trained)
     return return_and_gradient(model, trained.agent.actor, s, noise, chunk=control.planning.chunk)[
         1
@@ -86,11 +87,11 @@ def _cosines(run: Run, trained: Trained, noise: Array) -> list[float]:
 def step(bench: Bench) -> dict[str, Any]:
     run, particles = bench.paper_run(), bench.scaled(M)
     trained, s = jax.device_put(load_trained(run, "diffusion", critic=True)), first_observation(run)
-    model = model_of(run, control_settings(run, _PAPER), trained)
+    model = model_of(run, control_settings(run, PAPER), trained)
     # The noise of a controller's first step.
     noise = draw_noise(model, jax.random.split(jax.random.key(0))[1], s, H=H, M=particles)
     plain = jax.jit(functools.partial(baseline.step, run.settings, K, ETA))
-    total_rows = 4096 * bench.scaled(50)
+    total_rows = 4096 * bench.scaled(5000 if on_accelerator() else 50)
     limits = {
         f"matmul {dtype} {rows}": _matmuls(rows, total_rows, jnp.dtype(dtype))
         for dtype in ("float32", "bfloat16")
@@ -98,10 +99,11 @@ def step(bench: Bench) -> dict[str, Any]:
     }
     contenders = {
         "baseline": lambda: plain(trained.agent.actor, trained, s, noise),
-        "float32": actor(run, **_PAPER, M=particles),
-        "bfloat16": actor(run, **_PAPER, M=particles, precision="bfloat16"),
-        "default": actor(bench.small_run("hopper"), _CALLS, leash=NO_LEASH),
+        "float32": actor(run, **PAPER, M=particles),
+        "bfloat16": actor(run, **PAPER, M=particles, precision="bfloat16"),
     }
+    if not on_accelerator():  # where the default has the small networks
+        contenders["default"] = actor(bench.small_run("hopper"), _CALLS, leash=NO_LEASH)
     with contextlib.ExitStack() as stack:
         torch = None
         if bench.torch:
@@ -109,7 +111,8 @@ def step(bench: Bench) -> dict[str, Any]:
             torch = stack.enter_context(in_torch(bench.torch, run, trained, K, s, noise, ours[0]))
             contenders |= torch.steps
         times = interleave(contenders | limits, bench.rounds)
-    times["default"] = per_call(times["default"], _CALLS)
+    if "default" in times:
+        times["default"] = per_call(times["default"], _CALLS)
     rates = {name: 2 * total_rows * 512**2 / times.pop(name)["ms"] / 1e6 for name in limits}
     return {
         "M": particles,
@@ -125,7 +128,7 @@ def step(bench: Bench) -> dict[str, Any]:
 
 
 def memory(bench: Bench) -> dict[str, Any]:
-    settings = _PAPER | {"run_dir": bench.paper_run().path, "H": 10, "M": bench.scaled(8192)}
+    settings = PAPER | {"run_dir": bench.paper_run().path, "H": 10, "M": bench.scaled(8192)}
     with tempfile.TemporaryDirectory() as cache:
         _, peak = run_eval([f"--{name}={value}" for name, value in settings.items()], cache)
     return {"M": settings["M"], "gigabytes": peak / 1e9}
@@ -137,10 +140,11 @@ def scaling(bench: Bench) -> dict[str, Any]:
     changes = [("H", 1), ("H", 2), ("K", 1), ("K", 5)]
     changes += [("M", bench.scaled(count)) for count in (512, M, 10 * M)]
     contenders = {
-        f"{name}={value}": actor(run, **_PAPER | {"M": bench.scaled(M), name: value})
+        f"{name}={value}": actor(run, **PAPER | {"M": bench.scaled(M), name: value})
         for name, value in changes
     }
-    times = interleave(contenders | {"base": actor(run, _CALLS, leash=0.0)}, min(bench.rounds, 2))
+    base = actor(bench.paper_run(guarded=True), _CALLS, leash=0.0)
+    times = interleave(contenders | {"base": base}, min(bench.rounds, 2))
     return times | {"base": per_call(times["base"], _CALLS)}
 
 
@@ -156,7 +160,7 @@ def _samplers(bench: Bench, body: str) -> dict[str, Any]:
     a = np.zeros((len(s), run.spaces.action_size), np.float32)
 
     def both(sampler: str, K: int | None) -> dict[str, Callable[[], object]]:
-        control = control_settings(run, {"sampler": sampler, "K": K, "critic": True})
+        control = control_settings(run, {"sampler": sampler, "K": K, "update": "paper"})
         trained = jax.device_put(load_trained(run, sampler, critic=True))
         noise = draw_noise(model_of(run, control, trained), jax.random.key(0), s[0], H=1, M=len(s))
 

@@ -16,7 +16,7 @@ from itpo_jax.store.run import Run
 from itpo_jax.world.diffusion import DiffusionConfig, embed_level, signal_levels
 
 WAYS = ("eager", "compiled")
-_MOST_ERROR = 1e-3
+_MOST_ERROR = {"cpu": 1e-3, "cuda": 0.05}  # a GPU rounds the products to about three digits
 
 
 class Torch(NamedTuple):
@@ -51,11 +51,12 @@ def in_torch(
     with tempfile.TemporaryDirectory() as folder:
         weights, out = Path(folder, "weights.npz"), Path(folder, "gradient.npy")
         np.savez(weights, **_arrays(run, trained, K, s, noise))
-        with peer(python, "torch", weights) as (version, ask):
+        device = "cuda" if jax.default_backend() == "gpu" else "cpu"
+        with peer(python, "torch", weights, device) as (version, ask):
             errors = []
             for way in WAYS:
                 ask(way, out)
                 errors.append(np.linalg.norm(np.load(out) - gradient) / np.linalg.norm(gradient))
             error = float(np.max(errors))
-            require(error < _MOST_ERROR, f"PyTorch's gradient is off ours by {error:.1e}.")
+            require(error < _MOST_ERROR[device], f"PyTorch's gradient is off ours by {error:.1e}.")
             yield Torch(version, error, {way: functools.partial(ask, way) for way in WAYS})

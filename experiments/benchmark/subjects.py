@@ -28,7 +28,7 @@ class Bench:
     def scaled(self, count: int) -> int:
         return max(count // 256, 2) if self.quick else count
 
-    def paper_run(self, body: str = "hopper") -> Run:
+    def paper_run(self, body: str = "hopper", *, guarded: bool = False) -> Run:
         """The paper's networks, briefly trained. Its tables of a whole step are for Hopper."""
         settings: dict[str, Any] = {f"{name}.batch_size": 256 for name in ("rebrac", *_FITTED)}
         settings |= {f"{name}.ema": 0.99 for name in _FITTED}
@@ -40,7 +40,9 @@ class Bench:
             settings |= {f"{name}.width": 16 for name in ("rebrac", *_FITTED)}
         # The other bodies only time a sampler, which costs the same however long it trained.
         name, steps = ("paper-sizes", 4000) if body == "hopper" else (f"paper-{body}", 20)
-        return self._run(name, body, preset="paper", steps=steps, settings=settings)
+        options = {"update": "guarded" if guarded else "paper", "settings": settings}
+        name, steps = ("paper-guarded", 20) if guarded else (name, steps)
+        return self._run(name, body, preset="paper", steps=steps, **options)
 
     def small_run(self, body: str) -> Run:
         """The default networks on a CPU. A step costs the same however long they trained."""

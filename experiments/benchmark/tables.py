@@ -28,7 +28,7 @@ def _step(part: Part) -> str:
     if torch := part.get("torch"):
         labels |= {way: f"PyTorch {torch['version']}, {way}" for way in ("eager", "compiled")}
     if "default" in times:
-        labels["default"] = "Default FlowMPC (other settings)"
+        labels["default"] = "GuardedMPC (other settings)"
     for name, label in labels.items():
         rate = part["matmul_gflops"].get(name if name in ("bfloat16", "default") else "float32")
         share = ""
@@ -200,6 +200,8 @@ _TABLES = {
     "planners": _by_setting,
     "systems": _by_setting,
     "costs": _costs,
+    "seeds": _by_setting,
+    "filling": _by_setting,
 }
 
 

@@ -1,6 +1,7 @@
 """Algorithm 1 with DDIM in PyTorch, as a user of it would write it. It imports nothing of ours.
 
 For a line `eager` or `compiled`, it takes one step. A second word names a file for the gradient.
+Its arguments are the weights' file and a device, `cpu` or `cuda`.
 """
 
 import sys
@@ -12,12 +13,15 @@ import numpy as np
 CHUNK = 512  # particles at a time, which is faster on a CPU than all at once
 
 
-def _serve(path: str) -> None:
+def _serve(path: str, device: str) -> None:
     import torch
     from torch.nn import functional as F
 
+    if device == "cuda":
+        torch.set_float32_matmul_precision("high")  # TF32, which is JAX's default there
     with np.load(path) as file:
-        w = {name: torch.from_numpy(np.array(file[name])) for name in file}
+        w = {name: torch.from_numpy(np.array(file[name])).to(device) for name in file}
+    chunk = CHUNK if device == "cpu" else len(w["noise"])
     actor = [x.requires_grad_() for name, x in w.items() if name.startswith("actor.")]
 
     def network(name: str, activation: Any) -> Callable[[Any], Any]:
@@ -61,7 +65,7 @@ def _serve(path: str) -> None:
     def step(denoise: Any, act: Any, earned: Any, value: Any) -> Any:
         for x in actor:
             x.grad = None
-        for noise in w["noise"].split(CHUNK):
+        for noise in w["noise"].split(chunk):
             s, total = w["state"].repeat(len(noise), 1), 0.0
             for j, x in enumerate(noise[:, :, 0].transpose(0, 1).contiguous()):
                 a = act(s)
@@ -81,10 +85,11 @@ def _serve(path: str) -> None:
     for line in sys.stdin:
         way, *out = line.split(maxsplit=1)
         gradient = step(*ways[way])
+        float(gradient[0])  # which waits for the device
         if out:
-            np.save(out[0].strip(), gradient.numpy())
+            np.save(out[0].strip(), gradient.cpu().numpy())
         print("done", flush=True)
 
 
 if __name__ == "__main__":
-    _serve(sys.argv[1])
+    _serve(*sys.argv[1:])

@@ -7,6 +7,7 @@ from itpo_jax.core.grouping import grouped
 from itpo_jax.evaluation.statistics import paired_gain
 from itpo_jax.reports.study import Cell, load_study
 from itpo_jax.reports.text import markdown
+from itpo_jax.store.results import Result
 
 WHOLE = "All parts"
 
@@ -17,6 +18,10 @@ def _scores(cells: list[Cell]) -> np.ndarray:
 
 def _against(whole: list[Cell], own: list[Cell]) -> str:
     return interval(paired_gain(_scores(whole), _scores(own))) * (own[0].name != WHOLE)
+
+
+def _judged_gain(result: Result) -> float:
+    return result.gain.mean if result.trust and result.trust.leash else 0.0
 
 
 def table(sweep: str, source: str) -> str:
@@ -30,7 +35,7 @@ def table(sweep: str, source: str) -> str:
             f"{np.mean([cell.gain.mean for cell in own]):+.1f}",
             _against(cells[WHOLE], own),
             str(sum(is_loss(x) for cell in own for x in cell.results)),
-            f"{np.mean([x.gain.mean * bool(x.trust.leash) for c in own for x in c.results]):+.1f}",
+            f"{np.mean([_judged_gain(x) for cell in own for x in cell.results]):+.1f}",
         ]
         for name, own in sorted(cells.items(), key=lambda x: (x[0] != WHOLE, -_scores(x[1]).mean()))
     ]

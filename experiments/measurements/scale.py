@@ -7,9 +7,9 @@ from itpo_jax.reports.text import markdown
 from itpo_jax.store.results import Result
 
 _HEADERS = {
-    "Algorithm 1": "Algorithm 1, tuned",
-    "FlowMPC": "FlowMPC's gain",
-    "DiffMPC": "DiffMPC's gain",
+    "Algorithm 1": "FlowMPC (residual model), tuned",
+    "GuardedMPC": "GuardedMPC's gain",
+    "GuardedMPC (diffusion)": "With diffusion",
     "No verdict": "With no verdict",
 }
 
@@ -17,7 +17,8 @@ _HEADERS = {
 def _gain(result: Result | None) -> str:
     if result is None:
         return "not measured"
-    cold = result.trust.refused and result.settings["verdict"] and not result.settings["critic"]
+    refused = result.trust and result.trust.refused
+    cold = refused and result.settings["verdict"] and not result.settings["critic"]
     return run_row([result])[-1] + ", no warm start" * bool(cold)
 
 
@@ -39,7 +40,9 @@ def _runs(sweeps: str, *names: str) -> str:
 
 def tables() -> dict[str, str]:
     return {
-        "strong": _runs("strong*", "Algorithm 1", "FlowMPC", "DiffMPC", "No verdict"),
-        "paper_sizes": _runs("paper_sizes", "FlowMPC", "No verdict"),
-        "antmaze": _runs("antmaze", "FlowMPC", "No verdict"),
+        "strong": _runs(
+            "strong*", "Algorithm 1", "GuardedMPC", "GuardedMPC (diffusion)", "No verdict"
+        ),
+        "paper_sizes": _runs("paper_sizes", "GuardedMPC", "No verdict"),
+        "antmaze": _runs("antmaze", "GuardedMPC", "No verdict"),
     }

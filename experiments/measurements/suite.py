@@ -51,9 +51,11 @@ def _main(sets: dict[str, dict[str, Cell]]) -> str:
     rows = [
         [name, *run_row(list(both))]
         for name, cells in sets.items()
-        for both in zip(by_seed(cells["FlowMPC"]), by_seed(cells["DiffMPC"]), strict=True)
+        for both in zip(
+            by_seed(cells["GuardedMPC"]), by_seed(cells["GuardedMPC (diffusion)"]), strict=True
+        )
     ]
-    return markdown(["Set", "Seed", "Base score", "FlowMPC's gain", "DiffMPC's gain"], rows)
+    return markdown(["Set", "Seed", "Base score", "GuardedMPC's gain", "With diffusion"], rows)
 
 
 def run_scores(cells: list[Cell]) -> np.ndarray:
@@ -71,7 +73,7 @@ def _means(suite: dict[str, dict[str, dict[str, Cell]]]) -> str:
     groups["generated and sample"] = groups["generated"] + groups["sample"]
     rows = []
     for kind, sets in groups.items():
-        for method in ("FlowMPC", "DiffMPC"):
+        for method in ("GuardedMPC", "GuardedMPC (diffusion)"):
             base, adapted = np.array([cells[method].by_seed.mean(0) for cells in sets]).T
             results = [result for cells in sets for result in cells[method].results]
             lost = sum(map(is_loss, results))
@@ -92,6 +94,7 @@ def _verdicts(sets: dict[str, dict[str, Cell]]) -> str:
     for name, cells in sets.items():
         for result in by_seed(cells["No verdict"]):
             trust = result.trust
+            assert trust
             judged = (
                 "{gain:+.0f} ± {gain_error:.0f}".format(**vars(trust)),
                 f"{trust.disagreement:.1f}",
@@ -114,12 +117,12 @@ def _verdicts(sets: dict[str, dict[str, Cell]]) -> str:
 def _beside_default(
     sets: dict[str, dict[str, Cell]], variant: str
 ) -> tuple[list[Result], np.ndarray, np.ndarray]:
-    """Its runs where the guard adapts, FlowMPC's gains and its own. On others they are the same."""
+    """Returns the variant's runs in which the guard adapts, the default's gains, and its own."""
     pairs = [
         (usual, other)
         for cells in sets.values()
         if variant in cells
-        for usual, other in zip(by_seed(cells["FlowMPC"]), by_seed(cells[variant]), strict=True)
+        for usual, other in zip(by_seed(cells["GuardedMPC"]), by_seed(cells[variant]), strict=True)
         if usual.settings["leash"]
     ]
     usual_gains, gains = np.transpose([[x.gain.mean for x in both] for both in pairs])
@@ -133,7 +136,9 @@ def _acting_first(sets: dict[str, dict[str, Cell]]) -> str:
         runs, usual, first = _beside_default(chosen, "Act first")
         gains = f"{usual.mean():+.1f}", f"{first.mean():+.1f}", f"{first.sum() / usual.sum():.0%}"
         rows.append([label, str(len(runs)), *gains, interval(paired_gain(usual, first))])
-    return markdown(["Sets", "Runs", "FlowMPC's gain", "Acting first", "Kept", "Difference"], rows)
+    return markdown(
+        ["Sets", "Runs", "GuardedMPC's gain", "Acting first", "Kept", "Difference"], rows
+    )
 
 
 def _without(sets: dict[str, dict[str, Cell]]) -> str:
@@ -142,14 +147,18 @@ def _without(sets: dict[str, dict[str, Cell]]) -> str:
         runs, usual, other = _beside_default(sets, name)
         gains = f"{usual.mean():+.1f}", f"{other.mean():+.1f}", interval(paired_gain(usual, other))
         rows.append([name, str(len(runs)), *gains, str(sum(map(is_loss, runs)))])
-    return markdown(["Controller", "Runs", "FlowMPC's gain", "Its own", "Difference", "Lost"], rows)
+    return markdown(
+        ["Controller", "Runs", "GuardedMPC's gain", "Its own", "Difference", "Lost"], rows
+    )
 
 
 def _errors(sets: dict[str, dict[str, Cell]]) -> str:
     rows = []
-    for method in ("FlowMPC", "DiffMPC"):
+    for method in ("GuardedMPC", "GuardedMPC (diffusion)"):
         verdicts = [result.trust for cells in sets.values() for result in cells[method].results]
-        ratios = [x.error / x.ensemble_error for x in verdicts if x.error and x.ensemble_error]
+        ratios = [
+            x.error / x.ensemble_error for x in verdicts if x and x.error and x.ensemble_error
+        ]
         rows.append([method, str(len(ratios)), f"{np.median(ratios):.3f}", f"{max(ratios):.3f}"])
     return markdown(["Sampler of", "Runs", "Median", "Worst"], rows)
 
@@ -184,7 +193,8 @@ def _cloning(samples: dict[str, dict[str, Cell]]) -> str:
     for cloning in load_study([RESULTS / "cloning"]).cells:
         name = f"sample {cloning.data.task.removesuffix('-v2')}"
         both = [
-            [x.pairs[:, 0].mean() for x in by_seed(c)] for c in (cloning, samples[name]["FlowMPC"])
+            [x.pairs[:, 0].mean() for x in by_seed(c)]
+            for c in (cloning, samples[name]["GuardedMPC"])
         ]
         rows.append([name, *(", ".join(f"{x:.1f}" for x in each) for each in both)])
         means.append(list(map(np.mean, both)))
@@ -198,7 +208,7 @@ def _demo() -> str:
         both = [Result.read(folder / name) for name in ("flowmpc.json", "diffmpc.json")]
         rows.append(run_row(both))
     rows.sort(key=lambda row: int(row[0]))
-    return markdown(["Seed", "Base score", "FlowMPC's gain", "DiffMPC's gain"], rows)
+    return markdown(["Seed", "Base score", "GuardedMPC's gain", "With diffusion"], rows)
 
 
 def tables() -> dict[str, str]:

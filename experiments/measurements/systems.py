@@ -25,7 +25,7 @@ def _system(cell: Cell) -> tuple[bool, str, bool]:
 
 
 def table() -> str:
-    """An agent's figures are its own, then those under FlowMPC. A planner's are its own alone."""
+    """An agent has its own figures, then those under GuardedMPC. A planner has only its own."""
     costs = Benchmark.read(RESULTS / "benchmark.json").parts["costs"]
     cells = load_study([RESULTS / "systems"]).cells
     sets, rows = sorted({_set(cell) for cell in cells}), []
@@ -57,4 +57,4 @@ def imported() -> str:
     results = [Result.read(path) for path in (RESULTS / "imported").glob("*.json")]
     results.sort(key=lambda result: (result.dataset.name, result.training.seed))
     rows = [[x.dataset.name.removesuffix(".npz"), *run_row([x])] for x in results]
-    return markdown(["Log", "Seed", "The actor's score", "FlowMPC's gain"], rows)
+    return markdown(["Log", "Seed", "The actor's score", "GuardedMPC's gain"], rows)

@@ -1,6 +1,7 @@
 """The update that ReBRAC and TD3+BC share: TD3 (Fujimoto et al., 2018) with another actor loss."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 
 import jax
@@ -107,18 +108,28 @@ def agent(
     def keep_actor(state: Td3State, batch: Batch) -> tuple[Td3State, Metrics]:
         return state, dict.fromkeys(("actor_loss", "action_distance"), jnp.float32(jnp.nan))
 
-    def update(state: Td3State, batch: Batch, key: Key, index: Array) -> tuple[Td3State, Metrics]:
+    def update_critic(state: Td3State, batch: Batch, key: Key) -> tuple[Td3State, Metrics]:
         s, target = state.states.encode(batch.observations), critic_target(state, batch, key)
         new_critic, metrics = state.critic.descend(
             lambda params: td_loss(judge(params, s, batch.actions), target), critic_adam
         )
-        state = dataclasses.replace(state, critic=new_critic)
-        due = index % config.actor_every == 0
-        state, actor_metrics = jax.lax.cond(due, update_actor, keep_actor, state, batch)
+        return dataclasses.replace(state, critic=new_critic), metrics
+
+    def update(
+        state: Td3State, batch: Batch, key: Key, index: Array, due: bool | None = None
+    ) -> tuple[Td3State, Metrics]:
+        state, metrics = update_critic(state, batch, key)
+        if due is None:
+            state, actor_metrics = jax.lax.cond(
+                index % config.actor_every == 0, update_actor, keep_actor, state, batch
+            )
+        else:
+            state, actor_metrics = (update_actor if due else keep_actor)(state, batch)
         return state, metrics | actor_metrics
 
+    turns = tuple(functools.partial(update, due=not i) for i in range(config.actor_every))
     return Agent(
-        learner=Learner(init, update, config.batch_size),
+        learner=Learner(init, update, config.batch_size, turns=turns),
         weights=lambda state: AgentWeights(state.actor.params, state.critic.params, state.states),
         policy=lambda w, s: jnp.tanh(run(actor, w.actor, w.states.encode(s))),
         values=lambda w, s, a: run(critic, w.critic, w.states.encode(s), a),

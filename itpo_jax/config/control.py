@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Mapping
 
-from itpo_jax.config.paper import PAPER_SETTINGS, UNLISTED_SETTINGS
+from itpo_jax.config.paper import UNLISTED_SETTINGS, PaperSettings
 from itpo_jax.config.training import Settings
 from itpo_jax.core.errors import require
 from itpo_jax.core.settings import (
@@ -88,6 +88,8 @@ class ControlSettings:
         values = ", ".join(f"{name}={flat[name]:g}" for name in names if name in flat)
         method = f"{update} update" if is_guarded(self.choices.planner) else self.choices.planner
         method += " with the critic" * (self.choices.critic and update != "paper")
+        if (optimizer := flat.get("optimizer", "sgd")) != "sgd":
+            method += f" by {optimizer}"
         method += ", acting first" * self.acts_first
         if PLANNERS[self.choices.planner].has_own_model:
             return f"{self.choices.planner}, {values}"
@@ -135,7 +137,7 @@ def unused_by_planner(given: Changes) -> set[str]:
         return unused | {"update", *_NOT_IN_THE_PAPER, *decided}
     if given.get("update") == "paper":
         return unused | spec.unguarded.keys() | _NOT_IN_THE_PAPER
-    return unused if is_guarded(planner) else unused | {"update", "verdict"}
+    return unused | ({"optimizer"} if is_guarded(planner) else {"update", "verdict"})
 
 
 def unused_by_sampler(sampler: str) -> set[str]:
@@ -155,6 +157,10 @@ def check_control(given: Mapping[str, object]) -> dict[str, Scalar]:
         message = f"--planner={planner} needs --update=guarded or --update=paper."
         require(not is_guarded(str(planner)), message)
         extras -= {"update"}
+    require(
+        "optimizer" not in extras or not is_guarded(str(planner)),
+        "--optimizer is for Algorithm 1. Add --update=paper, or leave it out.",
+    )
     owner = f"--planner={planner} does not take"
     if asked.get("update") == "paper" and extras <= {
         *PLANNERS[DEFAULT_PLANNER].unguarded,
@@ -169,10 +175,13 @@ def check_control(given: Mapping[str, object]) -> dict[str, Scalar]:
     return asked
 
 
-def control_for(asked: Changes, task: str, settings: Settings, judged: Changes) -> ControlSettings:
+def control_for(
+    asked: Changes, settings: Settings, judged: Changes, paper: PaperSettings = UNLISTED_SETTINGS
+) -> ControlSettings:
     """`asked`, which names its sampler, over the defaults for a run.
 
     `judged` is what follows from the run's verdict: `leash`, `warm_start` and `critic`.
+    `paper` has the defaults under `--update=paper`.
     """
     sampler, planner = str(asked["sampler"]), str(asked.get("planner", DEFAULT_PLANNER))
     spec = PLANNERS[planner]
@@ -180,8 +189,7 @@ def control_for(asked: Changes, task: str, settings: Settings, judged: Changes) 
     chosen: dict[str, Scalar] = {}
     update = asked.get("update", spec.settings.update)
     if update == "paper":
-        published = PAPER_SETTINGS.get(task, UNLISTED_SETTINGS)._asdict()
-        chosen |= {name: published[name] for name in spec.from_paper}
+        chosen |= {name: getattr(paper, name) for name in spec.from_paper}
         chosen |= {**spec.unguarded, "ends": False, "critic": True}
     elif asked.get("critic", judged.get("critic") or asked.get("H") == 0):
         chosen |= {**judged, **spec.with_critic, "critic": True}

@@ -30,3 +30,11 @@ PAPER_SETTINGS = {
 }
 # Our own choice, for AntMaze and every other task that the table leaves out.
 UNLISTED_SETTINGS = PaperSettings(5, 1, 5e-6, 4096)
+# For the CPU presets' networks, on every task. BUILD_NOTES.md says how they were chosen.
+CPU_ETA, CPU_M = 2e-5, 8
+
+
+def paper_settings(task: str, preset: str) -> PaperSettings:
+    """Returns Algorithm 1's default settings for a run of this preset."""
+    published = PAPER_SETTINGS.get(task, UNLISTED_SETTINGS)
+    return published if preset == "paper" else published._replace(eta=CPU_ETA, M=CPU_M)

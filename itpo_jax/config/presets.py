@@ -24,7 +24,9 @@ def default_preset() -> str:
     return "small" if jax.default_backend() == "cpu" else "paper"
 
 
-def _stage(name: str, preset: str, log: Log, steps: int | None) -> dict[str, Scalar]:
+def _stage(
+    name: str, preset: str, log: Log, steps: int | None, paper_only: bool
+) -> dict[str, Scalar]:
     recipe = RECIPES[name]
     known = flatten(recipe.config)
 
@@ -33,7 +35,7 @@ def _stage(name: str, preset: str, log: Log, steps: int | None) -> dict[str, Sca
 
     chosen = dict(recipe.published(log))
     if preset != "paper":
-        chosen |= own(_SMALL) | dict(recipe.small)
+        chosen |= own(_SMALL) | dict(recipe.small) | dict(recipe.alone if paper_only else {})
     if preset == "smoke":
         chosen |= own(_SMOKE)
     if preset == "mid":
@@ -55,6 +57,7 @@ def settings_for(
     agent: str = "rebrac",
     steps: int | None = None,
     changes: Changes | None = None,
+    paper_only: bool = False,
 ) -> Settings:
     """The task's published settings, then the preset, then `steps`, then single changes."""
     require_choice("preset", preset, PRESETS)
@@ -67,7 +70,7 @@ def settings_for(
     chosen: dict[str, Scalar] = {}
     for name in RECIPES:
         if concerns(name, agent):
-            chosen |= _stage(name, preset, log, steps)
+            chosen |= _stage(name, preset, log, steps, paper_only)
     settings = override(Settings(), {**chosen, **(changes or {})})
     for config in settings.stages.values():
         config.check()

@@ -1,7 +1,7 @@
 """Many copies of a bound planner, compiled to step together."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Executor
 from typing import Any, NamedTuple
 
@@ -10,11 +10,16 @@ import numpy as np
 import optax
 
 from itpo_jax.control.bound import BoundPlanner
-from itpo_jax.core.devices import Stack, compiled, cores
+from itpo_jax.core.devices import Stack, compiled, cores, on_accelerator
 from itpo_jax.core.programs import shared
 from itpo_jax.core.types import Array
 
 _FEWEST_SLOTS_PER_THREAD = 4
+
+
+def filling_episodes(particles: int) -> int:
+    """Returns how many episodes of so many particles keep one device busy."""
+    return max((16_384 if on_accelerator() else 128) // particles, 1)
 
 
 class _Programs(NamedTuple):
@@ -49,10 +54,13 @@ class PlannerBatch:
         copies = min(max(jax.local_device_count() // len(planners), 1), slots)
         stack = Stack(len(planners) * copies)
         # XLA gives each small matmul one core. So on a CPU, groups of slots get a thread each.
-        threaded = jax.default_backend() == "cpu" and len(stack.devices) == 1
+        threaded = not on_accelerator() and len(stack.devices) == 1
         groups = max(min(cores(), slots // _FEWEST_SLOTS_PER_THREAD), 1) if threaded else 1
+        # A group is no larger than fills a device, because it rests once its episodes have ended.
+        filling = filling_episodes(planners[0].particles * stack.each)
+        groups = max(groups, math.ceil(slots / copies / filling))
         self._stack, self._groups, self._planners = stack, groups, len(planners)
-        self._map = pool.map if groups > 1 else map
+        self._map = pool.map if threaded and groups > 1 else map
         self._weights = stack.put([each.weights for each in planners for _ in range(copies)])
         each = math.ceil(slots / groups / copies)
         self.observations = np.zeros((len(planners), groups * copies * each, size), np.float32)
@@ -87,14 +95,22 @@ class PlannerBatch:
             self._states = [self._restart(self._weights, *pair) for pair in pairs]
             self._seeds[:] = -1
 
-    def act(self) -> tuple[np.ndarray, np.ndarray]:
-        """Actions and packed diagnostics for `observations`, by planner and slot."""
+    def act(self, slots: Iterable[int]) -> tuple[np.ndarray, np.ndarray]:
+        """Returns actions and packed diagnostics for `observations`, by planner and slot.
 
-        def step(state: Any, observations: np.ndarray) -> tuple[Any, np.ndarray, np.ndarray]:
-            state, *outputs = self._step(self._weights, state, observations)
-            return state, *jax.device_get(outputs)
+        Only those of `slots`, which are the ones still in play, mean anything.
+        """
+        observations, size = self._by_group(self.observations), self._seeds.shape[1] // self._groups
+        live = sorted({slot // size for slot in slots})
 
-        stepped = self._map(step, self._states, self._by_group(self.observations))
-        states, actions, infos = zip(*stepped, strict=True)
-        self._states = list(states)
+        def step(group: int) -> Any:
+            state, *outputs = self._step(self._weights, self._states[group], observations[group])
+            self._states[group] = state
+            # An accelerator gets all its groups before the first is waited for.
+            return outputs if self._map is map else jax.device_get(outputs)
+
+        found = dict(zip(live, jax.device_get(list(self._map(step, live))), strict=True))
+        actions, infos = zip(
+            *(found.get(group, found[live[0]]) for group in range(self._groups)), strict=True
+        )
         return self._by_planner(actions), self._by_planner(infos)

@@ -21,6 +21,7 @@ from itpo_jax.planning import PLANNERS
 from itpo_jax.planning.guard import Guard, cautious, leashed
 from itpo_jax.planning.itpo import ItpoSettings, unadapted
 from itpo_jax.planning.planner import Planner, Problem
+from itpo_jax.planning.rollout import in_full_precision
 from itpo_jax.planning.value import ValueConfig
 from itpo_jax.store.run import Run
 
@@ -38,6 +39,7 @@ class BoundPlanner:
     weights: Any
     planner: Callable[[Any], Planner]
     precision: str = "default"
+    particles: int = 1  # imagined for each action
 
     @property
     def program(self) -> Hashable:
@@ -60,6 +62,7 @@ def planner_of(
     """`traced` has values in place of the planner's traced settings."""
     model, params, choices = model_of(run, control, trained), trained.agent.actor, control.choices
     spec, latent = PLANNERS[choices.planner], run.agent.latent
+    policy = in_full_precision(model).policy
     problem = Problem(
         model=model,
         params=params,
@@ -85,10 +88,10 @@ def planner_of(
         settings = dataclasses.replace(control.planning, **traced or {})
         planner = spec.build(settings, problem)
         if isinstance(settings, ItpoSettings) and settings.act_first:
-            leash, current = settings.leash, lambda state, s: model.policy(state.params, s)
+            leash, current = settings.leash, lambda state, s: policy(state.params, s)
     watch = Watch(
         observation_size=run.spaces.observation_size,
-        base=functools.partial(model.policy, params),
+        base=functools.partial(policy, params),
         forecast=forecast_of(run, trained, model),
         coverage=trained.ensemble.coverage if trained.ensemble else None,
         falls_back=not choices.critic and not spec.has_own_model,
@@ -124,6 +127,9 @@ def bind(run: Run, control: ControlSettings) -> Sides:
             precision,
         ),
         BoundPlanner(
-            (trained, traced), shared((run.program, control.program()), lambda: adapted), precision
+            (trained, traced),
+            shared((run.program, control.program()), lambda: adapted),
+            precision,
+            1 if control.holds else control.planning.M,
         ),
     )

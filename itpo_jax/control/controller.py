@@ -20,8 +20,8 @@ from itpo_jax.store.run import Run, open_run
 def settings_to_deploy(run: Run, given: Mapping[str, object]) -> ControlSettings:
     """Warns if they keep the base policy, or are not the ones that were judged."""
     control = control_settings(run, given)
-    verdict = run.summary().trust[control.choices.sampler]
-    if control.holds and given.get("leash") is None:
+    verdict = run.summary().trust.get(control.choices.sampler)
+    if verdict and control.holds and given.get("leash") is None:
         warn(verdict.describe())
     if caution := unjudged(control, verdict):
         warn(caution)

@@ -83,4 +83,6 @@ def players_of(run: Run, control: ControlSettings) -> Players:
     base = digest(run.policy.digest if run.policy else run.digests([run.agent_name]))
     weights = digests_for(run, control.choices)
     settings = control.flat() | {"chunk": 0}
+    if settings.get("optimizer") == "sgd":  # stored episodes know the default by its absence
+        del settings["optimizer"]
     return Players(base=base, adapted=base if control.holds else digest(base, weights, settings))

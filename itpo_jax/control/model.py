@@ -14,7 +14,7 @@ from itpo_jax.core.nets import halve_hidden
 from itpo_jax.core.settings import flatten
 from itpo_jax.core.types import Array
 from itpo_jax.planning import PLANNERS, value
-from itpo_jax.planning.rollout import Leap, Model, in_full_precision, outcome
+from itpo_jax.planning.rollout import Leap, Model, outcome
 from itpo_jax.planning.value import ValueConfig, ValueWeights
 from itpo_jax.store.run import Run
 from itpo_jax.training import imagination, stages
@@ -101,13 +101,12 @@ def model_of(run: Run, control: ControlSettings, trained: Trained) -> Model:
             ends=choices.ends,
         )
         told = drawn_by(draw=lambda found, s, a, next_s: next_s)
-        model = dataclasses.replace(
+        return dataclasses.replace(
             drawn_by(draw=draw),
             value=lambda s, a: value.predict(config, values, s),
             noise_shape=sampler.noise_shape,
             leap=leap(lambda s, a, next_s: outcome(told, s, a, next_s)[1]),
         )
-        return in_full_precision(model)
 
     def dynamics(s: Array, a: Array, noise: Array) -> Array:
         config = settings.of("ensemble", EnsembleConfig)
@@ -115,7 +114,7 @@ def model_of(run: Run, control: ControlSettings, trained: Trained) -> Model:
 
     agent = run.agent
     assert rewards
-    model = Model(
+    return Model(
         policy=lambda params, s: agent.policy(dataclasses.replace(trained.agent, actor=params), s),
         dynamics=dynamics,
         reward=lambda s, a: reward.predict(settings.of("reward", FitConfig), rewards, s, a),
@@ -125,7 +124,6 @@ def model_of(run: Run, control: ControlSettings, trained: Trained) -> Model:
         survival=survival_of(run, trained.survival) if choices.ends else None,
         leap=leap(lambda s, a, next_s: jnp.zeros_like(s[0])),
     )
-    return in_full_precision(model)
 
 
 def forecast_of(

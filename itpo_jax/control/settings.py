@@ -4,18 +4,23 @@ import dataclasses
 from collections.abc import Mapping
 
 from itpo_jax.config.control import (
+    DEFAULT_PLANNER,
     DEFAULT_SAMPLER,
     SAMPLING,
     ControlSettings,
     check_control,
+    check_values,
     control_for,
     is_guarded,
     require_agent,
+    unused_by_planner,
     unused_by_sampler,
 )
+from itpo_jax.config.paper import paper_settings
 from itpo_jax.control.memory import default_chunk
 from itpo_jax.core.errors import require, warn
-from itpo_jax.planning import LEARNED
+from itpo_jax.core.settings import Changes, Scalar
+from itpo_jax.planning import LEARNED, PLANNERS
 from itpo_jax.planning.guard import NO_LEASH
 from itpo_jax.store.run import Run
 from itpo_jax.store.summary import Verdict
@@ -23,30 +28,31 @@ from itpo_jax.store.summary import Verdict
 
 def control_settings(run: Run, given: Mapping[str, object]) -> ControlSettings:
     """`given`, checked, over the defaults for this run. None counts as not given."""
-    asked, verdicts = check_control(given), run.summary().trust
+    summary = run.summary()
+    samplers = summary.samplers
     usual = (
-        DEFAULT_SAMPLER if DEFAULT_SAMPLER in verdicts else next(iter(verdicts), DEFAULT_SAMPLER)
+        DEFAULT_SAMPLER if DEFAULT_SAMPLER in samplers else next(iter(samplers), DEFAULT_SAMPLER)
     )
-    sampler = str(asked.setdefault("sampler", usual))
+    asked = {"sampler": usual} | check_values(given)
+    sampler, planner = str(asked["sampler"]), str(asked.get("planner", DEFAULT_PLANNER))
     require(
-        sampler in verdicts,
-        f"The run {run.path} has no {sampler} sampler. Use --sampler={', '.join(verdicts)}, "
+        sampler in samplers,
+        f"The run {run.path} has no {sampler} sampler. Use --sampler={', '.join(samplers)}, "
         f"or add it by repeating the training command with --sampler={sampler}.",
     )
+    if sampler in summary.paper_only and not PLANNERS[planner].has_own_model:
+        guards = unused_by_planner(asked | {"update": "paper"}) - unused_by_planner(asked)
+        require(
+            asked.setdefault("update", "paper") == "paper" and guards.isdisjoint(asked),
+            f"The run {run.path} was trained for Algorithm 1 alone, and these settings are for "
+            "the guarded update. Repeat its training command without --update=paper.",
+        )
+    asked = check_control(asked)
     for name in sorted(asked.keys() & unused_by_sampler(sampler)):
         owners = " or ".join(f"--sampler={each}" for each, own in SAMPLING.items() if name in own)
         warn(f"--{name} has no effect on the {sampler} sampler. It is for {owners}.")
-    verdict = verdicts[sampler]
-    require(
-        not verdict.of_critic or asked.get("critic", True) is True,
-        f"The run {run.path} has no value learned in imagination. Repeat its training command to "
-        "add one, or leave out --nocritic.",
-    )
-    judged = {"leash": verdict.radius or NO_LEASH, "critic": verdict.of_critic}
-    if asked.get("verdict", True):
-        judged["leash"] = verdict.warm_leash if asked.get("warm_start") else verdict.leash
-        judged["warm_start"] = not verdict.refused
-    control = control_for(asked, run.task.name, run.settings, judged)
+    judged = _judged(run, summary.trust.get(sampler), asked)
+    control = control_for(asked, run.settings, judged, paper_settings(run.task.name, run.preset))
     require(
         not control.choices.critic
         or run.trains_agent
@@ -59,7 +65,7 @@ def control_settings(run: Run, given: Mapping[str, object]) -> ControlSettings:
         "--penalty and --warm_start are for the value learned in imagination, not for the critic. "
         "Leave them out.",
     )
-    require_agent(planner := control.choices.planner, run.agent_name)
+    require_agent(planner, run.agent_name)
     require(
         planner not in LEARNED or run.has(planner),
         f"The run {run.path} has not trained {planner}'s models. "
@@ -71,9 +77,25 @@ def control_settings(run: Run, given: Mapping[str, object]) -> ControlSettings:
     return dataclasses.replace(control, planning=planning)
 
 
-def unjudged(control: ControlSettings, verdict: Verdict) -> str | None:
+def _judged(run: Run, verdict: Verdict | None, asked: Changes) -> dict[str, Scalar]:
+    """Returns the settings that follow from the run's verdict."""
+    if verdict is None:
+        return {"critic": True}
+    require(
+        not verdict.of_critic or asked.get("critic", True) is True,
+        f"The run {run.path} has no value learned in imagination. Repeat its training command to "
+        "add one, or leave out --nocritic.",
+    )
+    judged: dict[str, Scalar] = {"leash": verdict.radius or NO_LEASH, "critic": verdict.of_critic}
+    if asked.get("verdict", True):
+        judged["leash"] = verdict.warm_leash if asked.get("warm_start") else verdict.leash
+        judged["warm_start"] = not verdict.refused
+    return judged
+
+
+def unjudged(control: ControlSettings, verdict: Verdict | None) -> str | None:
     """A caution, if this is not the controller that the verdict is about."""
-    if verdict.settings is None:
+    if verdict is None or verdict.settings is None:
         return None
     judged = verdict.settings | {
         "chunk": control.planning.chunk,

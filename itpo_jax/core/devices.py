@@ -75,6 +75,10 @@ class Stack:
         return on_all if len(self.devices) > 1 else on_one_device
 
 
+def on_accelerator() -> bool:
+    return jax.default_backend() != "cpu"
+
+
 def cores() -> int:
     """Those that this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

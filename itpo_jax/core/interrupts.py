@@ -20,7 +20,11 @@ def deferred_signals() -> Iterator[Callable[[], int | None]]:
     pending: list[int] = []
     # Python lets only the main thread set handlers.
     on_main = threading.current_thread() is threading.main_thread()
-    numbers = (signal.SIGINT, signal.SIGTERM) if on_main else ()
+    numbers = [signal.SIGINT, signal.SIGTERM]
+    # By this one, submitit ends a job that is out of time.
+    if (notice := getattr(signal, "SIGUSR2", None)) and callable(signal.getsignal(notice)):
+        numbers.append(notice)
+    numbers = numbers if on_main else []
     before = {number: signal.getsignal(number) for number in numbers}
 
     def put_back() -> None:

@@ -38,4 +38,5 @@ class Recipe(Generic[Config]):
     published: Callable[[Log], Changes] = lambda log: {}
     small: Changes = dataclasses.field(default_factory=dict)  # over what `small` sets everywhere
     mid: Changes = dataclasses.field(default_factory=dict)  # over `small`, trained for longer
+    alone: Changes = dataclasses.field(default_factory=dict)  # over `small`, with no ensemble
     for_log: Callable[[Config, Log], Changes] = lambda config, log: {}  # under those two only

@@ -62,6 +62,8 @@ class Learner(Generic[State]):
     batch_size: int
     validate: Callable[[State, Batch, Key], Metrics] | None = None  # on held-out rows
     window: int = 0  # if not 0, `update` gets windows of so many consecutive rows
+    # If given, `update` is the same as turn `index % len(turns)`, which needs no branch.
+    turns: tuple[Callable[[State, Batch, Key, Array], tuple[State, Metrics]], ...] = ()
 
 
 class Guess(NamedTuple):

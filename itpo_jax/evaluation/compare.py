@@ -46,6 +46,7 @@ class Job:
     seed: int  # the first episode's
     on_result: Callable[[Result], None]
     on_episode: Callable[[Episode, Info], None] | None = None  # gets each adapted episode
+    paper: ControlSettings | None = None  # of Algorithm 1, to be played beside `control`
 
 
 @dataclasses.dataclass(frozen=True)
@@ -113,7 +114,8 @@ def evaluate(
     check_counts(episodes=episodes, parallel=parallel, max_episode_steps=max_episode_steps)
     run, control, known = jobs[0].run, jobs[0].control, {} if known is None else known
     devices = max(jax.local_device_count() // len(jobs), 1)
-    parallel = min(parallel or devices * default_parallel(run, control), episodes)
+    fitting = min(default_parallel(run, each) for each in (control, jobs[0].paper) if each)
+    parallel = min(parallel or devices * fitting, episodes)
 
     def make_env() -> gymnasium.Env:
         return run.task.make(max_episode_steps=max_episode_steps)
@@ -124,6 +126,7 @@ def evaluate(
     headings = [heading_of(job, environment, episodes, parallel) for job in jobs]
     bases: dict[Path, _Side] = {}
     pairs: list[tuple[_Side, _Side]] = []
+    papers: list[_Side | None] = []
     for job, heading in zip(jobs, headings, strict=True):
         folder = job.run.path / "episodes" if in_run else cache_dir() / "evaluations"
         first, second = (folder / journal_name(x, heading, code) for x in ("base", "adapted"))
@@ -132,29 +135,64 @@ def evaluate(
         if not control.holds:  # else both are the same policy, which is played once
             base = _Side(planners.base, known.get(first) or Episodes(first, seeds))
         pairs.append((bases.setdefault(base.episodes.path, base), adapted))
+        paper = None
+        if job.paper:
+            own = heading_of(paper_job(job), environment, episodes, parallel)
+            third = Episodes(folder / journal_name("paper", own, code), seeds)
+            paper = _Side(bind(job.run, job.paper).adapted, third)
+        papers.append(paper)
 
     unchecked = [side for path, side in bases.items() if path not in known]
     if unchecked and not simulator.is_unchanged(unchecked):
         for side in unchecked:
             side.episodes.clear()
-    for base, adapted in pairs:
+    for (base, adapted), paper in zip(pairs, papers, strict=True):
         # Only a base episode stored beside them vouches for the simulator of adapted ones.
         if not base.episodes.path.exists():
-            adapted.episodes.clear()
+            for side in filter(None, (adapted, paper)):
+                side.episodes.clear()
         if base.episodes.path in known:
             base.episodes.save()
     simulator.finish("base", list(bases.values()))
     simulator.finish("adapted", [adapted for _, adapted in pairs])
+    simulator.finish("Algorithm 1", [side for side in papers if side])
 
-    unit: Unit = "returns" if run.task.reference_returns is None else "scores"
-    for job, heading, pair in zip(jobs, headings, pairs, strict=True):
-        before, after = (_describe(run, side.episodes.in_order()) for side in pair)
-        gain = Gain(**vars(paired_gain(before.values(unit), after.values(unit))), of=unit)
-        job.on_result(Result(**vars(heading), base=before, adapted=after, gain=gain))
+    for job, heading, (base, adapted), paper in zip(jobs, headings, pairs, papers, strict=True):
+        result = _result(run, heading, base, adapted)
+        if paper:
+            own = heading_of(paper_job(job), environment, episodes, parallel)
+            result = with_paper(result, _result(run, own, base, paper))
+        job.on_result(result)
     if not control.holds:
         known |= {path: side.episodes for path, side in bases.items()}
-    for side in (*(adapted for _, adapted in pairs), *bases.values()):
+    for side in (*(adapted for _, adapted in pairs), *filter(None, papers), *bases.values()):
         remove(side.episodes.path)
+
+
+def paper_job(job: Job) -> Job:
+    """Returns the job of Algorithm 1 alone."""
+    assert job.paper
+    return dataclasses.replace(job, control=job.paper, paper=None)
+
+
+def with_paper(result: Result, paper: Result) -> Result:
+    """Returns the result with Algorithm 1's own, of the same episodes, under its `paper` keys."""
+    weights = (result.training.weights or {}) | (paper.training.weights or {})
+    return dataclasses.replace(
+        result,
+        training=dataclasses.replace(result.training, weights=weights),
+        reach=result.reach and paper.reach and result.reach | {"paper": paper.reach["adapted"]},
+        paper=paper.adapted,
+        paper_gain=paper.gain,
+        paper_settings=paper.settings,
+    )
+
+
+def _result(run: Run, heading: Heading, *sides: _Side) -> Result:
+    unit: Unit = "returns" if run.task.reference_returns is None else "scores"
+    before, after = (_describe(run, side.episodes.in_order()) for side in sides)
+    gain = Gain(**vars(paired_gain(before.values(unit), after.values(unit))), of=unit)
+    return Result(**vars(heading), base=before, adapted=after, gain=gain)
 
 
 def _environment(run: Run, env: gymnasium.Env) -> Environment:
@@ -189,7 +227,7 @@ def heading_of(job: Job, environment: Environment, episodes: int, parallel: int)
             real_steps=run.lineage.real_steps if run.lineage else 0,
         ),
         settings=stored_settings(job.control) | {"parallel": parallel},
-        trust=run.summary().trust[job.control.choices.sampler],
+        trust=run.summary().trust.get(job.control.choices.sampler),
         versions=record.versions | {"device": jax.local_devices()[0].device_kind},
         episode_seeds=list(range(job.seed, job.seed + episodes)),
     )

@@ -71,7 +71,7 @@ def play(
                     slot.episode, slot.trace = Episode(seed), []
             batch.prepare()
             clock = time.perf_counter()
-            actions, infos = batch.act()
+            actions, infos = batch.act(slot.place[1] for slot in slots)
             share = (time.perf_counter() - clock) / len(slots)
             actions = spaces.from_unit(actions)
             on_step(len(slots))

@@ -11,7 +11,7 @@ from itpo_jax.control.memory import default_parallel
 from itpo_jax.core.devices import memory_advice
 from itpo_jax.core.errors import ItpoError, require
 from itpo_jax.core.settings import check_counts
-from itpo_jax.evaluation.compare import Job, heading_of
+from itpo_jax.evaluation.compare import Job, heading_of, paper_job, with_paper
 from itpo_jax.evaluation.in_model import Imagined, play_in_judge, while_alive, worst_disagreement
 from itpo_jax.evaluation.statistics import paired_gain
 from itpo_jax.store.results import Environment, Gain, Played, Reach, Result, Unit
@@ -27,13 +27,25 @@ def estimate(
 ) -> None:
     """Episodes start from the log's own first states."""
     check_counts(episodes=episodes, parallel=parallel, max_episode_steps=max_episode_steps)
+    result = _estimate(job, episodes, max_episode_steps, parallel)
+    if job.paper:
+        parallel = int(result.settings["parallel"])
+        result = with_paper(
+            result, _estimate(paper_job(job), episodes, max_episode_steps, parallel)
+        )
+    job.on_result(result)
+
+
+def _estimate(
+    job: Job, episodes: int, max_episode_steps: int | None, parallel: int | None
+) -> Result:
     run, control = job.run, job.control
     require(
         run.has("judge") and run.has("value"),
         f"The run {run.path} has no judge to imagine episodes in. "
-        "Repeat its training command to add one.",
+        "Repeat its training command, with no --update=paper, to add one.",
     )
-    steps = max_episode_steps or _usual_length(run)
+    steps = max_episode_steps or usual_length(run)
     parallel = min(parallel or default_parallel(run, control), episodes)
     environment = Environment(id="imagined", kwargs={}, max_episode_steps=steps)
     heading = heading_of(job, environment, episodes, parallel)
@@ -49,7 +61,7 @@ def estimate(
     unit: Unit = "returns" if run.task.reference_returns is None else "scores"
     gain = vars(paired_gain(base.values(unit), adapted.values(unit)))
     spent = 1000 * (time.perf_counter() - clock) / episodes / steps
-    result = Result(
+    return Result(
         **vars(heading),
         base=base,
         adapted=dataclasses.replace(adapted, ms_per_step=spent),
@@ -62,10 +74,9 @@ def estimate(
             for name, each in zip(("base", "adapted"), sides, strict=True)
         },
     )
-    job.on_result(result)
 
 
-def _usual_length(run: Run) -> int:
+def usual_length(run: Run) -> int:
     limit = None
     if run.task.env_id is not None:
         with contextlib.suppress(ItpoError), run.task.make() as env:  # it need not be installed

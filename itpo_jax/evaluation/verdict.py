@@ -53,7 +53,7 @@ def is_unsure(verdict: Verdict) -> bool:
 def candidate(run: Run, sampler: str, leash: float, warm_start: bool = True) -> ControlSettings:
     """The default controller, with what a verdict would choose."""
     judged = {"leash": leash, "warm_start": warm_start}
-    return control_for({"sampler": sampler, "chunk": 0}, "", run.settings, judged)
+    return control_for({"sampler": sampler, "chunk": 0}, run.settings, judged)
 
 
 def assess_run(run: Run, sampler: str, data: Dataset, held: np.ndarray) -> Verdict:

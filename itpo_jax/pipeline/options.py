@@ -26,6 +26,7 @@ from itpo_jax.store import policies, remote
 from itpo_jax.store.run import Run, default_path, open_run
 from itpo_jax.training.tracking import require_trackers
 from itpo_jax.world import SAMPLERS
+from itpo_jax.world.sampler import is_residual
 
 DEFAULT_SAMPLERS = tuple(name for name, spec in SAMPLERS.items() if spec.by_default)
 
@@ -43,9 +44,11 @@ class Options:
     settings: Changes | None = None
     policy: Policy | Name | None = None
     log: Sequence[str] = ()
+    update: str = "guarded"
 
     def __post_init__(self) -> None:
         require_choice("agent", self.agent, AGENTS)
+        require_choice("update", self.update, ("guarded", "paper"))
         require(
             self.policy is None or self.agent == "rebrac",
             f"A policy of your own takes the agent's place. Leave out --agent={self.agent}.",
@@ -68,12 +71,21 @@ class Options:
         return [*self.samplers, *self.planners]
 
     @property
+    def paper_only(self) -> bool:
+        return self.update == "paper"
+
+    @property
     def agent_name(self) -> str:
         return OWN if self.policy else self.agent
 
     def settings_for(self, log: Log) -> Settings:
         return settings_for(
-            self.preset, log, agent=self.agent_name, steps=self.steps, changes=self.settings
+            self.preset,
+            log,
+            agent=self.agent_name,
+            steps=self.steps,
+            changes=self.settings,
+            paper_only=self.paper_only,
         )
 
 
@@ -108,7 +120,9 @@ def new_run(data: Dataset, run_dir: Name | None, options: Options) -> Run:
             not record.has_critic or (settings.reward_scale, settings.reward_shift) == (1, 0),
             "Your critic is in the data's own rewards. Leave out reward_scale and reward_shift.",
         )
-    path = run_dir or default_path(data.task, data.origin, agent, options.preset, options.seed)
+    # Under the CPU presets its samplers are others, so such a run has a folder of its own.
+    kind = options.preset + "-algorithm1" * (options.paper_only and options.preset != "paper")
+    path = run_dir or default_path(data.task, data.origin, agent, kind, options.seed)
     asked = Run(
         path=remote.locate(path),
         task=data.task,
@@ -133,7 +147,11 @@ def continuing(run: Run, options: Options) -> Run:
     stored = open_run(run.path)
     if stored.preset != run.preset:
         return run
-    kept = kept_since(stored.edition, flatten(stored.settings))
+    kept = kept_since(stored.edition, before := flatten(stored.settings))
+    # A sampler keeps its form, whether the run was begun with --update=paper or without.
+    for name in (name for name, spec in SAMPLERS.items() if spec.alone):
+        if is_residual(stored.settings.stages[name]) != is_residual(run.settings.stages[name]):
+            kept |= {f"{name}.{key}": before[f"{name}.{key}"] for key in SAMPLERS[name].alone}
     named = {
         *(options.settings or {}),
         *(k for k in kept if options.steps and k.endswith(".steps")),

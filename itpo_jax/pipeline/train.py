@@ -9,6 +9,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 from tqdm import tqdm
 
@@ -55,6 +56,7 @@ def train(
     policy: Policy | Name | None = None,
     reuse: Sequence[Name] = (),
     log: Sequence[str] = (),
+    update: str = "guarded",
 ) -> Path:
     """Trains whatever the run folder still lacks, and returns the folder.
 
@@ -71,6 +73,7 @@ def train(
       policy: a `Policy`, or an actor's file, in the agent's place.
       reuse: runs from which to copy each stage that would come out the same.
       log: where metrics also go: `tensorboard`, `wandb`.
+      update: `paper` trains only what Algorithm 1 reads, and reaches no verdict.
     """
     options = Options(
         preset=preset or default_preset(),
@@ -82,14 +85,16 @@ def train(
         settings=settings,
         policy=policy,
         log=_listed(log),
+        update=update,
     )
     run = new_run(data, run_dir, options)
     remote.refresh(run.path)
     _try_environment(run)
     donors = [open_run(name) for name in _listed(reuse)]
+    stages = wanted_stages(run, data, options.parts, options.paper_only)
     for donor in donors:
-        _explain_reuse(run, donor, [each.name for each in wanted_stages(run, data, options.parts)])
-    train_together([run], data, options.parts, donors, options.log)
+        _explain_reuse(run, donor, [each.name for each in stages])
+    train_together([run], data, options.parts, donors, options.log, options.paper_only)
     return run.path
 
 
@@ -121,22 +126,28 @@ def train_together(
     parts: Sequence[str],
     donors: Sequence[Run] = (),
     log: Sequence[str] = (),
+    paper_only: bool = False,
 ) -> None:
     """Runs that differ only in their seed, as one program. `parts`: samplers and planners."""
     with contextlib.ExitStack() as stack:
         for run in runs:
             stack.enter_context(claimed(run.path, "run.json"))
             start_or_resume(run)
-        stages = [each.name for each in wanted_stages(runs[0], data, parts)]
+        stages = [each.name for each in wanted_stages(runs[0], data, parts, paper_only)]
         train_stages(runs, data, stages, donors, stack.enter_context(trackers(log)))
         for run in runs:
-            summarise(run, data)
+            summarise(run, data, paper_only)
 
 
 @contextlib.contextmanager
-def _computing(run: Run) -> Iterator[None]:
+def _computing(run: Run, stage: str | None = None) -> Iterator[None]:
     """JAX keeps a precision for each thread."""
-    with matmul_precision(run.settings.precision), memory_advice(_LESS_MEMORY):
+    # A policy acts in float32, and must not have been trained in a TPU's bfloat16.
+    exact = stage == run.agent_name and jax.default_backend() == "tpu"
+    with (
+        matmul_precision("highest" if exact else run.settings.precision),
+        memory_advice(_LESS_MEMORY),
+    ):
         yield
 
 
@@ -164,7 +175,7 @@ def train_stages(
                     progress.begin(run, name)
                     adopt(run, name, donors)
         if not all(run.has(name) for run in runs):
-            with _computing(first):
+            with _computing(first, name):
                 members = [member_of(run, name, data, rows) for run in runs]
                 run_stage(stages[name].learner(), first.steps(name), members, tell, len(data), stop)
 
@@ -174,12 +185,13 @@ def train_stages(
     overlap({name: Job(functools.partial(work, name), stages[name].needs) for name in ordered})
 
 
-def summarise(run: Run, data: Dataset) -> None:
-    """Judges each sampler that has no verdict on today's weights."""
+def summarise(run: Run, data: Dataset, paper_only: bool = False) -> None:
+    """Judges each sampler that has no verdict on today's weights, unless `paper_only`."""
     held = held_out_rows(len(data), run.settings.held_out, run.seed)
     verdicts, errors = progress.standing_verdicts(run), dict[str, float]()
     judged = {name for name, verdict in verdicts.items() if not verdict.of_critic}
     fresh = [name for name in SAMPLERS if name not in judged and progress.can_be_judged(run, name)]
+    fresh = [] if paper_only else fresh
     found: dict[str, Verdict] = {}
 
     def judge(sampler: str, stop: Stop) -> None:
@@ -190,8 +202,9 @@ def summarise(run: Run, data: Dataset) -> None:
         bar.update()
 
     def measure(stop: Stop) -> None:
-        with _computing(run):
-            errors.update(many_step_errors(run, data, held))
+        if run.has("ensemble"):
+            with _computing(run):
+                errors.update(many_step_errors(run, data, held))
 
     with tqdm(desc="judging", total=len(fresh), disable=not fresh) as bar:
         overlap({name: Job(functools.partial(judge, name)) for name in fresh} | {"": Job(measure)})
@@ -201,14 +214,22 @@ def summarise(run: Run, data: Dataset) -> None:
         trust=verdicts | {name: found[name] for name in fresh},
         longest_episode=int(np.diff(np.flatnonzero(data.episode_ends()), prepend=-1).max()),
         errors=errors,
+        paper_only=[
+            name
+            for name in SAMPLERS
+            if name not in {*verdicts, *fresh} and progress.can_run_algorithm_1(run, name)
+        ],
     ).write(run.path / "summary.json")
 
 
-def is_finished(run: Run, data: Dataset, parts: Sequence[str]) -> bool:
+def is_finished(run: Run, data: Dataset, parts: Sequence[str], paper_only: bool = False) -> bool:
     """A run that an earlier release finished still is, without the stages that came later."""
     verdicts, samplers = progress.standing_verdicts(run), SAMPLERS.keys() & parts
-    if not samplers <= verdicts.keys():
+    unjudged = run.summary().paper_only if (run.path / "summary.json").exists() else []
+    if not samplers <= {*verdicts, *(unjudged if paper_only else [])}:
         return False
-    if all(verdicts[name].of_critic for name in samplers) and not LEARNED.keys() & parts:
+    old = {name for name, verdict in verdicts.items() if verdict.of_critic}
+    if samplers <= old and not LEARNED.keys() & parts:
         return True
-    return all(progress.is_trained(run, each.name) for each in wanted_stages(run, data, parts))
+    stages = wanted_stages(run, data, parts, paper_only)
+    return all(progress.is_trained(run, each.name) for each in stages)

@@ -65,7 +65,7 @@ def itpo(
         actions, imagined ones too, and leaves the weights alone.
     """
     require_sizes(H, E, M)
-    model, trained = in_full_precision(model), params
+    exact, trained = in_full_precision(model), params
     warm, first = start is not None, trained if start is None else start
     imagined = cautious(model, trained, guard) if guard else model
     if guard and warm:
@@ -96,13 +96,13 @@ def itpo(
             return optax.tree.where(finite, new, old), (value, norm, ~finite)
 
         (params, opt_state), (values, norms, skipped) = jax.lax.scan(ascend, carried, length=E)
-        home = model.policy(trained, observation)
+        home = exact.policy(trained, observation)
         if guard and warm:
-            action, kept = within(model.policy(params, observation), home, guard.leash)
+            action, kept = within(exact.policy(params, observation), home, guard.leash)
         elif guard:
-            params, action, kept = pull_in(model, trained, params, observation, guard.leash)
+            params, action, kept = pull_in(exact, trained, params, observation, guard.leash)
         else:
-            action, kept = model.policy(params, observation), jnp.ones(())
+            action, kept = exact.policy(params, observation), jnp.ones(())
         # Finite weights can still be large enough for the policy to overflow.
         sound = jnp.isfinite(action).all()
         params, action = optax.tree.where(sound, (params, action), (state.params, home))
@@ -122,7 +122,7 @@ def unadapted(model: Model, params: Params) -> Planner:
     """The trained policy as it is. Its imagined return is the critic's, with no rollout."""
 
     def step(key: Key, observation: Array) -> tuple[Key, Array, Info]:
-        action, zero = model.policy(params, observation), jnp.zeros(())
+        action, zero = in_full_precision(model).policy(params, observation), jnp.zeros(())
         return key, action, Info(model.value(observation, action), zero, zero, zero + 1, zero)
 
     return Planner(lambda key: key, step)
@@ -134,6 +134,11 @@ class ItpoSettings(PlannerSettings):
     M: int = 1
     E: int = setting(1, "updates before each action", low=1)
     eta: float = setting(3e-3, "step size; under `guarded`, the step's length", traced=True)
+    optimizer: str = setting(
+        "sgd",
+        "of Algorithm 1: plain ascent on the particles' mean or on their sum, or Adam",
+        choices=("sgd", "sum", "adam"),
+    )
     leash: float = setting(
         NO_LEASH,
         "bound on the RMS change of an action, in place of the run's verdict; inf is none",
@@ -165,7 +170,8 @@ class ItpoSettings(PlannerSettings):
 
 
 def _build(c: ItpoSettings, run: Problem) -> Planner:
-    optimizer, guard = optax.sgd(c.eta), None
+    rate = c.eta * c.M if c.optimizer == "sum" else c.eta
+    optimizer, guard = optax.adam(rate) if c.optimizer == "adam" else optax.sgd(rate), None
     if c.update == "guarded":
         optimizer = steady_steps(c.eta, per_weight=c.per_weight)
         guard = Guard(

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from itpo_jax.core.info import Info
 from itpo_jax.core.types import Array, Params
 from itpo_jax.planning.guard import distance
-from itpo_jax.planning.rollout import Model, imagine, imagined_return
+from itpo_jax.planning.rollout import Model, imagine, imagined_return, in_full_precision
 
 
 def plan_return(model: Model, params: Params, s: Array, noise: Array, plan: Array) -> Array:
@@ -24,6 +24,7 @@ def policy_plan(
     model: Model, params: Params, s: Array, noise: Array, bound: float, nudges: Array
 ) -> tuple[Array, Array]:
     """The actions of a rollout of the policy with `nudges` added, and their return."""
+    model = in_full_precision(model)  # the first of them may be the action that is taken
 
     def steer(action: Array, nudge: Array) -> Array:
         return (action + nudge).clip(-bound, bound)

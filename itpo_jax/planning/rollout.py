@@ -55,21 +55,17 @@ class Model:
 
 
 def in_full_precision(model: Model) -> Model:
-    """The policy and the critic multiply in float32 on every backend.
+    """Returns the model with a policy that multiplies in float32 on every backend.
 
     A TPU's default rounds weights to bfloat16, and a recent GPU's to TF32. Most updates are smaller
-    than either rounding.
+    than either rounding, so the action that is taken needs this. Imagined actions do not.
     """
 
     def policy(params: Params, s: Array) -> Array:
         with jax.default_matmul_precision("highest"):
             return model.policy(params, s)
 
-    def value(s: Array, a: Array) -> Array:
-        with jax.default_matmul_precision("highest"):
-            return model.value(s, a)
-
-    return dataclasses.replace(model, policy=policy, value=value)
+    return dataclasses.replace(model, policy=policy)
 
 
 class Trajectory(struct.PyTreeNode):

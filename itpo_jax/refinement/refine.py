@@ -14,7 +14,7 @@ from itpo_jax.agents.own import Policy
 from itpo_jax.config.control import ControlSettings
 from itpo_jax.control.flat import players_of
 from itpo_jax.control.settings import control_settings
-from itpo_jax.core.errors import ItpoWarning, require
+from itpo_jax.core.errors import ItpoError, ItpoWarning, require
 from itpo_jax.core.settings import check_counts, require_seed
 from itpo_jax.core.types import Name
 from itpo_jax.data.dataset import Dataset, Transitions
@@ -123,12 +123,12 @@ def _request(
     )
     require(bool(refits) or choose, "With no refit and no choice, nothing changes. Allow one.")
     sampler = control_settings(parent, {}).choices.sampler
-    verdict = parent.summary().trust[sampler]
-    require(
-        not verdict.of_critic,
-        f"The run {remote.shown(parent.path)} has no value learned in imagination. Repeat its "
-        "training command to add one.",
-    )
+    verdict = parent.summary().trust.get(sampler)
+    if verdict is None or verdict.of_critic:
+        raise ItpoError(
+            f"The run {remote.shown(parent.path)} has no value learned in imagination. Repeat its "
+            "training command, with no --update=paper, to add one."
+        )
     return Request(
         parent=players_of(parent, candidate(parent, sampler, verdict.leash or NO_LEASH)).adapted,
         episodes=episodes,

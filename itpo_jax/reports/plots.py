@@ -29,7 +29,8 @@ def save_figure(figure: Figure, path: Path) -> None:
 
 @matplotlib.rc_context(STYLE)
 def plot_results(results: list[Result], path: Path) -> None:
-    """One panel per result; a line joins the two episodes of each seed."""
+    """One panel per controller; a line joins the two episodes of each seed."""
+    results = [each for result in results for each in result.each_controller()]
     figure = Figure(figsize=(3.9 * len(results), 3.6), layout="constrained")
     alike = len({(result.task, result.gain.of) for result in results}) == 1
     panels = figure.subplots(1, len(results), sharey=alike, squeeze=False)[0]
@@ -54,7 +55,7 @@ def plot_results(results: list[Result], path: Path) -> None:
             f"{'imagined ' * result.imagined}gain {gain.mean:+.1f}{interval}",
             fontsize=10,
         )
-        axes.set_xticks([0, 1], ["base policy", controller_name(result)])
+        axes.set_xticks([0, 1], ["base policy", controller_name(result).replace(" (", "\n(")])
         axes.set_xlim(-0.4, 1.4)
         unit = "normalised score" if gain.of == "scores" else "return"
         axes.set_ylabel("imagined " * result.imagined + unit)

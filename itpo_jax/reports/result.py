@@ -2,16 +2,31 @@
 
 import numpy as np
 
+from itpo_jax.core.settings import Changes
 from itpo_jax.evaluation.verdict import MOST_DISAGREEMENT
-from itpo_jax.store.results import Result
+from itpo_jax.store.results import Played, Reach, Result
 from itpo_jax.world import SAMPLERS
+
+GUARDED = "GuardedMPC"
+_FORMS = {"residual": "residual model", "change": "model of the change"}
+
+
+def paper_name(settings: Changes, training: Changes) -> str:
+    """Returns the name of Algorithm 1 on a sampler, with all in which it is not the paper's."""
+    sampler, optimizer = str(settings["sampler"]), settings.get("optimizer", "sgd")
+    method = SAMPLERS[sampler].method if sampler in SAMPLERS else sampler
+    notes = [_FORMS.get(str(training.get(f"{sampler}.predicts")))]
+    notes.append(None if optimizer == "sgd" else str(optimizer))
+    return f"{method} ({', '.join(filter(None, notes))})" if any(notes) else method
 
 
 def controller_name(result: Result) -> str:
-    sampler, planner, update = (str(result.settings[k]) for k in ("sampler", "planner", "update"))
-    if planner != "itpo":
-        return planner
-    return f"{SAMPLERS[sampler].method if sampler in SAMPLERS else sampler} ({update})"
+    settings = result.settings
+    if settings["planner"] != "itpo":
+        return str(settings["planner"])
+    if settings["update"] == "paper":
+        return paper_name(settings, result.training.settings)
+    return f"{GUARDED} ({settings['sampler']})"
 
 
 def is_doubtful(result: Result) -> bool:
@@ -19,28 +34,48 @@ def is_doubtful(result: Result) -> bool:
     return any(each.disagreement > MOST_DISAGREEMENT for each in (result.reach or {}).values())
 
 
-def describe_result(result: Result) -> str:
-    """A short table."""
-    gain, lines = result.gain, []
-    sides = (result.training.agent_name, result.base), (controller_name(result), result.adapted)
-    for label, played in sides:
-        columns = {"score": played.scores, "return": played.returns, "success": played.successes}
-        means = {name: float(np.mean(each)) for name, each in columns.items() if each is not None}
-        if result.reach:
-            reach = result.reach["base" if played is result.base else "adapted"]
-            means |= {"distance": reach.distance, "disagree": reach.disagreement}
-        else:
-            means["ms/step"] = played.ms_per_step
-        lines.append(f"{label:<20}" + "".join(f"{value:>10.2f}" for value in means.values()))
-    lines.insert(0, " " * 20 + "".join(f"{name:>10}" for name in means))
-    spread = "one episode gives no interval"
+def _means(played: Played, reach: Reach | None) -> dict[str, float]:
+    columns = {"score": played.scores, "return": played.returns, "success": played.successes}
+    means = {name: float(np.mean(each)) for name, each in columns.items() if each is not None}
+    if reach:
+        return means | {"distance": reach.distance, "disagree": reach.disagreement}
+    return means | {"ms/step": played.ms_per_step}
+
+
+def _gain(result: Result) -> str:
+    gain, spread = result.gain, "one episode gives no interval"
     if gain.low is not None:
         count = len(result.episode_seeds)
         spread = f"95% interval over {count} paired episodes: {gain.low:+.2f} to {gain.high:+.2f}"
     title = "Imagined gain" if result.imagined else "Gain"
-    lines.append(f"{title} in {gain.of[:-1]}: {gain.mean:+.2f} ({spread})")
-    if skipped := result.adapted.skipped_updates:
-        lines.append(f"{skipped:,} updates were skipped because they were not finite.")
+    return f"{title} in {gain.of[:-1]}: {gain.mean:+.2f} ({spread})"
+
+
+def describe_result(result: Result, absent: str | None = None) -> str:
+    """Returns a short table. `absent` says why the guarded controller was not played."""
+
+    def cells(played: Played, reach: Reach | None) -> str:
+        return "".join(f"{value:>10.2f}" for value in _means(played, reach).values())
+
+    controllers, reach = result.each_controller(), (result.reach or {}).get("base")
+    rows = [
+        ("", "".join(f"{name:>10}" for name in _means(result.base, reach))),
+        (result.training.agent_name, cells(result.base, reach)),
+    ]
+    if result.paper_skipped:
+        name = paper_name(result.settings, result.training.settings)
+        rows.append((name, f"  not played: {result.paper_skipped}"))
+    for each in controllers:
+        rows.append((controller_name(each), cells(each.adapted, (each.reach or {}).get("adapted"))))
+    if absent:
+        rows.append((GUARDED, f"  not played: {absent}"))
+    width = max(len(label) for label, _ in rows)
+    lines = [f"{label:<{width}}{text}" for label, text in rows]
+    for each in controllers:
+        of = f" for {controller_name(each)}" if len(controllers) > 1 else ""
+        lines.append(_gain(each) + of)
+        if skipped := each.adapted.skipped_updates:
+            lines.append(f"{skipped:,} updates were skipped because they were not finite.")
     if steps := result.training.real_steps:
         lines.append(f"Not an offline result: the run was refined with {steps:,} real steps.")
     if result.reach:

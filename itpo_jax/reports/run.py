@@ -41,6 +41,8 @@ def describe_run(path: Path) -> str:
                 f"members' usual disagreement (limit {MOST_DISAGREEMENT:g})"
             )
         lines.append(f"  {verdict.describe()}")
+    if summary.paper_only:
+        lines.append(f"For Algorithm 1 alone, with no verdict: {', '.join(summary.paper_only)}")
     return "\n".join([*lines, f"Run: {remote.shown(path)}"])
 
 

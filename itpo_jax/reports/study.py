@@ -140,13 +140,12 @@ def _asked(result: Result) -> Asked:
         asked |= {f"tuned {name}": value for name, value in trial.tuned.items()}
     else:
         asked = {**result.training.settings, **result.settings}
-        if asked["update"] == "guarded" and asked["leash"] in (
-            result.trust.leash,
-            result.trust.radius,
-        ):
-            asked["leash"] = None  # the verdict's, which differs from seed to seed
-        if result.trust.refused and asked["update"] == "guarded" and asked["verdict"]:
-            asked["warm_start"] = not asked["critic"]  # and so does its choice of a start
+        asked.setdefault("optimizer", "sgd")
+        if (trust := result.trust) and asked["update"] == "guarded":
+            if asked["leash"] in (trust.leash, trust.radius):
+                asked["leash"] = None  # the verdict's, which differs from seed to seed
+            if trust.refused and asked["verdict"]:
+                asked["warm_start"] = not asked["critic"]  # and so does its choice of a start
     # Results from before the value learned in imagination are all of the critic.
     asked["critic"] = result.settings.get("critic", True)
     environment, bounds = result.environment, result.training.action_bounds
@@ -245,7 +244,10 @@ def load_study(paths: Sequence[Path]) -> Study:
     )
     read = {file: read_any(file) for file in files if not file.name.startswith(".")}
     results = [
-        r for r in read.values() if isinstance(r, Result) and not (r.trial and r.trial.tuning)
+        each
+        for r in read.values()
+        if isinstance(r, Result) and not (r.trial and r.trial.tuning)
+        for each in r.each_controller()
     ]
     require(bool(results), "There are no results there. Run experiments.sweep or itpo_eval first.")
     failures = [each for each in read.values() if isinstance(each, Failure)]

@@ -122,7 +122,7 @@ class Heading:
     environment: Environment
     training: Training
     settings: dict[str, Scalar]  # the controller's, and `parallel`
-    trust: Verdict
+    trust: Verdict | None  # None in a run for Algorithm 1 alone
     versions: dict[str, str]
     episode_seeds: list[int]
 
@@ -142,7 +142,27 @@ class Result(Heading, Record):
     gain: Gain
     trial: TrialRecord | None = None
     imagined: bool = False  # an estimate from the judge: no episode was real
-    reach: dict[str, Reach] | None = None  # of `base` and `adapted`, if imagined
+    reach: dict[str, Reach] | None = None  # of each side, if imagined
+    # Algorithm 1 on the same episodes. Where it was due and was not played, the last says why.
+    paper: Played | None = None
+    paper_gain: Gain | None = None
+    paper_settings: dict[str, Scalar] | None = None
+    paper_skipped: str | None = None
+
+    def each_controller(self) -> list["Result"]:
+        """Returns one result for each controller that was played, with it as `adapted`."""
+        if not (self.paper and self.paper_gain and self.paper_settings) or (
+            self.paper_settings == self.settings
+        ):
+            return [self]
+        paper = dataclasses.replace(
+            self,
+            adapted=self.paper,
+            gain=self.paper_gain,
+            settings=self.paper_settings,
+            reach=self.reach and self.reach | {"adapted": self.reach["paper"]},
+        )
+        return [paper, self]
 
     @property
     def pairs(self) -> np.ndarray:
@@ -150,7 +170,8 @@ class Result(Heading, Record):
         return np.array([side.values(self.gain.of) for side in (self.base, self.adapted)]).T
 
     def __post_init__(self) -> None:
-        counts = {len(side.values(self.gain.of)) for side in (self.base, self.adapted)}
+        sides = filter(None, (self.base, self.adapted, self.paper))
+        counts = {len(side.values(self.gain.of)) for side in sides}
         if counts != {len(self.episode_seeds)} or not self.episode_seeds:
             raise ValueError("its episodes do not match their seeds")
         if missing := {"sampler", "planner", "update", "leash"} - self.settings.keys():

@@ -39,7 +39,7 @@ class Verdict:
 
     def describe(self) -> str:
         if self.leash == 0:
-            outcome = "keeps the base policy (--noverdict or --leash overrides this)"
+            outcome = "keeps the base policy"
         elif self.leash < NO_LEASH:
             outcome = f"adapts on a leash of {self.leash:.2g}"
         else:
@@ -56,3 +56,8 @@ class Summary(Record):
     # By the number of steps: the ensemble's held-out error, over the state's change in that time.
     errors: dict[str, float] = dataclasses.field(default_factory=dict)
     base_returns: list[float] = dataclasses.field(default_factory=list)  # of real episodes
+    paper_only: list[str] = dataclasses.field(default_factory=list)  # samplers with no verdict
+
+    @property
+    def samplers(self) -> list[str]:
+        return [*self.trust, *self.paper_only]

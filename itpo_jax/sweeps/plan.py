@@ -6,11 +6,14 @@ from pathlib import Path
 import jax
 
 from itpo_jax.config.presets import default_preset
+from itpo_jax.core.devices import on_accelerator
 from itpo_jax.core.grouping import chunks, grouped
 from itpo_jax.store import remote
+from itpo_jax.sweeps import cost
 from itpo_jax.sweeps.trials import Grid, Trial, trials_of
 
-_MOST_ON_AN_ACCELERATOR = 4
+_MOST_ON_AN_ACCELERATOR = 16
+_EVEN = 1.1  # the largest load over the mean
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -28,19 +31,38 @@ class Sweep:
     def width(self, most_per_device: int = _MOST_ON_AN_ACCELERATOR) -> int:
         """A CPU gains nothing from a batch of models, and would wait for its longest episode."""
         each = min(max(most_per_device, 1), _MOST_ON_AN_ACCELERATOR)
-        on_cpu = jax.default_backend() == "cpu"
-        return self.together or jax.local_device_count() * (1 if on_cpu else each)
+        return self.together or jax.local_device_count() * (each if on_accelerator() else 1)
 
 
-def shares(sweep: Sweep) -> list[list[Trial]]:
+def shares(trials: list[Trial], seeds_at_once: int) -> list[list[Trial]]:
     """Sets of trials that need nothing from each other: one dataset's, for a batch of seeds.
 
     Tuning ties a dataset's seeds together, so they then stay in one share.
     """
     found = []
-    everything = trials_of(sweep.grids, default_preset())
-    for trials in grouped(everything, lambda trial: trial.data_name).values():
-        seeds = sorted({trial.seed for trial in trials})
-        size = len(seeds) if any(trial.tuning for trial in trials) else sweep.width()
-        found += [[t for t in trials if t.seed in some] for some in chunks(seeds, size)]
+    for own in grouped(trials, lambda trial: trial.data_name).values():
+        seeds = sorted({trial.seed for trial in own})
+        size = len(seeds) if any(trial.tuning for trial in own) else seeds_at_once
+        found += [[t for t in own if t.seed in some] for some in chunks(seeds, size)]
     return found
+
+
+def deal(sweep: Sweep, workers: int) -> list[list[list[Trial]]]:
+    """Returns each worker's shares. The costliest share goes first, to the least loaded worker.
+
+    Batches of seeds are halved until the loads are even, or hold one seed each.
+    """
+    trials, size = trials_of(sweep.grids, default_preset()), sweep.width()
+    if workers == 1:
+        return [shares(trials, size)]
+    while True:
+        hands: list[list[list[Trial]]] = [[] for _ in range(workers)]
+        loads = [0.0] * workers
+        priced = [(cost.flops(share), share) for share in shares(trials, size)]
+        for price, share in sorted(priced, key=lambda pair: -pair[0]):
+            idlest = loads.index(min(loads))
+            hands[idlest].append(share)
+            loads[idlest] += price
+        if size == 1 or max(loads) <= _EVEN * sum(loads) / workers:
+            return hands
+        size = (size + 1) // 2

@@ -51,7 +51,9 @@ class _Worker:
                 return work(sweep, worker, workers, functools.partial(print, flush=True))
             except Interrupted as stop:
                 # The work is saved. The job must live on until submitit's signal queues it again.
-                if stop.signal_number != signal.SIGTERM:
+                if stop.signal_number == signal.SIGUSR2:
+                    signal.raise_signal(signal.SIGUSR2)  # this time for submitit's own handler
+                elif stop.signal_number != signal.SIGTERM:
                     raise
 
     def checkpoint(self, *inputs: Any) -> Any:

@@ -42,7 +42,11 @@ class Status:
         """Where its usual folder has a run of other data, it gets one of its own."""
         if trial.run_name not in self._runs:
             root = remote.locate(self.sweep.runs)
-            run = new_run(self.data, root / trial.run_name, trial.options())
+            usual = root / trial.run_name
+            # Under the CPU presets, such a run's samplers would not suit the guarded controller.
+            if trial.paper_only and trial.preset != "paper" and not _exists(usual):
+                usual = root / f"{trial.family}-algorithm1-seed{trial.seed}"
+            run = new_run(self.data, usual, trial.options())
             tag = hashlib.sha256(repr((run.fingerprint, run.spaces)).encode()).hexdigest()[:8]
             own = root / f"{trial.family}-{tag}-seed{trial.seed}"
             if _exists(own) or (_exists(run.path) and mismatch(open_run(run.path), run)):
@@ -50,8 +54,8 @@ class Status:
             self._runs[trial.run_name] = run
         return self._runs[trial.run_name]
 
-    def _finished(self, run_name: str, parts: tuple[str, ...]) -> bool:
-        return is_finished(self._runs[run_name], self.data, parts)
+    def _finished(self, run_name: str, parts: tuple[str, ...], paper_only: bool) -> bool:
+        return is_finished(self._runs[run_name], self.data, parts, paper_only)
 
     def _stored(self, path: Path) -> Result | None:
         return Result.read(path) if path.exists() else None
@@ -76,7 +80,7 @@ class Status:
         if not (run.path / "run.json").exists():  # results may be kept without their runs
             return result
         weights = result.training.weights
-        current = self.finished(trial.run_name, winner.parts)
+        current = self.finished(trial.run_name, winner.parts, trial.paper_only)
         return result if current and (not weights or weights == run.digests(weights)) else None
 
     def set_aside(self, trial: Trial) -> None:

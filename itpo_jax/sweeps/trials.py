@@ -53,6 +53,7 @@ KEYS = OPTIONS | {name: (each.kind, each.rule.doc) for name, each in (_TRAINING 
 class Trial(TrialOptions):
     candidates: tuple["Trial", ...] = ()  # the best of these completes `control`
     tunes: tuple[str, ...] = ()  # the settings in which they differ
+    paper_only: bool = False  # every trial of its family has update = "paper"
 
     @property
     def source(self) -> str | None:
@@ -77,6 +78,7 @@ class Trial(TrialOptions):
             steps=self.steps,
             seed=self.seed,
             settings=self.training,
+            update="paper" if self.paper_only else "guarded",
         )
 
     @functools.cached_property
@@ -214,4 +216,15 @@ def trials_of(grids: Sequence[Grid], default_preset: str) -> list[Trial]:
             sources.setdefault(trial.data_name, source) == source,
             f"Two datasets would share the name {trial.data_name}. Rename one of the files.",
         )
-    return trials
+    return _with_paper_only(trials)
+
+
+def _with_paper_only(trials: list[Trial]) -> list[Trial]:
+    guarded = {trial.family for trial in trials if trial.control.get("update") != "paper"}
+    marked: dict[str, Trial] = {}
+    for trial in trials:  # candidates come before the trials that wait for them
+        candidates = tuple(marked[each.file_name] for each in trial.candidates)
+        marked[trial.file_name] = dataclasses.replace(
+            trial, candidates=candidates, paper_only=trial.family not in guarded
+        )
+    return list(marked.values())

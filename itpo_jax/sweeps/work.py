@@ -6,8 +6,10 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TypeVar
 
+from itpo_jax.control.batch import filling_episodes
 from itpo_jax.control.memory import default_parallel, fitting_episodes
 from itpo_jax.control.settings import control_settings
+from itpo_jax.core.devices import device_memory
 from itpo_jax.core.errors import ItpoError
 from itpo_jax.core.grouping import chunks, grouped
 from itpo_jax.core.info import Info
@@ -18,9 +20,10 @@ from itpo_jax.store import remote
 from itpo_jax.store.files import remove, require_replaceable
 from itpo_jax.store.results import Diagnostics, Episode, Failure, Result
 from itpo_jax.store.run import open_run
-from itpo_jax.sweeps.plan import Sweep, shares
+from itpo_jax.sweeps.plan import Sweep, deal
 from itpo_jax.sweeps.status import Status, load_data, tuned
 from itpo_jax.sweeps.trials import EPISODE_SEEDS_APART, Trial
+from itpo_jax.training.overlap import threads
 
 T = TypeVar("T")
 Say = Callable[[str], object]
@@ -36,9 +39,13 @@ def fetch(sweep: Sweep) -> None:
 def work(sweep: Sweep, worker: int, workers: int, say: Say) -> tuple[list[str], int]:
     """The names of this worker's failed trials, and how many trials it had."""
     fetch(sweep)
-    mine = shares(sweep)[worker::workers]
+    mine = deal(sweep, workers)[worker]
     failed = [name for trials in mine for name in _Share(sweep, trials, say).finish()]
     return failed, sum(map(len, mine))
+
+
+def _parts_are_known(trial: Trial) -> bool:
+    return {"sampler", "planner"}.isdisjoint(trial.tunes)
 
 
 @dataclasses.dataclass
@@ -52,10 +59,14 @@ class _Share:
 
     def finish(self) -> list[str]:
         self._attempt([self.trials], self._load, lambda trials: trials)
+        for trial in self._alive(self.trials):
+            self._attempt([trial], lambda batch: self.status.result(batch[0]), lambda each: [each])
+        # The tuning seed trains beside the others, unless the tuning decides what they need.
+        self._train([t for t in self._alive(self.trials) if _parts_are_known(t)])
         for tuning in (True, False):
             trials = [t for t in self._alive(self.trials) if t.tuning == tuning]
             for trial in trials:
-                self._attempt([trial], self._check, lambda each: [each])
+                self._attempt([trial], lambda batch: self._winner(batch[0]), lambda each: [each])
             self._train(self._alive(trials))
             self._evaluate(self._alive(trials))
         return self.failed
@@ -65,10 +76,6 @@ class _Share:
 
     def _alive(self, trials: Sequence[Trial]) -> list[Trial]:
         return [trial for trial in trials if trial.file_name not in self.failed]
-
-    def _check(self, batch: list[Trial]) -> None:
-        self.status.result(batch[0])
-        self._winner(batch[0])
 
     def _winner(self, trial: Trial) -> Trial:
         if winner := self.status.winner(trial):
@@ -100,14 +107,16 @@ class _Share:
     def _train(self, trials: list[Trial]) -> None:
         for family in grouped(trials, lambda trial: trial.family).values():
             by_run = [own for _, own in sorted(grouped(family, lambda t: t.seed).items())]
-            for batch in chunks(by_run, self.sweep.width()):
+            # Each seed has its own copy of the rows, in each of the stages that overlap.
+            fitting = device_memory() // 2 // (threads() * 3 * self.status.data.observations.nbytes)
+            for batch in chunks(by_run, self.sweep.width(fitting)):
                 self._attempt(batch, self._train_batch, lambda own: own)
 
     def _train_batch(self, batch: list[list[Trial]]) -> None:
         status, firsts = self.status, [trials[0] for trials in batch]
         status.changed()
         waiting = [trial for trials in batch for trial in trials if not status.result(trial)]
-        needed = {(t.run_name, self._winner(t).parts) for t in waiting}
+        needed = {(t.run_name, (status.winner(t) or t).parts, t.paper_only) for t in waiting}
         if all(status.finished(*each) for each in needed):
             return
         self.say(f"Training {', '.join(trial.run_name for trial in firsts)}")
@@ -116,9 +125,11 @@ class _Share:
         root = remote.locate(self.sweep.runs)
         patterns = (f"{t.data_name}-*-seed{t.seed}/summary.json" for t in firsts)
         donors = [open_run(path.parent) for each in patterns for path in sorted(root.glob(each))]
-        runs, parts = list(map(status.run, firsts)), [x for _, own in needed for x in own]
+        parts, paper_only = [x for _, own, _ in needed for x in own], firsts[0].paper_only
         try:
-            train_together(runs, status.data, parts, donors, self.sweep.log)
+            # Stored runs keep their own settings, which may differ from those of new ones.
+            for runs in grouped(map(status.run, firsts), lambda run: run.program).values():
+                train_together(runs, status.data, parts, donors, self.sweep.log, paper_only)
         finally:
             status.changed()
 
@@ -131,12 +142,13 @@ class _Share:
                 self._succeeded(trial)
             else:
                 self.status.set_aside(trial)
-            if self.status.finished(trial.run_name, self._winner(trial).parts):
+            if self.status.finished(trial.run_name, self._winner(trial).parts, trial.paper_only):
                 jobs.append((trial, self._job(trial)))
 
         def shape(pair: tuple[Trial, compare.Job]) -> tuple[object, ...]:
             t, job = pair
-            return t.family, t.episodes, t.max_episode_steps, t.parallel, job.control.program()
+            sizes = t.episodes, t.max_episode_steps, t.parallel
+            return t.family, job.run.program, sizes, job.control.program()
 
         for trial in trials:
             self._attempt([trial], prepare, lambda each: [each])
@@ -144,7 +156,8 @@ class _Share:
         for alike in grouped(jobs, shape).values():
             trial, job = alike[0]
             slots = min(trial.parallel or default_parallel(job.run, job.control), trial.episodes)
-            width = self.sweep.width(fitting_episodes(job.run, job.control) // slots)
+            useful = filling_episodes(job.control.planning.M)
+            width = self.sweep.width(min(fitting_episodes(job.run, job.control), useful) // slots)
             for batch in chunks(alike, width):
                 self._attempt(batch, self._play, lambda pair: [pair[0]])
 

@@ -7,13 +7,15 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from itpo_jax.core.devices import Stack
+from itpo_jax.core.devices import Stack, on_accelerator
 from itpo_jax.core.sequences import windows
 from itpo_jax.core.types import Array, Batch, Key, Learner, Metrics, State
 
+ACCELERATOR_UNROLL = 4
+
 
 def make_advance(
-    learner: Learner[State], stack: Stack | None = None
+    learner: Learner[State], stack: Stack | None = None, unroll: int | None = None
 ) -> Callable[..., tuple[State, Metrics]]:
     """`advance(state, rows, key, start, count)` runs updates `start` to `start + count - 1`.
 
@@ -22,23 +24,49 @@ def make_advance(
 
     With a `stack`, the first three have an axis of members, and `sizes` says how many of each
     member's rows are not padding.
-    """
 
-    @functools.partial(jax.jit, static_argnums=4)
+    A GPU waits for its host at each branch and each turn of a loop. So an accelerator runs `unroll`
+    updates in a turn, and takes a learner's `turns` in place of its branch.
+    """
+    unroll = unroll or (ACCELERATOR_UNROLL if on_accelerator() else 1)
+    turns = learner.turns if learner.turns and unroll % len(learner.turns) == 0 else ()
+
+    @functools.partial(jax.jit, static_argnums=(4, 6))
     def advance(
-        state: State, rows: Batch, key: Key, start: int, count: int, sizes: Array | None = None
+        state: State,
+        rows: Batch,
+        key: Key,
+        start: int,
+        count: int,
+        sizes: Array | None = None,
+        first_turn: int = 0,
     ) -> tuple[State, Metrics]:
+        updates = turns[first_turn:] + turns[:first_turn] or (learner.update,)
+
         def one(
             state: State, rows: Batch, key: Key, size: Any, start: Any
         ) -> tuple[State, Metrics]:
-            def update(state: State, index: Array) -> tuple[State, Metrics]:
-                batch_key, update_key = jax.random.split(jax.random.fold_in(key, index))
-                chosen = jax.random.randint(batch_key, (learner.batch_size,), 0, size)
-                length = learner.window
-                batch = windows(rows, chosen, length, size) if length else rows.take(chosen)
-                return learner.update(state, batch, update_key, index)
+            def in_turn(state: State, indices: Array) -> tuple[State, Metrics]:
+                found = []
+                for update, index in zip(updates, indices, strict=False):
+                    batch_key, update_key = jax.random.split(jax.random.fold_in(key, index))
+                    chosen = jax.random.randint(batch_key, (learner.batch_size,), 0, size)
+                    length = learner.window
+                    batch = windows(rows, chosen, length, size) if length else rows.take(chosen)
+                    state, metrics = update(state, batch, update_key, index)
+                    found.append(metrics)
+                return state, jax.tree.map(lambda *each: jnp.stack(each), *found)
 
-            state, metrics = jax.lax.scan(update, state, start + jnp.arange(count))
+            indices, whole = start + jnp.arange(count), count - count % len(updates)
+            state, metrics = jax.lax.scan(
+                in_turn,
+                state,
+                indices[:whole].reshape(-1, len(updates)),
+                unroll=unroll // len(updates),
+            )
+            if whole < count:
+                state, rest = in_turn(state, indices[whole:])
+                metrics = jax.tree.map(jnp.append, metrics, rest)
             # A learner reports NaN for what an update left out, such as a delayed actor's loss.
             return state, jax.tree.map(jnp.nanmean, metrics)
 
@@ -47,4 +75,9 @@ def make_advance(
         state, metrics = stack.map(one, shared=1)(state, rows, key, sizes, start)
         return state, metrics
 
-    return advance
+    def from_its_turn(
+        state: State, rows: Batch, key: Key, start: int, count: int, sizes: Array | None = None
+    ) -> Any:
+        return advance(state, rows, key, start, count, sizes, int(start) % len(turns))
+
+    return from_its_turn if len(turns) > 1 else advance

@@ -1,14 +1,13 @@
 """Runs jobs that do not depend on each other side by side.
 
 Our networks are too small for XLA to keep two cores busy with one, and compiling uses only one.
+An accelerator runs one job's updates while another job compiles, saves or waits for its host.
 """
 
 import concurrent.futures
 import contextlib
 from collections.abc import Callable, Collection, Mapping
 from typing import NamedTuple
-
-import jax
 
 from itpo_jax.core.devices import cores
 from itpo_jax.core.interrupts import deferred_signals
@@ -23,8 +22,7 @@ class Job(NamedTuple):
 
 
 def threads() -> int:
-    """An accelerator runs one program at a time, and has less memory to share."""
-    return min(cores(), _MOST_THREADS) if jax.default_backend() == "cpu" else 1
+    return min(cores(), _MOST_THREADS)
 
 
 def overlap(jobs: Mapping[str, Job]) -> None:

@@ -7,7 +7,7 @@ from itpo_jax.store.files import remove
 from itpo_jax.store.provenance import read_inputs, write_inputs
 from itpo_jax.store.run import Run
 from itpo_jax.store.summary import Verdict
-from itpo_jax.training.stages import judged_stages, stages_of
+from itpo_jax.training.stages import controller_stages, judged_stages, stages_of
 
 
 def _fits_its_inputs(run: Run, stage: str) -> bool:
@@ -27,6 +27,10 @@ def is_trained(run: Run, stage: str) -> bool:
 
 def can_be_judged(run: Run, sampler: str) -> bool:
     return all(is_trained(run, each) for each in judged_stages(run, sampler))
+
+
+def can_run_algorithm_1(run: Run, sampler: str) -> bool:
+    return all(is_trained(run, each) for each in controller_stages(run, sampler, critic=True))
 
 
 def _rests_on(run: Run, sampler: str, verdict: Verdict) -> list[str]:
@@ -49,8 +53,13 @@ def begin(run: Run, stage: str) -> None:
     if (path := run.path / "summary.json").exists():
         summary = run.summary()
         kept = {k: v for k, v in summary.trust.items() if stage not in _rests_on(run, k, v)}
-        if kept:
-            dataclasses.replace(summary, trust=kept).write(path)
+        alone = [
+            name
+            for name in summary.paper_only
+            if stage not in controller_stages(run, name, critic=True)
+        ]
+        if kept or alone:
+            dataclasses.replace(summary, trust=kept, paper_only=alone).write(path)
         else:
             remove(path)
     for name, other in stages_of(run).items():

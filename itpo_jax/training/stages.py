@@ -178,14 +178,22 @@ def _policy_on_rows(agent: Agent[Any], weights: AgentWeights, rows: Batch) -> An
     return jax.lax.map(one, rows, batch_size=4096)
 
 
-def wanted_stages(run: Run, data: Dataset, parts: Sequence[str]) -> list[Stage]:
+def wanted_stages(
+    run: Run, data: Dataset, parts: Sequence[str], paper_only: bool = False
+) -> list[Stage]:
     """Those that a run with these samplers and planners trains, in order."""
-    unwanted = {*SAMPLERS, *LEARNED} - set(parts)
+    stages, unwanted = stages_of(run), {*SAMPLERS, *LEARNED} - set(parts)
+    if paper_only:
+        unwanted |= {"judge", "value"}
+        if not stages[run.agent_name].needs:
+            unwanted.add("survival")
+        if not any("ensemble" in stages[name].needs for name in stages.keys() - unwanted):
+            unwanted.add("ensemble")
     if not run.trains_agent:
         unwanted.add(run.agent_name)
     if not data.terminals.any() or run.task.healthy_range() is not None:
         unwanted.add("survival")
-    return [stage for name, stage in stages_of(run).items() if name not in unwanted]
+    return [stage for name, stage in stages.items() if name not in unwanted]
 
 
 def controller_stages(run: Run, sampler: str, *, critic: bool) -> list[str]:

@@ -8,12 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from itpo_jax.core import denoising
+from itpo_jax.core.devices import on_accelerator
 from itpo_jax.core.errors import require
 from itpo_jax.core.fit import FitState, Weights
 from itpo_jax.core.nets import run
 from itpo_jax.core.settings import setting
 from itpo_jax.core.types import Array, Batch, Key, Learner, Metrics
 from itpo_jax.world.sampler import (
+    SMALL_ALONE,
     SMALL_RESIDUAL,
     Denoiser,
     Sampler,
@@ -70,8 +72,19 @@ def _reverse_steps(
     return levels[:-1], np.stack([p, q, sigma], 1).astype(np.float32)
 
 
-def sampler(config: DiffusionConfig, size: int, *, K: int, ancestral: bool = False) -> Sampler:
-    """Denoises in K of the T steps. The noise is (z_K), or (z_K, ..., z_0) if `ancestral`."""
+def sampler(
+    config: DiffusionConfig,
+    size: int,
+    *,
+    K: int,
+    ancestral: bool = False,
+    unroll: int | None = None,
+) -> Sampler:
+    """Denoises in K of the T steps. The noise is (z_K), or (z_K, ..., z_0) if `ancestral`.
+
+    An accelerator unrolls the steps, since a loop copies every activation that the gradient needs.
+    """
+    unroll = unroll or (min(K, DEFAULT_K) if on_accelerator() else 1)
     require(
         1 <= K <= config.T,
         f"K (denoising steps) must be from 1 to the model's T = {config.T}; got {K}.",
@@ -92,7 +105,7 @@ def sampler(config: DiffusionConfig, size: int, *, K: int, ancestral: bool = Fal
             return x if z is None else x + sigma * z, None
 
         steps = (times, jnp.asarray(gains), noise[1:] if ancestral else None)
-        target, _ = jax.lax.scan(denoise, noise[0], steps)
+        target, _ = jax.lax.scan(denoise, noise[0], steps, unroll=unroll)
         return decode_target(config, weights, state, target)
 
     return Sampler(sample, (K + 1 if ancestral else 1, size))
@@ -122,6 +135,7 @@ def learner(config: DiffusionConfig, size: int) -> Learner[FitState]:
 SPEC = SamplerSpec(
     config=DiffusionConfig(),
     small={**SMALL_RESIDUAL, "noise_schedule": "cosine", "target": "state"},
+    alone=SMALL_ALONE,
     method="DiffMPC",
     learner=learner,
     build=sampler,

@@ -13,6 +13,7 @@ from itpo_jax.core.nets import run
 from itpo_jax.core.settings import setting
 from itpo_jax.core.types import Array, Batch, Key, Learner, Metrics
 from itpo_jax.world.sampler import (
+    SMALL_ALONE,
     SMALL_RESIDUAL,
     Denoiser,
     Likelihood,
@@ -155,6 +156,7 @@ SPEC = SamplerSpec(
         "instant_share": 0.5,
         "whole_share": 0.2,
     },
+    alone=SMALL_ALONE,
     method="FlowMPC",
     learner=learner,
     build=sampler,

@@ -1,0 +1,1 @@
+"""The accelerator study."""
