@@ -9,6 +9,7 @@ For a run of a policy given in Python, call `itpo_jax.export(run_dir, out, polic
 import sys
 from collections.abc import Sequence
 
+import jax
 from absl.flags import FlagValues
 
 from experiments._cli import Command
@@ -27,6 +28,7 @@ def _export(args: FlagValues) -> None:
     folder = args.run_dir or newest_finished()
     path = export(folder, args.out or remote.locate(folder) / "controller.npz", **COMMAND.given())
     print(f"Exported: {remote.shown(path)} ({path.stat().st_size / 1e6:.1f} MB)")
+    print(f"Load it with the JAX that wrote it: pip install jax=={jax.__version__}")
 
 
 def main(argv: Sequence[str] | None = None) -> int:

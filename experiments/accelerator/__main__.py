@@ -132,7 +132,9 @@ def _study(args: FlagValues) -> None:
         runner.finish(chain)
     for seed in range(1, 2) if rehearsal else itertools.count(1):
         chain = jobs.main_commands(home, seed, rehearsal)
-        expected = runner.seconds_of(study.jobs) + runner.seconds_of(job.name for job in last)
+        # The first seed also trained and played the guarded controller: about half of its time.
+        before = runner.seconds_of(job.name for job in last) / (2 if seed == 1 else 1)
+        expected = runner.seconds_of(study.jobs) + before
         fits = expected <= 60 * args.minutes or chain[0].name in study.jobs
         if not (runner.is_done(last[-1]) and fits):
             break

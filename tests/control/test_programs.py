@@ -1,10 +1,12 @@
 """The agents with the planners, and what their programs hold for an accelerator."""
 
 import dataclasses
+import functools
 import itertools
 import re
 import shutil
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,8 +15,11 @@ import pytest
 import itpo_jax
 from itpo_jax.agents import AGENTS
 from itpo_jax.control.bound import bind
+from itpo_jax.control.model import load_trained, model_of
 from itpo_jax.control.settings import control_settings
 from itpo_jax.core.devices import Stack
+from itpo_jax.pipeline import train as pipeline
+from itpo_jax.pipeline.options import Options, new_run
 from itpo_jax.planning import LEARNED, PLANNERS
 from itpo_jax.store.run import open_run
 from itpo_jax.training.loop import make_advance
@@ -191,15 +196,62 @@ def test_controllers_lower_for_tpu_and_cuda(runs, settings):
 
 
 @pytest.mark.parametrize("precision", ["default", "highest", "bfloat16"])
-@pytest.mark.parametrize("settings", [{"leash": 1}, {"update": "paper", "M": 4}], ids=str)
-def test_the_policy_and_the_critic_always_multiply_in_float32_both_ways(wide, settings, precision):
-    text = lowered(*step_of(wide, sampler="diffusion", precision=precision, **settings))
+@pytest.mark.parametrize("settings", [{"leash": 1}, {"update": "paper"}], ids=str)
+def test_the_action_taken_is_in_float32_and_no_particle_need_be(wide, settings, precision):
+    text = lowered(*step_of(wide, sampler="diffusion", precision=precision, M=19, **settings))
     products = [line for line in text.splitlines() if "hlo.dot_general" in line]
-    marked = [
-        {"HIGHEST, HIGHEST" in line for line in products if re.search(rf"[<x]{width}x", line)}
-        for width in (37, 32)
-    ]
-    assert marked == [{True}, {precision == "highest"}]
+    exact = [line for line in products if "HIGHEST, HIGHEST" in line]
+    if precision == "highest":
+        assert exact == products
+        return
+    assert exact
+    assert all(re.search("[<x]37x", line) and not re.search("[<x]19x", line) for line in exact)
+    bound = bind(
+        wide, control_settings(wide, {"sampler": "diffusion", "precision": precision})
+    ).base
+    text = lowered(bound.step, (bound.weights, bound.start(bound.weights, 0), OBSERVATION))
+    assert text.count("hlo.dot_general") == text.count("HIGHEST, HIGHEST") > 0
+
+
+def test_on_a_tpu_the_agent_trains_in_the_precision_that_it_acts_in(data, tmp_path, monkeypatch):
+    found = {}
+
+    def note(learner, steps, members, *_):
+        found[members[0].folder.name] = jax.config.jax_default_matmul_precision
+
+    monkeypatch.setattr(jax, "default_backend", lambda: "tpu")
+    monkeypatch.setattr(pipeline, "run_stage", note)
+    run = new_run(data, tmp_path, Options(preset="paper"))
+    pipeline.train_stages([run], data, ["rebrac", "reward"])
+    assert found == {"rebrac": "highest", "reward": None}
+
+
+@pytest.mark.parametrize(("start", "count"), [(0, 8), (3, 5)])
+def test_an_accelerators_loop_has_no_branch_and_gives_the_same_updates(data, runs, start, count):
+    learner, rows, key = runs["rebrac"].agent.learner, as_batch(data, 1), jax.random.key(0)
+    state, texts, found = learner.init(key, rows), [], []
+    for unroll in (1, 4):
+        advance = functools.partial(make_advance(learner, None, unroll), start=start, count=count)
+        texts.append(lowered(advance, (state, rows, key)))
+        found.append(advance(state, rows, key))
+    assert ["hlo.case" in text for text in texts] == [True, False]
+    chex.assert_trees_all_close(*found, atol=1e-5, rtol=1e-4)
+
+
+def test_an_accelerator_unrolls_the_denoising_to_the_same_action(wide, monkeypatch):
+    control = control_settings(wide, {"update": "paper", "H": 1, "M": 2})
+    trained, noise = load_trained(wide, "diffusion", critic=True), np.ones((1, 3), np.float32)
+    loops, states = [], []
+    for backend in ("cpu", "gpu"):
+        monkeypatch.setattr(jax, "default_backend", lambda backend=backend: backend)
+        dynamics, inputs = (
+            model_of(wide, control, trained).dynamics,
+            (OBSERVATION, noise[0, :1], noise),
+        )
+        loops.append("hlo.while" in lowered(dynamics, inputs))
+        states.append(dynamics(*inputs))
+    assert loops == [True, False]
+    np.testing.assert_allclose(*states, atol=1e-5)
 
 
 @pytest.fixture(scope="module")

@@ -20,7 +20,7 @@ def test_the_pages_show_the_committed_results():
 
 
 def test_a_row_takes_no_results_from_two_trainings_of_one_seed():
-    one = Result.read(min((suite.RESULTS / "strong").glob("results/*/FlowMPC-*.json")))
+    one = Result.read(min((suite.RESULTS / "strong").glob("results/*/GuardedMPC-rebrac-*.json")))
     training = dataclasses.replace(one.training, weights=one.training.weights | {"rebrac": "0"})
     with pytest.raises(ItpoError, match="different trainings"):
         suite.run_row([one, dataclasses.replace(one, training=training)])

@@ -4,6 +4,7 @@ import threading
 
 import chex
 import gymnasium
+import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -83,6 +84,24 @@ def test_three_step_sizes_by_three_episodes_are_one_trace():
     assert len(played) == 9
     for who, episode, info in played:
         assert info.action_shift[-1] == pytest.approx(etas[who] * episode.steps, rel=1e-5)
+
+
+def test_an_ended_episode_of_many_particles_computes_no_more():
+    calls = []
+
+    def counting(weight):
+        def step(state, observation):
+            jax.debug.callback(lambda _: calls.append(1), observation)
+            return made.step(state, observation)
+
+        return (made := planner(weight))._replace(step=step)
+
+    heavy = BoundPlanner(jnp.zeros(()), counting, particles=10**6)
+    played = list(play([heavy] * 2, Uneven, SPACES, [[0, 5, 6]] * 2, 3))
+    jax.effects_barrier()
+    assert len(calls) == 2 * (7 + 2 + 1)
+    for _, episode, info in played:
+        np.testing.assert_allclose(info.action_shift[-1], 0.01 * (7 - episode.seed), rtol=1e-5)
 
 
 def test_the_gain_is_paired_and_one_episode_has_no_interval():

@@ -1,8 +1,10 @@
 """The commands, from flags to files."""
 
 import contextlib
+import dataclasses
 import json
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -13,6 +15,7 @@ import pytest
 
 import itpo_jax
 from experiments import itpo_eval, plot, train
+from itpo_jax.config.paper import CPU_ETA
 from itpo_jax.control.model import load_trained, model_of
 from itpo_jax.control.settings import control_settings
 from itpo_jax.store.run import open_run
@@ -46,7 +49,7 @@ def run(workdir, monkeypatch):
     return workdir / "runs" / "walker2d-medium-replay-smoke-seed0"
 
 
-def test_diffmpc_on_the_newest_run(run, capsys):
+def test_the_second_command_plays_three_policies_on_the_newest_run(run, capsys):
     assert (
         itpo_eval.main(
             ["--sampler=diffusion", "--K=10", "--leash=0.1", "--diagnostics=steps", *SHORT]
@@ -70,6 +73,14 @@ def test_diffmpc_on_the_newest_run(run, capsys):
     )
     assert result["gain"]["mean"] == pytest.approx(100 * gains.mean())
     assert gains.all()
+    rows = [line.split("  ")[0] for line in printed.splitlines() if re.search(r" {3}-?\d", line)]
+    assert rows == ["rebrac", "DiffMPC (residual model)", "GuardedMPC (diffusion)"]
+    assert result["paper"].keys() == result["adapted"].keys()
+    assert result["paper"]["returns"] not in [result[x]["returns"] for x in ("base", "adapted")]
+    assert itpo_eval.main(["--sampler=diffusion", "--update=paper", "--out=one.json", *SHORT]) == 0
+    alone = result_of(run.parents[1] / "one.json")
+    assert alone["adapted"]["returns"] == alone["paper"]["returns"] == result["paper"]["returns"]
+    assert (alone["gain"], alone["settings"]) == (result["paper_gain"], result["paper_settings"])
 
     steps = result_of(run.parents[1] / "steps" / "episode-1.json")["diagnostics"]
     assert len(steps["gradient_norm"]) == 8
@@ -81,7 +92,9 @@ def test_diffmpc_on_the_newest_run(run, capsys):
 
 def test_an_untrusted_model_leaves_the_base_policy_exactly_as_it_is(run, tmp_path, capsys):
     assert itpo_eval.main([*SHORT, f"--out={tmp_path}/out.json"]) == 0
-    assert "keeps the base policy" in capsys.readouterr().out
+    printed = capsys.readouterr().out
+    assert "keeps the base policy" in printed
+    assert "noverdict" not in printed
     result = result_of(tmp_path / "out.json")
     assert result["settings"]["sampler"] == "meanflow"
     assert result["adapted"]["returns"] == result["base"]["returns"]
@@ -91,8 +104,10 @@ def test_an_untrusted_model_leaves_the_base_policy_exactly_as_it_is(run, tmp_pat
 
 def test_the_paper_update_takes_its_table_and_imagines_no_falls(run):
     opened = open_run(run)
-    paper = control_settings(opened, {"update": "paper", "sampler": "diffusion"})
-    assert [paper.flat()[name] for name in ("H", "E", "eta", "M", "K")] == [5, 1, 5e-5, 8192, 10]
+    for preset, (eta, M) in {"paper": (5e-5, 8192), "small": (CPU_ETA, 8)}.items():
+        asked = {"update": "paper", "sampler": "diffusion"}
+        paper = control_settings(dataclasses.replace(opened, preset=preset), asked)
+        assert [paper.flat()[name] for name in ("H", "E", "eta", "M", "K")] == [5, 1, eta, M, 10]
     assert model_of(opened, paper, load_trained(opened, "diffusion", critic=True)).survival is None
     default = control_settings(opened, {})
     survival = model_of(opened, default, load_trained(opened, "meanflow")).survival
@@ -164,6 +179,9 @@ def test_antmaze_trains_and_learns_its_own_ends(sample, tmp_path):
         (itpo_eval, "--eta=nan", "eta"),
         (itpo_eval, "--H=two", "--H=two"),
         (itpo_eval, "--episodes=0", "episodes must be at least 1"),
+        (itpo_eval, "--update=guarded --optimizer=adam", "--optimizer is for Algorithm 1"),
+        (itpo_eval, "--optimizer=lbfgs", "one of sgd, sum, adam"),
+        (train, "--env=hopper-medium --update=none", "one of guarded, paper"),
         (itpo_eval, "--update=paper --leash=1", "has no guard"),
         (itpo_eval, "--planner=shooting --eta=1", "--planner=shooting does not take --eta"),
         (itpo_eval, "--planner=mppi --leash=1", "--planner=mppi does not take --leash"),

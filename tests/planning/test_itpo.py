@@ -11,7 +11,8 @@ from scipy.linalg import solve_discrete_are
 from itpo_jax import Guard, Model, itpo, steady_steps
 from itpo_jax.evaluation.in_model import Arena, play_in_model
 from itpo_jax.planning.gradient import return_and_gradient
-from itpo_jax.planning.itpo import unadapted
+from itpo_jax.planning.itpo import SPEC, ItpoSettings, unadapted
+from itpo_jax.planning.planner import Problem
 
 KEY = jax.random.key(0)
 # The state counts the steps; the action earns itself.
@@ -56,6 +57,14 @@ def test_the_update_reaches_the_linear_quadratic_optimum(optimizer, guard, H):
     last, _ = jax.lax.scan(lambda state, s: planner.step(state, s)[:2], planner.init(KEY), states)
     assert np.abs(best).min() > 0.4
     np.testing.assert_allclose(last.params, best, atol=0.04)
+
+
+@pytest.mark.parametrize(("optimizer", "step"), [("sgd", 0.19), ("sum", 0.76), ("adam", 0.1)])
+def test_each_inner_optimizers_first_step_by_hand(optimizer, step):
+    """The gradient is 1.9 for each of four particles, and Adam's first step is its rate."""
+    settings = ItpoSettings(update="paper", optimizer=optimizer, H=2, M=4, eta=0.1)
+    planner = SPEC.build(settings, Problem(model=COUNTER, params=ONE, action_size=1, cost_unit=ONE))
+    assert planner.step(planner.init(KEY), ZERO)[1][0] == pytest.approx(1 + step, abs=1e-5)
 
 
 def test_algorithm_one_by_hand():

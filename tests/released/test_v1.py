@@ -95,7 +95,9 @@ def test_stored_results_give_the_same_report():
     # An interval's last digits depend on SciPy's version.
     texts = Path("report/gains.csv").read_text(), EXPECTED["gains"]
     now, then = (re.sub(r"(\.\d{8})\d+", r"\1", text) for text in texts)
-    assert now == then
+    # That release gave our controller the paper's name, and Algorithm 1 a suffix.
+    then = re.sub(r"FlowMPC \(guarded\)", "GuardedMPC (meanflow)", then)
+    assert sorted(now.splitlines()) == sorted(then.splitlines())
     assert "no dataset of its own" in Path("report/failures.csv").read_text()
     for name in ("result.json", "steps/episode-0.json"):
         assert plot.main([name]) == 0

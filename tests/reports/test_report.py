@@ -47,9 +47,9 @@ def test_other_settings_and_sources_are_never_pooled_and_tuning_is_left_out(make
         ]
     )
     assert [(row["Controller"], row["Gain"], row["Remarks"]) for row in rows] == [
-        ("FlowMPC (guarded), H=5", "2.0", "held on 1 of 2"),
-        ("FlowMPC (guarded), H=10", "7.0", ""),
-        ("FlowMPC (guarded), H=5", "9.0", ""),
+        ("GuardedMPC (meanflow), H=5", "2.0", "held on 1 of 2"),
+        ("GuardedMPC (meanflow), H=10", "7.0", ""),
+        ("GuardedMPC (meanflow), H=5", "9.0", ""),
     ]
     assert {row["Datasets"] for row in make([], "aggregates")} == {"1"}
 
@@ -85,7 +85,7 @@ def test_published_scores_stand_only_beside_verified_d4rl(make, tmp_path):
     by_method = {row["Method"]: (row["Score"], row["Origin"]) for row in rows}
     assert by_method["DiffMPC"] == ("103.38", "quoted")
     assert by_method["IQL"] == ("65.2", "quoted, by the paper from Tarasov et al. (2023)")
-    assert by_method["rebrac (small), FlowMPC (guarded)"] == ("11.0", "measured")
+    assert by_method["rebrac (small), GuardedMPC (meanflow)"] == ("11.0", "measured")
     (tmp_path / "2.json").unlink()
     make([])
     assert not list(tmp_path.glob("report/quoted.*"))

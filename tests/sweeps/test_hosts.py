@@ -111,3 +111,25 @@ def test_a_job_saves_on_sigterm_and_lives_until_it_is_queued_again(monkeypatch):
     again = worker.checkpoint(None, 0, 1)
     assert isinstance(again, submitit.helpers.DelayedSubmission)
     assert again.args == (None, 0, 1)
+
+
+def test_a_job_that_is_out_of_time_saves_before_submitit_ends_it(monkeypatch):
+    events = []
+
+    def work(*_):
+        with deferred_signals() as pending:
+            signal.raise_signal(signal.SIGUSR2)
+            events.append("saved" if pending() else "ran on")
+
+    def requeue(*_):
+        events.append("queued again")
+        raise SystemExit
+
+    monkeypatch.setattr(slurm, "work", work)
+    before = signal.signal(signal.SIGUSR2, requeue)
+    try:
+        with pytest.raises(SystemExit):
+            slurm._Worker()(None, 0, 1)
+    finally:
+        signal.signal(signal.SIGUSR2, before)
+    assert events == ["saved", "queued again"]

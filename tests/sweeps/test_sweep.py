@@ -237,10 +237,14 @@ def test_the_papers_sweep_files_hold_its_protocol():
     assert len(main) - len(reported) == 5 * 2 * 3 * (16 * 4 + 5 * 5)
     assert {trial.seed for trial in main if trial.tuning} == {0}
     assert {trial.seed for trial in reported} == set(range(1, 11))
-    assert len(of("ablations")) == 18 * 10 * (5 + 5 + 3 + 5 + 3)
+    assert len(of("ablations")) == 18 * (5 + 5 + 3 + 5 + 3 - 4)  # their common point counts once
     assert {key for t in of("grad_mpc") for key in t.control} & {*"HEM", "eta"} == {"eta"}
-    for name in ("flowmpc", "sac_rnd", "grad_mpc"):
+    for name in ("flowmpc", "sac_rnd_search", "grad_mpc"):
         assert sum(not trial.tuning for trial in of(name)) == 150
+    published = of("main")
+    assert len(published) == (2 * 15 + 6) * 10
+    assert {key for trial in published for key in trial.control} == {"sampler", "update"}
+    assert all(trial.paper_only for trial in published)
 
 
 @pytest.mark.parametrize(
