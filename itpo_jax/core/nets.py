@@ -115,11 +115,15 @@ class Trainable(struct.PyTreeNode):
         return Trainable(optax.apply_updates(self.params, updates), opt_state), metrics
 
 
+def orthogonal_steps(rate: optax.ScalarOrSchedule, decay: float) -> optax.GradientTransformation:
+    """Returns Muon (Jordan et al., 2024), which at our sizes needs far fewer updates than Adam."""
+    return optax.contrib.muon(rate, ns_steps=3, weight_decay=decay, consistent_rms=0.2)
+
+
 def muon(rate: float, steps: int, decay: float = 0.0) -> optax.GradientTransformation:
-    """Muon (Jordan et al., 2024) on a cosine. At our sizes it needs far fewer updates than Adam."""
+    """Returns Muon with clipped gradients and a rate that decays on a cosine."""
     schedule = optax.warmup_cosine_decay_schedule(0.0, rate, steps // 50, steps)
-    orthogonal = optax.contrib.muon(schedule, ns_steps=3, weight_decay=decay, consistent_rms=0.2)
-    return optax.chain(optax.clip_by_global_norm(1.0), orthogonal)
+    return optax.chain(optax.clip_by_global_norm(1.0), orthogonal_steps(schedule, decay))
 
 
 def stands_still(rows: Array | np.ndarray) -> Array | np.ndarray:

@@ -7,13 +7,16 @@ from typing import NamedTuple
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
+import optax
 
 from itpo_jax.core.fit import FitConfig, FitState, Weights, fitter, held_out_error
 from itpo_jax.core.kernels import silu
-from itpo_jax.core.nets import MLP, Standardizer, fan_in_uniform
+from itpo_jax.core.nets import MLP, Standardizer, fan_in_uniform, orthogonal_steps
 from itpo_jax.core.recipe import Config, Recipe
 from itpo_jax.core.settings import Changes, setting
 from itpo_jax.core.types import Array, Batch, Key, Learner, Metrics
+
+_MUON_DECAY = 0.1
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -24,6 +27,10 @@ class SamplerConfig(FitConfig):
         "the next state, its change, or what is left around the ensemble's mean",
         choices=("next", "change", "residual"),
     )
+    muon: bool = setting(False, "train with Muon and weight decay, in place of the paper's Adam")
+
+    def optimizer(self, rate: optax.ScalarOrSchedule) -> optax.GradientTransformation:
+        return orthogonal_steps(rate, _MUON_DECAY) if self.muon else super().optimizer(rate)
 
 
 # What `small` makes of both samplers. The ensemble does most of the work.

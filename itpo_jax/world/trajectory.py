@@ -13,7 +13,7 @@ import optax
 from itpo_jax.core.errors import require
 from itpo_jax.core.fit import FitConfig, FitState, Weights, fitter, held_out_error
 from itpo_jax.core.kernels import silu
-from itpo_jax.core.nets import MLP, Standardizer, run
+from itpo_jax.core.nets import MLP, Standardizer, orthogonal_steps, run
 from itpo_jax.core.sequences import masked_mean, windows
 from itpo_jax.core.settings import setting
 from itpo_jax.core.types import Array, Batch, Key, Learner, Metrics
@@ -34,7 +34,7 @@ class TrajectoryConfig(FitConfig):
     blind_share: float = setting(0.25, "share of windows that show only their first action", high=1)
 
     def optimizer(self, rate: optax.ScalarOrSchedule) -> optax.GradientTransformation:
-        return optax.contrib.muon(rate, ns_steps=3, weight_decay=0.1, consistent_rms=0.2)
+        return orthogonal_steps(rate, 0.1)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
