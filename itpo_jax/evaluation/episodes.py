@@ -43,7 +43,7 @@ def play(
     The planners must share a program. A seed's place in its list fixes its slot, and None keeps a
     place empty. So a resumed evaluation rounds every number as an unbroken one would.
     """
-    width = min(parallel, max(map(len, seeds)))
+    width = min(parallel, max(map(len, seeds), default=0))
     queues = {
         (index, slot): waiting
         for index, own in enumerate(seeds)
