@@ -8,10 +8,9 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from absl import flags
-from tqdm import tqdm
 
 from itpo_jax.core.errors import ItpoError, ItpoWarning, require, suggestion
-from itpo_jax.core.files import cache_compilations
+from itpo_jax.core.files import cache_compilations, show_warning
 from itpo_jax.core.settings import Setting
 
 _DEFINE: dict[type, Callable[..., object]] = {
@@ -21,6 +20,7 @@ _DEFINE: dict[type, Callable[..., object]] = {
     str: flags.DEFINE_string,
     list: flags.DEFINE_list,
 }
+_PATHS = {"run_dir", "runs", "out", "into", "diagnostics", "video", "torch", "d3rlpy"}
 _BROKEN_PIPE = 141  # a shell's status for it
 
 
@@ -67,7 +67,7 @@ class Command:
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("always", ItpoWarning)
-                warnings.showwarning = _show_warning
+                warnings.showwarning = show_warning
                 self._parse(argv)
                 work(self.flags)
         except (ItpoError, OSError, MemoryError) as error:
@@ -87,6 +87,11 @@ class Command:
             raise ItpoError(f"There is no flag --{error.flagname}.{near} See --help.") from error
         except flags.Error as error:
             raise ItpoError(f"{error}. See --help.") from error
+        # A shell leaves the ~ in --out=~/x as it is.
+        self.files = list(map(os.path.expanduser, self.files))
+        for name in _PATHS & set(self.flags):
+            if isinstance(value := self.flags[name].value, str):
+                self.flags[name].value = os.path.expanduser(value)  # noqa: PTH111 (may be a URL)
         require(
             self._takes_files or not self.files,
             f"Unexpected {' '.join(self.files)!r}. Write flags as --name=value; see --help.",
@@ -107,7 +112,3 @@ def _remedy(error: Exception) -> str:
     if isinstance(error, OSError):
         return ". Check the path, its permissions and the disk's space."
     return " Out of memory: use smaller settings." if isinstance(error, MemoryError) else ""
-
-
-def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    tqdm.write(f"warning: {message}", file=sys.stderr)

@@ -10,9 +10,10 @@ from absl.flags import FlagValues
 
 from experiments._cli import Command
 from itpo_jax.core.errors import ItpoError, require
-from itpo_jax.data.columns import ALIASES
+from itpo_jax.data.bounds import Bound
 from itpo_jax.data.dataset import Dataset
 from itpo_jax.data.load import Reward, load_dataset
+from itpo_jax.data.names import ALIASES
 
 
 def add_flags(command: Command) -> None:
@@ -32,6 +33,7 @@ def add_reading_flags(command: Command) -> None:
             f"columns.{field}", list, f"the columns that hold the {field}; * matches any text"
         )
     command.flag("reward", str, "module:function of (observations, actions), in place of a column")
+    command.flag("late", list, "those of actions and rewards that the log holds one row late")
     command.flag("action_low", list, "lower action bounds, in place of the task's or the log's")
     command.flag("action_high", list, "upper action bounds: one number, or one per action")
 
@@ -50,7 +52,7 @@ def _function(name: str) -> Reward:
         bool(colon),
         f"Write --reward as module:function; got {name!r}. For a column, use --columns.rewards.",
     )
-    path = Path(module)
+    path = Path(module).expanduser()
     sys.path.append(str(path.parent.resolve()))
     try:
         loaded = importlib.import_module(path.stem if path.suffix == ".py" else module)
@@ -78,8 +80,9 @@ def listed(source: str) -> str | list[str]:
     return source.split(",") if "," in source and not Path(source).exists() else source
 
 
-def read(args: FlagValues, source: str, env: str | None) -> Dataset:
-    bounds = None
+def read(
+    args: FlagValues, source: str, env: str | None, bounds: tuple[Bound, Bound] | None = None
+) -> Dataset:
     if args.action_low or args.action_high:
         bounds = _bound(args.action_low, -math.inf), _bound(args.action_high, math.inf)
     named = {field: args[f"columns.{field}"].value for field in ALIASES}
@@ -89,4 +92,5 @@ def read(args: FlagValues, source: str, env: str | None) -> Dataset:
         action_bounds=bounds,
         columns={field: names for field, names in named.items() if names is not None},
         reward=_function(args.reward) if args.reward else None,
+        late=args.late,
     )

@@ -134,7 +134,8 @@ def _evaluate(args: FlagValues) -> None:
         video.record(run, control, args.seed, args.max_episode_steps, film)
         print(f"Video: {remote.shown(film)}")
     if args.diagnostics:
-        print(f"To plot: python -m experiments.plot {args.diagnostics}/episode-{args.seed}.json")
+        first = shlex.quote(f"{args.diagnostics}/episode-{args.seed}.json")
+        print(f"To plot: python -m experiments.plot {first}")
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -3,7 +3,7 @@
 python -m experiments.refine --run_dir=runs/demo --into=runs/demo-refined --episodes=20
 python -m experiments.refine --run_dir=A --into=B --dataset=logs/robot --first_dataset=first.csv
 
-The flags for columns and rewards describe the first log, as they did in training.
+The flags for columns and rewards describe both logs, as they did the first in training.
 """
 
 import sys
@@ -14,7 +14,6 @@ from absl.flags import FlagValues
 from experiments import _data
 from experiments._cli import Command
 from itpo_jax.core.errors import require
-from itpo_jax.data.load import load_dataset
 from itpo_jax.refinement.refine import refine
 from itpo_jax.refinement.rows import first_of
 from itpo_jax.reports.run import describe_refinement, describe_run
@@ -41,7 +40,7 @@ def _refine(args: FlagValues) -> None:
     data = None
     if args.dataset:
         bounds = run.spaces.action_low, run.spaces.action_high
-        data = load_dataset(_data.listed(args.dataset), env=env, action_bounds=bounds)
+        data = _data.read(args, args.dataset, env, bounds)
         if first is None and data.fingerprint() == first_of(run)[1]:
             first, data = data, None
     options = ("episodes", "seed", "refits", "choose", "max_episode_steps")

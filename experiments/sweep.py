@@ -8,6 +8,7 @@ Every key of a grid is also a flag, which takes a list and wins over the file.
 
 import functools
 import re
+import shlex
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -72,7 +73,7 @@ def _place(args: FlagValues) -> hosts.Place:
 
 def _done(sweep: plan.Sweep, share: list[trials.Trial]) -> set[str]:
     """Reads the data only where there are results to check against it."""
-    if not any(sweep.path("results", trial).exists() for trial in share):
+    if not any(sweep.path("results", share[0]).parents[1].glob(f"{share[0].data_name}*")):
         return set()
     status = Status(sweep, load_data(share[0]))
     return {trial.file_name for trial in share if status.result(trial)}
@@ -136,7 +137,9 @@ def _sweep(args: FlagValues) -> None:
         f"{len(failed)} of {total} trials failed, such as {failed[:1] and failed[0]}. The reasons "
         f"are under {args.out}/failed, and the same command tries them again.",
     )
-    _say(f"{total} trials are done. To report: python -m experiments.report {args.out}")
+    _say(
+        f"{total} trials are done. To report: python -m experiments.report {shlex.quote(args.out)}"
+    )
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -69,7 +69,7 @@ class Bench:
 def first_observation(run: Run) -> Any:
     with run.task.make() as env:
         observation, _ = env.reset(seed=0)
-    return run.spaces.flatten(observation)
+    return run.spaces.state(observation)
 
 
 def actor(run: Run, calls: int = 1, **settings: Any) -> Callable[[], object]:

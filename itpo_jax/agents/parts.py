@@ -6,6 +6,7 @@ from typing import Any, Generic
 
 import flax.linen as nn
 import jax.numpy as jnp
+import numpy as np
 import optax
 from flax import struct
 
@@ -66,6 +67,16 @@ class Agent(Generic[State]):
     values: Callable[[AgentWeights, Array, Array], Array]  # one per critic, on the first axis
     log_likelihood: Callable[[AgentWeights, Array, Array], Array] | None = None  # if stochastic
     latent: Callable[[AgentWeights], Latent] | None = None  # if it has a model of its own
+
+
+def holding(agent: Agent[State], fixed: tuple[int, ...]) -> Agent[State]:
+    """Returns the agent with these actions at 0, the only value that any model has seen of them."""
+
+    def policy(weights: AgentWeights, s: Array) -> Array:
+        action = agent.policy(weights, s)
+        return jnp.where(np.isin(np.arange(action.shape[-1]), fixed), 0, action)
+
+    return dataclasses.replace(agent, policy=policy) if fixed else agent
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

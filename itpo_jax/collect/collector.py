@@ -16,9 +16,9 @@ from itpo_jax.agents.soft import SoftState
 from itpo_jax.collect.replay import Replay
 from itpo_jax.core.errors import require
 from itpo_jax.core.interrupts import deferred_signals
+from itpo_jax.core.memory import require_room
 from itpo_jax.core.settings import setting
 from itpo_jax.data.behaviour import Layers, Snapshot, save_snapshots
-from itpo_jax.data.memory import require_room
 from itpo_jax.envs.spaces import Spaces, bounds_of, layout_of
 from itpo_jax.envs.tasks import Task
 from itpo_jax.store import checkpoints

@@ -24,6 +24,7 @@ from itpo_jax.planning.planner import Planner, Problem
 from itpo_jax.planning.rollout import in_full_precision
 from itpo_jax.planning.value import ValueConfig
 from itpo_jax.store.run import Run
+from itpo_jax.training.stages import load_world, value_state
 
 LESS_MEMORY = "Lower --M, --H or --parallel, or imagine fewer particles at a time with --chunk."
 
@@ -40,6 +41,8 @@ class BoundPlanner:
     planner: Callable[[Any], Planner]
     precision: str = "default"
     particles: int = 1  # imagined for each action
+    # From the weights, a state and an action to the next state's mean and spread.
+    forecast: Callable[[Any, Array, Array], tuple[Array, Array]] | None = None
 
     @property
     def program(self) -> Hashable:
@@ -90,7 +93,7 @@ def planner_of(
         if isinstance(settings, ItpoSettings) and settings.act_first:
             leash, current = settings.leash, lambda state, s: policy(state.params, s)
     watch = Watch(
-        observation_size=run.spaces.observation_size,
+        observation_size=run.spaces.state_size,
         base=functools.partial(policy, params),
         forecast=forecast_of(run, trained, model),
         coverage=trained.ensemble.coverage if trained.ensemble else None,
@@ -99,6 +102,15 @@ def planner_of(
         current=current,
     )
     return watched(planner, watch)
+
+
+def limits_of(run: Run, control: ControlSettings) -> dict[str, float]:
+    """Returns the `leash` and `anchor` that a planner of actions takes from the run's value."""
+    choices = control.choices
+    if choices.critic or is_guarded(choices.planner) or PLANNERS[choices.planner].has_own_model:
+        return {}
+    radius = value_state(run, load_world(run)).weights.radius
+    return {"leash": float(f"{radius:.3g}"), "anchor": run.settings.of("value", ValueConfig).anchor}
 
 
 class Sides(NamedTuple):
@@ -120,6 +132,9 @@ def bind(run: Run, control: ControlSettings) -> Sides:
     def adapted(both: tuple[Trained, dict[str, Any]]) -> Planner:
         return planner_of(run, control, *both)
 
+    def forecast(both: tuple[Trained, Any], s: Array, a: Array) -> tuple[Array, Array]:
+        return forecast_of(run, both[0], model_of(run, control, both[0]))(s, a)
+
     return Sides(
         BoundPlanner(
             dataclasses.replace(trained.agent, critic=()),
@@ -131,5 +146,6 @@ def bind(run: Run, control: ControlSettings) -> Sides:
             shared((run.program, control.program()), lambda: adapted),
             precision,
             1 if control.holds else control.planning.M,
+            forecast,
         ),
     )

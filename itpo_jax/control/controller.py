@@ -14,6 +14,7 @@ from itpo_jax.core.programs import shared
 from itpo_jax.core.types import Name
 from itpo_jax.live.controller import Controller
 from itpo_jax.live.programs import Programs
+from itpo_jax.store.refinement import step_limit_of
 from itpo_jax.store.run import Run, open_run
 
 
@@ -30,7 +31,7 @@ def settings_to_deploy(run: Run, given: Mapping[str, object]) -> ControlSettings
 
 def programs_of(run: Run, control: ControlSettings) -> Programs:
     bound = bind(run, control).adapted
-    flat = shared(("flat", bound.program), lambda: Flat(bound, run.spaces.observation_size))
+    flat = shared(("flat", bound.program), lambda: Flat(bound, run.spaces.state_size))
     with memory_advice(LESS_MEMORY):
         return Programs(
             weights=flat_weights(bound),
@@ -38,7 +39,9 @@ def programs_of(run: Run, control: ControlSettings) -> Programs:
             step=flat.compiled_step,
             answer=(flat.host_answer or flat.answer) if control.acts_first else None,
             players=players_of(run, control),
+            forecast=flat.forecast,
             base_returns=run.summary().base_returns,
+            base_limit=step_limit_of(run.path),
         )
 
 
@@ -54,7 +57,7 @@ def load_controller(
 
     Args:
       policy: the `Policy` that the run was trained for, if it was given one.
-      log: a folder in which `observe` records each episode. `load_dataset` reads it.
+      log: a folder in which `observe` records each step. `load_dataset` reads it.
       base_returns: of real episodes of the base policy, for `observe` to compare with.
     """
     run = open_run(run_dir, policy)

@@ -10,11 +10,12 @@ from itpo_jax.agents.own import Policy
 from itpo_jax.control.bound import bind
 from itpo_jax.control.controller import settings_to_deploy
 from itpo_jax.control.flat import Flat, flat_weights, players_of
-from itpo_jax.core.errors import ItpoError
+from itpo_jax.core.errors import ItpoError, require
 from itpo_jax.core.types import Name
 from itpo_jax.live.exported import PLATFORMS, Contents, Header, is_exported
 from itpo_jax.store import remote
 from itpo_jax.store.files import replacing, require_replaceable
+from itpo_jax.store.refinement import step_limit_of
 from itpo_jax.store.run import open_run
 from itpo_jax.store.versions import versions
 
@@ -26,14 +27,20 @@ def export(run_dir: Name, out: Name, *, policy: Policy | None = None, **settings
     needs none of its code.
     """
     run, path = open_run(run_dir, policy), remote.locate(out)
+    require(
+        path.suffix.lower() == ".npz",
+        f"A controller is exported as .npz, and {path.name} names another format. Change --out.",
+    )
     control = settings_to_deploy(run, settings)
     require_replaceable(path, is_exported, "out")
     bound = bind(run, control).adapted
-    flat = Flat(bound, run.spaces.observation_size)
+    flat = Flat(bound, run.spaces.state_size)
     host = flat.host_answer if control.acts_first else None
+    action = jax.ShapeDtypeStruct((run.spaces.action_size,), np.float32)
     programs = {
         "start": _serialized(flat.start, flat.start_inputs),
         "step": _serialized(flat.step, flat.step_inputs),
+        "forecast": _serialized(flat.forecast, (*flat.step_inputs[::2], action)),
     }
     if control.acts_first and not host:
         programs["answer"] = _serialized(flat.answer, flat.step_inputs)
@@ -44,6 +51,7 @@ def export(run_dir: Name, out: Name, *, policy: Policy | None = None, **settings
         versions=versions(),
         players=players_of(run, control),
         base_returns=run.summary().base_returns,
+        base_limit=step_limit_of(run.path),
         operations=host.operations if host else None,
     )
     contents = Contents(

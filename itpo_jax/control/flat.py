@@ -36,9 +36,9 @@ def flat_weights(bound: BoundPlanner) -> list[Array]:
 
 
 class Flat:
-    """The three functions of `Programs`, jitted, with their arguments' shapes."""
+    """The functions of `Programs`, jitted, with their arguments' shapes."""
 
-    def __init__(self, bound: BoundPlanner, observation_size: int) -> None:
+    def __init__(self, bound: BoundPlanner, state_size: int) -> None:
         structure = jax.tree.structure(bound.weights)
         like, state_structure = jax.tree.flatten(jax.eval_shape(bound.start, bound.weights, 0))
 
@@ -59,12 +59,17 @@ class Flat:
             )
             return action, info, _plain(state)
 
+        def forecast(weights: Arrays, state: Array, action: Array) -> tuple[Array, Array]:
+            assert bound.forecast
+            return bound.forecast(jax.tree.unflatten(structure, weights), state, action)
+
         self.start, self.step = jax.jit(start), jax.jit(step)
+        self.forecast = jax.jit(forecast) if bound.forecast else None
         self.answer = jax.jit(lambda *inputs: self.step(*inputs)[0])
         weights = _shapes(flat_weights(bound))
         self.start_inputs = weights, *_shapes((np.int32(0), np.False_))
         state = _shapes(jax.eval_shape(self.start, *self.start_inputs))
-        self.step_inputs = weights, state, _shapes(np.zeros(observation_size, np.float32))
+        self.step_inputs = weights, state, _shapes(np.zeros(state_size, np.float32))
 
     @functools.cached_property
     def compiled_step(self) -> Callable[..., Any]:

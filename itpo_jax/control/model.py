@@ -68,7 +68,7 @@ def load_for(run: Run, choices: Choices) -> Trained:
 
 
 def sampler_of(run: Run, control: ControlSettings) -> Sampler:
-    name, size = control.choices.sampler, run.spaces.observation_size
+    name, size = control.choices.sampler, run.spaces.state_size
     return SAMPLERS[name].build(run.settings.stages[name], size, **flatten(control.sampling))
 
 

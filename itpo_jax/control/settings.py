@@ -24,6 +24,7 @@ from itpo_jax.planning import LEARNED, PLANNERS
 from itpo_jax.planning.guard import NO_LEASH
 from itpo_jax.store.run import Run
 from itpo_jax.store.summary import Verdict
+from itpo_jax.training.stages import controller_stages
 
 
 def control_settings(run: Run, given: Mapping[str, object]) -> ControlSettings:
@@ -71,6 +72,9 @@ def control_settings(run: Run, given: Mapping[str, object]) -> ControlSettings:
         f"The run {run.path} has not trained {planner}'s models. "
         f"Repeat its training command with --planner={planner}.",
     )
+    run.require_intact(
+        [*controller_stages(run, sampler, critic=control.choices.critic), "survival"]
+    )
     if "chunk" in asked:
         return control
     planning = dataclasses.replace(control.planning, chunk=default_chunk(run, control))
@@ -86,7 +90,8 @@ def _judged(run: Run, verdict: Verdict | None, asked: Changes) -> dict[str, Scal
         f"The run {run.path} has no value learned in imagination. Repeat its training command to "
         "add one, or leave out --nocritic.",
     )
-    judged: dict[str, Scalar] = {"leash": verdict.radius or NO_LEASH, "critic": verdict.of_critic}
+    radius = NO_LEASH if verdict.radius is None else verdict.radius
+    judged: dict[str, Scalar] = {"leash": radius, "critic": verdict.of_critic}
     if asked.get("verdict", True):
         judged["leash"] = verdict.warm_leash if asked.get("warm_start") else verdict.leash
         judged["warm_start"] = not verdict.refused

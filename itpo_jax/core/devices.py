@@ -5,14 +5,13 @@ import dataclasses
 import math
 import os
 from collections.abc import Callable, Iterator, Sequence
-from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
-import psutil
 
 from itpo_jax.core.errors import ItpoError
+from itpo_jax.core.memory import host_memory
 
 
 @dataclasses.dataclass(frozen=True)
@@ -82,14 +81,6 @@ def on_accelerator() -> bool:
 def cores() -> int:
     """Those that this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def host_memory() -> int:
-    """In bytes: the machine's, or a container's limit where there is one."""
-    memory = int(psutil.virtual_memory().total)
-    with contextlib.suppress(OSError, ValueError):
-        memory = min(memory, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return memory
 
 
 def device_memory() -> int:

@@ -1,8 +1,9 @@
 """The one error that users see, and the one warning."""
 
+import contextlib
 import difflib
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 
 class ItpoError(ValueError):
@@ -14,7 +15,19 @@ class ItpoWarning(UserWarning):
 
 
 def warn(message: str) -> None:
-    warnings.warn(message, ItpoWarning, stacklevel=3)
+    """Warns every time. `warnings.warn` would show a repeated message only once."""
+    warnings.warn_explicit(message, ItpoWarning, "itpo_jax", 0, module="itpo_jax")
+
+
+@contextlib.contextmanager
+def damage(what: object, remedy: str = "Replace it with a whole copy.") -> Iterator[None]:
+    """Reports a parser's error as damage. On bad bytes, parsers raise errors of every class."""
+    try:
+        yield
+    except (ItpoError, PermissionError):
+        raise
+    except Exception as error:
+        raise ItpoError(f"{what} is damaged or cut short ({error!s:.200}). {remedy}") from error
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:

@@ -1,15 +1,17 @@
 """Reads a plain MLP actor from npz or safetensors, as Stable-Baselines3 names its arrays."""
 
+import contextlib
 import re
-import zipfile
+from collections.abc import Mapping
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-import safetensors
 import safetensors.numpy
 
-from itpo_jax.core.errors import ItpoError, require
+from itpo_jax.core import archives
+from itpo_jax.core.errors import damage, require
+from itpo_jax.core.memory import array_bytes, require_room
 
 
 class _Layout(NamedTuple):
@@ -65,6 +67,7 @@ class Actor(NamedTuple):
 
 def read_arrays(path: Path) -> dict[str, np.ndarray]:
     """The actor's arrays in a file."""
+    path = path.expanduser()
     require(path.is_file(), f"There is no file {path}. Check --policy.")
     require(
         path.suffix in (".npz", ".safetensors"),
@@ -72,16 +75,16 @@ def read_arrays(path: Path) -> dict[str, np.ndarray]:
         "np.savez('actor.npz', **{k: v.cpu().numpy() for k, v in "
         "model.policy.state_dict().items()}).",
     )
-    try:
+    with damage(path, "Export it again, as plain arrays."), contextlib.ExitStack() as stack:
+        arrays: Mapping[str, Any]
         if path.suffix == ".safetensors":
+            require_room(path.stat().st_size)
             arrays = safetensors.numpy.load_file(path)
         else:
-            with np.load(path, allow_pickle=False) as file:
-                arrays = dict(file)
-        used = (name for name in arrays if not _UNUSED.match(name.removeprefix("actor.")))
-        return {name.removeprefix("actor."): arrays[name].astype(np.float32) for name in used}
-    except (ValueError, TypeError, EOFError, zipfile.BadZipFile, safetensors.SafetensorError) as e:
-        raise ItpoError(f"{path} does not hold plain arrays ({e}). Export it again.") from e
+            arrays = stack.enter_context(archives.opened(path, "Export it again."))
+        used = [name for name in arrays if not _UNUSED.match(name.removeprefix("actor."))]
+        require_room(sum(array_bytes(arrays[name]) for name in used))
+        return {x.removeprefix("actor."): np.asarray(arrays[x]).astype(np.float32) for x in used}
 
 
 def as_actor(arrays: dict[str, np.ndarray], inputs: int, outputs: int) -> Actor:

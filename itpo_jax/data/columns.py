@@ -1,65 +1,77 @@
 """Named arrays, as people save them, checked and brought to one form."""
 
+import contextlib
 import dataclasses
-import fnmatch
-import re
-from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+import functools
+from collections.abc import Mapping
+from typing import Any, Protocol
 
 import numpy as np
 
-from itpo_jax.core.errors import ItpoError, require, require_choice, suggestion
-from itpo_jax.data.memory import array_bytes, require_room
+from itpo_jax.core.errors import ItpoError, require
+from itpo_jax.core.memory import array_bytes, require_room
+from itpo_jax.data import times
+from itpo_jax.data.names import (
+    LOOSE,
+    VECTORS,
+    Clock,
+    Naming,
+    by_number,
+    clock_kind,
+    field_of,
+    plain,
+    require_fields,
+    select,
+    successors_of,
+)
 from itpo_jax.envs.spaces import Layout, leaves
 
-ALIASES = {
-    "observations": ("observation", "obs", "states", "state"),
-    "actions": ("action", "acts", "act"),
-    "rewards": ("reward", "rews", "rew"),
-    "next_observations": ("next_observation", "next_obs", "obs_next", "next_states", "next_state"),
-    "terminals": (
-        *("terminal", "terminations", "termination", "terminated", "terminateds", "is_terminal"),
-    ),
-    "timeouts": ("timeout", "truncations", "truncation", "truncated", "truncateds"),
-    "dones": ("done", "is_done"),
-    "episode_starts": ("episode_start", "is_first", "first", "firsts", "new_episode"),
-    "episode_ends": (
-        *("episode_end", "episode_terminals", "episode_terminal", "episode_done", "is_last"),
-        *("end_of_episode", "dones_float"),
-    ),
-    "episode": (
-        *("episodes", "episode_index", "episode_idx", "episode_id", "episode_ids", "episode_num"),
-        *("episode_number", "ep", "ep_id", "ep_idx", "traj", "traj_id", "traj_ids", "traj_index"),
-        *("trajectory", "trajectory_id", "trajectory_index", "rollout", "rollout_id", "trial"),
-        *("trial_id", "run_id", "demo_id"),
-    ),
-    "episode_lengths": ("episode_length", "ep_lengths", "traj_lengths", "path_lengths"),
-    "step": (
-        *("steps", "step_index", "step_id", "episode_step", "frame_index", "timestep", "timesteps"),
-        *("time_step", "time", "timestamp", "t"),
-    ),
-    "masks": ("mask", "discounts", "discount", "not_dones", "not_done", "continues"),
-}
-_FIELD_OF = {name: field for field, names in ALIASES.items() for name in (field, *names)}
-VECTORS = ("observations", "next_observations", "actions")
-REQUIRED = ("observations", "actions", "rewards")
-# These names also serve for other things, so one that is not a value for each row is passed over.
-LOOSE = ("episode", "episode_lengths", "step", "masks")
-Naming = Mapping[str, str | Sequence[str]]  # a field -> the user's names for it, with wildcards
+END_FLAGS = ("episode_ends", "timeouts", "dones")
+
+
+class Where(Protocol):
+    def __call__(self, row: int, name: str) -> str:
+        """Names a row and a column for an error."""
 
 
 @dataclasses.dataclass(kw_only=True)
 class Columns:
-    """A log's rows, before its episodes are found."""
+    """A log's rows, before its episodes are found.
 
-    arrays: dict[str, np.ndarray]  # by the keys of ALIASES
+    Attributes:
+      arrays: a value for each row, by the keys of `ALIASES` and of `clocks`, and by these:
+        `piece` numbers the files or sequences; `cuts` marks rows whose next row is not the next
+        step; `unknown` marks rows whose stored successor is false; `final` marks rows that only
+        hold an episode's last observation; and `holes` says where an action or reward is NaN.
+      layout: of the observations.
+      action_layout: of the actions.
+      clocks: the keys of the arrays that may be a clock, each with how sure that is.
+      exact: the writer marked every episode end and true successor.
+      in_step: the format says that a row's action and reward follow from its observation.
+      ends_marked: `episode_ends` has them all, so a terminal row need not be one.
+      named: the layout's parts are in an order that the file or the user chose.
+      unordered_actions: the actions have several parts, and the file keeps no order of them.
+      whole_actions: the actions were stored as integers.
+      scaled_actions: the format stores the actions scaled to ±1.
+      timed: a clock has said where the log's steps follow each other.
+      period: the seconds between steps.
+    """
+
+    arrays: dict[str, np.ndarray]
     layout: Layout
-    exact: bool = False  # the writer marked every episode end and true successor
-    ends_marked: bool = False  # `episode_ends` has them all, so a terminal row need not be one
-    unknown: np.ndarray | None = None  # the rows of an exact log that still lack a successor
-    named: bool = False  # the layout is of single columns, which an environment need not know
-    whole_actions: bool = False  # they were stored as integers
+    action_layout: Layout
+    clocks: dict[str, Clock] = dataclasses.field(default_factory=dict)
+    exact: bool = False
+    in_step: bool = False
+    ends_marked: bool = False
+    named: bool = False
+    unordered_actions: bool = False
+    whole_actions: bool = False
+    scaled_actions: bool = False
+    timed: bool = False
+    period: float | None = None
     notes: list[str] = dataclasses.field(default_factory=list)
+    findings: list[str] = dataclasses.field(default_factory=list)
     rows_read: int = 0
     keys_read: frozenset[str] = frozenset()
 
@@ -70,100 +82,86 @@ class Columns:
         for name in self.arrays:  # one at a time, so that each original is freed before the next
             self.arrays[name] = self.arrays[name][rows]
 
+    def mark(self, name: str, rows: np.ndarray) -> None:
+        self.arrays[name] = self.arrays.get(name, False) | rows
+
     def end_at(self, rows: np.ndarray) -> None:
-        self.arrays["episode_ends"] = self.arrays.get("episode_ends", False) | rows
+        self.mark("episode_ends", rows)
 
+    def drop(self, rows: np.ndarray) -> None:
+        """Removes steps, so that the rows on either side of them are not joined."""
+        self.mark("cuts", np.append(rows[1:], False))
+        self.take(~rows)
 
-def plain(name: object) -> str:
-    """`Next Obs` and `nextObs` are both next_obs."""
-    return re.sub(r"(?<=[a-z])(?=[A-Z])|[\s.-]+", "_", str(name).strip()).lower()
+    def ends(self, order: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """Returns the rows that are known to end an episode or a piece, if taken in this order."""
+        arrays, ends = self.arrays, np.zeros(len(self), bool)[order]
+        for name in arrays.keys() & {*END_FLAGS, "cuts", *["terminals"] * (not self.ends_marked)}:
+            ends |= arrays[name][order]
+        if "episode_starts" in arrays:
+            ends[:-1] |= arrays["episode_starts"][order][1:]
+        for name in arrays.keys() & {"piece", "episode"}:
+            ends[:-1] |= np.diff(arrays[name][order]) != 0
+        return ends
 
-
-def field_of(key: object) -> str | None:
-    """The field that a key holds, or None for an extra key. `obs/x` is a part of `obs`."""
-    name, part, _ = str(key).partition("/")
-    field = _FIELD_OF.get(plain(name))
-    return None if part and field in LOOSE else field
-
-
-def require_fields(keys: Iterable[str], *, rewards: bool = True) -> None:
-    keys = list(keys)
-    found = {field_of(key) for key in keys}
-    for field in REQUIRED[: 2 + rewards]:
-        other = ", or give a function with reward= or --reward" * (field == "rewards")
-        require(
-            field in found,
-            f"The data has no {field!r} (nor {', '.join(ALIASES[field])}). Its keys are: "
-            f"{', '.join(map(str, keys[:20])) or 'none'}. Name the right ones with columns= or "
-            f"--columns.{field}{other}.",
-        )
-
-
-def select(naming: Naming, names: Sequence[str]) -> dict[str, list[str]]:
-    """For each field that the user names, the matching names, in the order asked for."""
-    chosen = {}
-    for key, patterns in naming.items():
-        field = field_of(key)
-        require_choice("A key of columns", field or key, ALIASES)
-        found: list[str] = []
-        for pattern in [patterns] if isinstance(patterns, str) else map(str, patterns):
-            hits = [pattern] if pattern in names else in_order(fnmatch.filter(names, pattern))
-            require(
-                bool(hits),
-                f"No column matches {pattern!r}, for the {field}.{suggestion(pattern, names)} "
-                f"The columns are: {', '.join(names[:40])}.",
-            )
-            found += hits
-        require(bool(found), f"Name at least one column for the {field}.")
-        chosen[str(field)] = list(dict.fromkeys(found))
-    return chosen
-
-
-def in_order(names: Iterable[str]) -> list[str]:
-    """obs_10 comes after obs_9."""
-    return sorted(
-        names, key=lambda x: [int(n) if n.isdecimal() else n for n in re.split(r"(\d+)", x)]
-    )
-
-
-def renamed(raw: Mapping[str, Any], naming: Naming) -> Mapping[str, Any]:
-    """`raw`, with the arrays that the user names in place of the usual ones."""
-    if not naming:
-        return raw
-    parts = leaves(raw)
-    chosen = select(naming, list(parts))
-    used = {name for names in chosen.values() for name in names}
-    rest = {k: v for k, v in parts.items() if k not in used and field_of(k) not in chosen}
-    return rest | {field: Parts((n, parts[n]) for n in names) for field, names in chosen.items()}
+    def successors(self) -> np.ndarray:
+        """Returns the stored successors, or else each row's next."""
+        stored = self.arrays.get("next_observations")
+        return np.roll(self.arrays["observations"], -1, 0) if stored is None else stored
 
 
 class Parts(dict[str, Any]):
     """A field's arrays, in an order that must be kept."""
 
 
-def read_columns(raw: Mapping[str, Any], *, rewards: bool = True) -> Columns:
+def is_unordered(tree: Any) -> bool:
+    """Returns whether these are arrays of a file that keeps them only by their names."""
+    return any(getattr(leaf, "is_unordered", False) for leaf in leaves(tree).values())
+
+
+def renamed(raw: Mapping[str, Any], naming: Naming) -> Mapping[str, Any]:
+    """Returns `raw`, with the arrays that the user names in place of the usual ones."""
+    if not naming:
+        return raw
+    parts = leaves(raw)
+    chosen = select(naming, list(parts))
+    if "observations" in chosen and "next_observations" not in chosen:
+        observed = chosen["observations"]
+        after = successors_of(observed, parts)
+        if after or len(observed) > 1 or "/" in observed[0]:  # else the usual ones may still fit
+            chosen["next_observations"] = after or []
+    used = {name for names in chosen.values() for name in names}
+    rest = {k: v for k, v in parts.items() if k not in used and field_of(k) not in chosen}
+    return rest | {
+        field: Parts((name, parts[name]) for name in names)
+        for field, names in chosen.items()
+        if names or field == "step"
+    }
+
+
+def _in_arrays(row: int, name: str) -> str:
+    return f"{name!r}, at row {row} (counting from 0)"
+
+
+def read_columns(
+    raw: Mapping[str, Any], *, rewards: bool = True, where: Where = _in_arrays
+) -> Columns:
     """Takes arrays, lists, or anything that reads itself when given to `np.asarray`.
 
     Without `rewards`, none are read, and zeros stand in for them.
     """
     require_fields(raw, rewards=rewards)
-    groups: dict[str, dict[str, Any]] = {}
-    for key in filter(field_of, raw):
-        (name, _, path), value = key.partition("/"), raw[key]
-        if isinstance(value, Parts):
-            groups[name] = value
-        elif rewards or field_of(name) != "rewards":
-            parts = leaves(value, path) if isinstance(value, Mapping) else {path: value}
-            groups[name] = dict(sorted((groups.get(name, {}) | parts).items()))
+    groups = _groups(raw, rewards)
     require_room(sum(array_bytes(x) for parts in groups.values() for x in parts.values()))
 
     arrays: dict[str, np.ndarray] = {}
     names: dict[str, str] = {}
     layouts: dict[str, Layout] = {}
+    holes: dict[int, str] = {}
     marks = {name: groups.pop(name) for name in list(groups) if _is_mark(name, groups)}
     for name, parts in groups.items():
         field = str(field_of(name))
-        array, layouts[field] = _field(field, name, parts)
+        array, layouts[field] = _field(field, name, parts, where, holes)
         if field in arrays and not np.array_equal(arrays[field], array):
             raise ItpoError(
                 f"Both {names[field]!r} and {name!r} could be the {field}, and they differ. "
@@ -180,28 +178,79 @@ def read_columns(raw: Mapping[str, Any], *, rewards: bool = True) -> Columns:
             f"{names[field]!r} has {len(array):,} rows and {names[counted]!r} has {rows:,}. Give "
             "every field one row per step; final observations belong in 'next_observations'.",
         )
-    layout = layouts["observations"]
-    named = isinstance(groups[names["observations"]], Parts)
-    after = layouts.get("next_observations", layout)
+    layout, observed, acted = layouts["observations"], *(groups[names[x]] for x in VECTORS[::2])
     require(
         arrays.get("next_observations", arrays["observations"]).shape
         == arrays["observations"].shape
-        and (named or after == layout),
+        and (isinstance(observed, Parts) or layouts.get("next_observations", layout) == layout),
         "The next observations and the observations differ in width or keys. Save both alike.",
     )
-    kinds = {getattr(x, "dtype", np.dtype(float)).kind for x in groups[names["actions"]].values()}
     arrays.setdefault("rewards", np.zeros(rows, np.float32))
+    if holes:
+        arrays["holes"] = np.array([holes.get(row, "") for row in range(rows)], object)
     columns = Columns(
         arrays=arrays,
         layout=layout,
-        named=named,
-        whole_actions=kinds <= set("biu"),
+        action_layout=layouts["actions"],
+        named=not _lacks_order(observed),
+        unordered_actions=_lacks_order(acted),
+        whole_actions=all(
+            getattr(x, "dtype", np.dtype(float)).kind in "biu" for x in acted.values()
+        ),
         rows_read=rows,
         keys_read=frozenset(map(plain, names.values())),
     )
     for name, parts in marks.items():
         _read_mark(columns, name, parts)
+    _read_clocks(columns, raw, where)
     return columns
+
+
+def _groups(raw: Mapping[str, Any], rewards: bool) -> dict[str, dict[str, Any]]:
+    """Returns each field's parts by their paths, under the name that the log gives the field."""
+    groups: dict[str, dict[str, Any]] = {}
+    for key in raw:
+        name, _, path = str(key).partition("/")
+        if field_of(key) in (None, "step") or (field_of(key) == "rewards" and not rewards):
+            continue
+        if isinstance(value := raw[key], Parts):
+            groups[name] = value
+        else:
+            parts = leaves(value, path) if isinstance(value, Mapping) else {path: value}
+            groups.setdefault(name, {}).update(parts)
+    observed = next(parts for name, parts in groups.items() if field_of(name) == "observations")
+    for name, parts in groups.items():
+        if not isinstance(parts, Parts):
+            follows = field_of(name) == "next_observations" and parts.keys() == observed.keys()
+            groups[name] = {path: parts[path] for path in by_number(observed if follows else parts)}
+    return groups
+
+
+def _lacks_order(parts: Mapping[str, Any]) -> bool:
+    numbered = len({path.rstrip("0123456789") for path in parts}) == 1
+    return not (numbered or isinstance(parts, Parts)) and is_unordered(parts)
+
+
+def _read_clocks(columns: Columns, raw: Mapping[str, Any], where: Where) -> None:
+    """The user's choice of a clock, under `step`, leaves out all others."""
+    chosen = isinstance(raw.get("step"), Parts)
+    found: dict[str, np.ndarray] = {}
+    kinds: dict[str, Clock] = {}
+    for key, values in (raw["step"] if chosen else raw).items():
+        name, kind = str(key), clock_kind(str(key))
+        if chosen and kind is not Clock.COUNTER:
+            kind = Clock.TIME
+        elif isinstance(values, np.ndarray) and kind in (None, Clock.MAYBE) and not field_of(name):
+            kind = Clock.DATED if times.holds_dates(values) else kind
+        if kind is None or not getattr(values, "is_plain", True):
+            continue
+        with contextlib.suppress(*() if kind is Clock.TIME else (ValueError,)):
+            if np.shape(values) in ((len(columns),), (len(columns), 1)):
+                cells = np.asarray(values).ravel()
+                found[name] = times.seconds(name, cells, functools.partial(where, name=name))
+                kinds[name] = kind
+    for name, values in times.with_dates(found).items():
+        columns.arrays[f"clock {name}"], columns.clocks[f"clock {name}"] = values, kinds[name]
 
 
 def _is_mark(name: str, groups: Mapping[str, dict[str, Any]]) -> bool:
@@ -224,8 +273,6 @@ def _read_mark(columns: Columns, name: str, parts: Mapping[str, Any]) -> None:
     if field == "episode" and each_row:
         ids = np.unique(values if numeric else values.astype(str), return_inverse=True)[1]
         columns.arrays["episode"] = ids + (ids.max() + 1) * columns.arrays.get("episode", 0)
-    elif field == "step" and each_row and numeric:
-        columns.arrays["step"] = values
     elif field == "masks" and each_row and numeric:
         columns.arrays["masks"] = values != 0
     elif field == "episode_lengths" and numeric and values.sum() == rows and (values > 0).all():
@@ -243,8 +290,23 @@ def _read_mark(columns: Columns, name: str, parts: Mapping[str, Any]) -> None:
         columns.end_at(ends)
 
 
-def _field(field: str, name: str, parts: dict[str, Any]) -> tuple[np.ndarray, Layout]:
-    blocks = {path: _matrix(f"{name}/{path}" if path else name, parts[path]) for path in parts}
+def _field(
+    field: str, name: str, parts: dict[str, Any], where: Where, holes: dict[int, str]
+) -> tuple[np.ndarray, Layout]:
+    """Adds to `holes` the rows whose action or reward is NaN, as a first or last row's may be."""
+    blocks = {}
+    for path, values in parts.items():
+        own = path if isinstance(parts, Parts) else f"{name}/{path}" if path else name
+        blocks[path] = block = _matrix(own, values)
+        low, high = block.min(1), block.max(1)
+        bad = np.flatnonzero(~(np.maximum(-low, high) <= np.finfo(np.float32).max))
+        may_wait = field in ("actions", "rewards") and 2 * len(bad) <= len(block)
+        for row in bad.tolist():
+            holes[row] = (
+                f"{where(row, own)}, is missing, NaN, infinite or beyond float32 "
+                f"({len(bad):,} such rows in all). Mend or remove those rows."
+            )
+            require(may_wait and np.isnan(high[row]), holes[row])
     require(
         len({len(block) for block in blocks.values()}) == 1,
         f"The parts of {name!r} differ in length. Give each one row per step.",
@@ -260,18 +322,18 @@ def _field(field: str, name: str, parts: dict[str, Any]) -> tuple[np.ndarray, La
     )
     column = matrix[:, 0]
     if field == "rewards":
-        return column, layout
+        return column.astype(np.float32, copy=False), layout
     odd = np.flatnonzero((column != 0) & (column != 1))
     if len(odd):
         raise ItpoError(
-            f"{name!r} is {column[odd[0]]:g} at row {odd[0]}, where a flag must be 0 or 1. "
+            f"{where(odd[0], name)}, is {column[odd[0]]:g}, where a flag must be 0 or 1. "
             "Save it as booleans."
         )
     return column == 1, layout
 
 
 def _matrix(name: str, values: Any) -> np.ndarray:
-    """[rows, width] finite float32."""
+    """Returns [rows, width] floats. Wide types keep their digits until the steps are known."""
     try:
         array = np.asarray(values)
     except ItpoError:
@@ -288,12 +350,8 @@ def _matrix(name: str, values: Any) -> np.ndarray:
         "Save one state vector per row, with the episodes end to end.",
     )
     require(array.size > 0, f"{name!r} is empty: the data has no rows.")
-    with np.errstate(over="ignore"):
-        matrix = array.reshape(len(array), -1).astype(np.float32, copy=False)
-    bad = np.flatnonzero(~np.isfinite(matrix).all(1))
-    if len(bad):
-        raise ItpoError(
-            f"{name!r} is NaN, infinite or beyond float32 at row {bad[0]} (counting from 0; "
-            f"{len(bad):,} such rows in all). Mend or remove those rows."
-        )
+    kind = np.float32 if np.can_cast(array.dtype, np.float32) else np.float64
+    matrix = array.reshape(len(array), -1).astype(kind, copy=False)
+    if np.ma.is_masked(values):
+        return np.where(values.mask.reshape(matrix.shape), np.nan, matrix)
     return matrix

@@ -6,7 +6,7 @@ import os
 from importlib import resources
 from pathlib import Path
 
-from itpo_jax.core.errors import ItpoError, warn
+from itpo_jax.core.errors import ItpoError, require
 from itpo_jax.data.dataset import Origin
 from itpo_jax.data.download import download, sha256_of
 from itpo_jax.data.generated import can_generate
@@ -49,7 +49,7 @@ FILES = _table()
 
 
 def fetch(entry: D4rlFile) -> Origin:
-    """Makes sure that `entry.path` exists, and says whether it is the published file."""
+    """Makes sure that `entry.path` exists, and that it is the published file."""
     if not entry.path.exists():
         try:
             download(entry.urls, entry.path, entry.sha256)
@@ -60,13 +60,10 @@ def fetch(entry: D4rlFile) -> Origin:
                 f"Put a copy of {entry.urls[0]} at {entry.path}, or name your file with --dataset. "
                 f"With no download, --dataset={generated} makes similar data (not D4RL's)."
             ) from error
-    digest = sha256_of(entry.path)
-    verified = digest == entry.sha256
-    if not verified:
-        warn(
-            f"{entry.path} has another checksum than the published file "
-            f"({entry.path.stat().st_size:,} bytes against {entry.size:,}). It is used as it is, "
-            "and results record the mismatch. Delete it to download the published one."
-        )
-    checksum = "verified" if verified else "mismatch"
-    return Origin(source="d4rl", name=entry.name, checksum=checksum, sha256=digest)
+    require(
+        (digest := sha256_of(entry.path)) == entry.sha256,
+        f"{entry.path} is not the published {entry.name}: it has another checksum, and "
+        f"{entry.path.stat().st_size:,} bytes against {entry.size:,}. Delete it to download that, "
+        "or read it as a file of your own with --dataset.",
+    )
+    return Origin(source="d4rl", name=entry.name, checksum="verified", sha256=digest)

@@ -1,7 +1,9 @@
 """The one Dataset type."""
 
 import dataclasses
+import functools
 import hashlib
+from typing import Any, Self
 
 import numpy as np
 
@@ -30,8 +32,8 @@ class Origin:
 class Transitions:
     """The usable rows of a log, in their order and in the environment's units."""
 
-    observations: np.ndarray  # [N, S] float32
-    actions: np.ndarray  # [N, A] float32
+    observations: np.ndarray  # [N, S] float32, or float64 where that would lose the steps
+    actions: np.ndarray  # [N, A] likewise
     rewards: np.ndarray  # [N] float32
     next_observations: np.ndarray  # [N, S] the observation itself where has_next is False
     terminals: np.ndarray  # [N] bool; a time-out is not terminal
@@ -47,6 +49,13 @@ class Transitions:
     def episode_ends(self) -> np.ndarray:
         """[N] True where the next row does not go on from this one."""
         return np.append((self.next_observations[:-1] != self.observations[1:]).any(1), True)
+
+    def rearranged(self, observations: np.ndarray, actions: np.ndarray) -> Self:
+        """Returns the same rows with these of their columns, in this order."""
+        places = dict.fromkeys(("observations", "next_observations"), observations)
+        places |= dict.fromkeys(("actions", "next_actions"), actions)
+        moved: dict[str, Any] = {name: getattr(self, name)[:, at] for name, at in places.items()}
+        return dataclasses.replace(self, **moved)
 
     def is_sparse(self) -> bool:
         """Whether terminal rows have one reward, and all others a lower one of at most 0."""
@@ -72,7 +81,8 @@ class Dataset(Transitions):
     """A log's usable transitions, in its own order and units. Get one from `load_dataset`.
 
     Attributes:
-      observations: `[N, S]`, flattened in the order that `summary()` gives.
+      observations: `[N, S]`, flattened in the order that `summary()` gives. They are float32,
+        unless a column is too far from zero for that to hold its steps.
       actions: `[N, A]`.
       rewards: `[N]`.
       next_observations: `[N, S]`; the observation itself where `has_next` is False.
@@ -88,6 +98,16 @@ class Dataset(Transitions):
     bounds_guessed: bool = False  # some are only the logged range
     findings: tuple[str, ...] = ()
 
+    @functools.cached_property
+    def states(self) -> np.ndarray:
+        """The observations as the networks read them: in float32, and with no wrap or offset."""
+        return self.spaces.coordinates.encode(self.observations)
+
+    @functools.cached_property
+    def next_states(self) -> np.ndarray:
+        """The next observations in the same form."""
+        return self.spaces.coordinates.encode(self.next_observations)
+
     def summary(self) -> str:
         """What was read, what was set aside, and what was inferred."""
         returns = self.episode_returns
@@ -100,5 +120,9 @@ class Dataset(Transitions):
         ]
         if self.spaces.layout[0][0]:
             lines.append(f"a flat observation is, in this order: {describe(self.spaces.layout)}")
+        if names := self.spaces.action_names:
+            lines.append(f"an action is, in this order: {', '.join(names)}")
+        if period := self.spaces.period:
+            lines.append(f"the control period is {period:g} s")
         lines += self.notes
         return "\n  ".join(lines)

@@ -3,8 +3,9 @@
 import numpy as np
 
 from itpo_jax.core.errors import require, warn
-from itpo_jax.data.columns import Columns
+from itpo_jax.data.columns import END_FLAGS, Columns
 from itpo_jax.data.dataset import Transitions
+from itpo_jax.envs.coordinates import Coordinates
 
 _MAZE_STRIDE = 2.0  # the ant covers well under this in one step; a cell is 4 wide
 _JUMP_FACTOR = 20.0
@@ -12,26 +13,31 @@ _SAMPLE = 256
 _BLOCK = 1 << 16  # rows compared at a time, to keep temporaries small
 
 
-def to_transitions(columns: Columns, *, body: str | None, step_limit: int | None) -> Transitions:
+def to_transitions(
+    columns: Columns, coordinates: Coordinates, *, body: str | None, step_limit: int | None
+) -> Transitions:
     """Consumes `columns`. `body` and `step_limit` are the task's, where they are known."""
-    arrays, notes = columns.arrays, columns.notes
-    observations = arrays.pop("observations")
-    rows = len(observations)
-    stored = "next_observations" in arrays
-    successors = arrays.pop("next_observations") if stored else np.roll(observations, -1, 0)
-    joined = _leads_to_next_row(observations, successors)
+    arrays, notes, none = columns.arrays, columns.notes, np.zeros(len(columns), bool)
+    stored, successors = "next_observations" in arrays, columns.successors()
+    flagged = any(arrays[name].any() for name in arrays.keys() & {*END_FLAGS, "episode_starts"})
+    observations, _ = arrays.pop("observations"), arrays.pop("next_observations", None)
+    s, after = coordinates.encode(observations), coordinates.encode(successors)
+    joined, cuts = _leads_to_next_row(observations, successors), arrays.get("cuts", none)
     terminals, timeouts = _flags(columns, stored, step_limit)
 
-    jumps, wraps = np.zeros((2, rows), bool)
-    passes_through = columns.ends_marked
+    jumps, passes_through = none.copy(), columns.ends_marked
     if not columns.exact:
-        jumps = _jumps(observations, successors, ~(terminals | timeouts) & joined, body)
-        if stored:
-            wraps = _wrap_around(observations, successors, jumps)
-            wraps &= (wraps & joined & ~(terminals | timeouts)).any()  # not only at episodes' ends
-            jumps &= ~wraps
+        ordinary = ~(terminals | timeouts | cuts) & joined
+        if body == "antmaze":
+            jumps = (np.abs(after[:, :2] - s[:, :2]) > _MAZE_STRIDE).any(1)
+        elif not (stored and flagged):
+            jumps = _jumps(s, after, ordinary, broad=stored) & joined & ~cuts
+            jumps &= ~_follow_actions(jumps & ordinary, arrays["actions"])
+            if timeouts[:-1].any():  # the log marks its resets, so another must look like them
+                rows, starts = np.flatnonzero(jumps), s[np.append(True, ~ordinary[:-1])]
+                jumps[rows] = _land_on_starts(s, after, rows, ordinary, starts[:_SAMPLE])
         passes_through |= body == "antmaze" or (
-            body is None and _come_in_runs(terminals, joined & ~jumps)
+            body is None and _come_in_runs(terminals, joined & ~jumps & ~cuts)
         )
     resets = terminals & (not passes_through)
     if (inside := terminals & ~timeouts).any() and passes_through:
@@ -41,22 +47,22 @@ def to_transitions(columns: Columns, *, body: str | None, step_limit: int | None
         )
 
     marked = resets | timeouts
-    unknown = np.zeros(rows, bool) if columns.unknown is None else columns.unknown
+    unknown = arrays.get("unknown", none) | (cuts & joined)
     if not stored:
-        unknown = marked | ~joined
+        unknown |= marked | ~joined
     elif not columns.exact:
         # Some writers store the next episode's first state as the successor of an episode's last
         # row. That is a habit of the writer, so the majority decides for all such rows.
-        starts = observations[np.append(True, (marked | ~joined)[:-1])][:_SAMPLE]
+        starts = s[np.append(True, (marked | ~joined)[:-1])][:_SAMPLE]
         for kind, trusts_join in ((resets, True), (timeouts, False)):
-            last = np.flatnonzero(kind)[:_SAMPLE]
-            reset_like = _land_on_starts(observations, successors, last, ~marked, starts)
-            reset_like &= ~wraps[last]
+            last = np.flatnonzero(kind & ~unknown)[:_SAMPLE]
+            reset_like = _land_on_starts(s, after, last, ~marked, starts)
             if 2 * (reset_like | (trusts_join & joined[last])).sum() >= len(last):
                 unknown |= kind
+    del s, after
     jumps &= ~unknown & (joined | ~marked)
     unknown |= jumps
-    ends = marked | jumps | ~joined
+    ends = marked | jumps | cuts | ~joined
 
     keep = ~unknown | terminals
     require(
@@ -108,7 +114,7 @@ def _flags(columns: Columns, stored: bool, step_limit: int | None) -> tuple[np.n
     if terminals is None:
         terminals = none
         message = "The data has no 'terminals' or 'dones', so no row counts as terminal"
-        if ends is None:
+        if ends is None and not columns.timed:
             warn(f"{message}. If episodes can fail or finish, add that flag.")
         else:
             notes.append(message.removeprefix("The data has "))
@@ -117,13 +123,14 @@ def _flags(columns: Columns, stored: bool, step_limit: int | None) -> tuple[np.n
     if ends is not None:
         others = ends if columns.ends_marked else ends & ~terminals
         timeouts = (none if timeouts is None else timeouts) | others
-    if timeouts is None and not stored:
-        if step_limit is None:
+    # A clock that starts again has shown the resets.
+    if timeouts is None and not stored and not (columns.timed and "cuts" in arrays):
+        if step_limit is None and not columns.timed:
             warn(
                 "The data has neither 'timeouts' nor 'next_observations', so a reset after a time "
                 "limit is seen only where the state jumps far. If there are any, add either."
             )
-        else:
+        elif step_limit is not None:
             timeouts = (_steps_so_far(terminals) % step_limit == 0) & ~terminals
             notes.append(f"no 'timeouts': episodes are cut at the task's {step_limit} steps")
     return terminals, none if timeouts is None else timeouts
@@ -138,9 +145,10 @@ def _dones_that_time_out(
         notes.append(f"{timeouts.sum():,} 'dones' at the task's step limit are read as time-outs")
     lengths = steps[dones & ~timeouts]
     if len(lengths) > 1 and (lengths == lengths.max()).sum() > max(1, len(lengths) // 4):
-        warn(
-            f"'dones' is read as terminal, yet many episodes end at exactly {lengths.max()} steps, "
-            "which looks like a time limit. If it is one, mark those rows in 'timeouts'."
+        timeouts |= dones & (steps == lengths.max())
+        notes.append(
+            f"many 'dones' come at exactly {lengths.max()} steps, and none later: those are read "
+            "as time-outs (a flag called 'terminals' would be taken at its word)"
         )
     return np.asarray(timeouts)
 
@@ -187,42 +195,40 @@ def _land_on_starts(
     usual = successors[sample] - observations[sample]
     unit = np.abs(usual).mean(0) + 1e-6
     step = np.linalg.norm((successors[rows] - observations[rows]) / unit, axis=1)
-    to_start = np.linalg.norm((successors[rows, None] - starts) / unit, axis=2).min(1)
+    to_start = np.array(
+        [np.linalg.norm((successors[x] - starts) / unit, axis=1).min() for x in rows]
+    )
     return np.asarray(
         (step > 2 * np.median(np.linalg.norm(usual / unit, axis=1))) & (to_start < step)
     )
 
 
-def _wrap_around(observations: np.ndarray, successors: np.ndarray, jumps: np.ndarray) -> np.ndarray:
-    """The jumps in which a clock or an angle goes round, while all else moves on as usual."""
-    wraps, rows = np.zeros_like(jumps), np.flatnonzero(jumps)
-    if not len(rows) or jumps.all():
-        return wraps
-    sample, low, high = _some(~jumps), observations.min(0), observations.max(0)
-    usual = np.quantile(np.abs(successors[sample] - observations[sample]), 0.99, axis=0)
-    steps = np.abs(successors[rows] - observations[rows])
-    around = (steps > 3 * usual) & (steps >= high - low - 2 * usual)
-    calm = steps <= 2 * usual
-    fits = around.any(1) & (around | calm).all(1) & (calm & (usual > 0)).any(1)
-    wraps[rows] = fits if fits.mean() > 0.5 else False  # a few resets may fit by chance
-    return wraps
+def _follow_actions(jumps: np.ndarray, actions: np.ndarray) -> np.ndarray:
+    """Returns the jumps that come with a change of the action, if chance cannot explain that."""
+    if jumps.any():
+        change = np.abs(np.diff(actions, axis=0, prepend=actions[:1]))
+        moved = (change > 3 * np.quantile(change[:: 1 + len(change) // _BLOCK], 0.75, 0)).any(1)
+        for _ in range(3):  # the response can take a few rows
+            follows = jumps & moved
+            if follows.sum() > 0.8 * jumps.sum() and moved.mean() ** follows.sum() < 1e-3:
+                return np.asarray(follows)
+            moved = moved | np.append(False, moved[:-1])
+    return np.zeros_like(jumps)
 
 
-def _jumps(
-    observations: np.ndarray, successors: np.ndarray, ordinary: np.ndarray, body: str | None
-) -> np.ndarray:
-    """Rows whose step is far beyond the `ordinary` rows' steps."""
-    limit = np.full(observations.shape[1], np.inf)
-    sample = _some(ordinary)
-    if body == "antmaze":
-        limit[:2] = _MAZE_STRIDE
-    elif len(sample):
-        steps = np.abs(successors[sample] - observations[sample])
-        median, large = np.quantile(steps, [0.5, 0.95], axis=0, method="lower")
-        # A value that mostly stands still, such as a switch, says nothing by changing.
-        moving = median > 0
-        limit[moving] = np.maximum(_JUMP_FACTOR * large, observations[sample].std(0))[moving]
-    blocks = (slice(start, start + _BLOCK) for start in range(0, len(observations), _BLOCK))
-    return np.concatenate(
-        [(np.abs(successors[block] - observations[block]) > limit).any(1) for block in blocks]
-    )
+def _jumps(s: np.ndarray, after: np.ndarray, ordinary: np.ndarray, *, broad: bool) -> np.ndarray:
+    """Returns the rows whose step is far beyond the `ordinary` rows' steps.
+
+    A `broad` jump also moves most columns unusually far, as a reset does.
+    """
+    if not len(sample := _some(ordinary)):
+        return np.zeros(len(s), bool)
+    steps = np.abs(after[sample] - s[sample])
+    median, large = np.quantile(steps, [0.5, 0.95], axis=0, method="lower")
+    moving = median > 0  # a value that mostly stands still, such as a switch, says nothing
+    limit = np.where(moving, np.maximum(_JUMP_FACTOR * large, s[sample].std(0)), np.inf)
+    blocks = (slice(start, start + _BLOCK) for start in range(0, len(s), _BLOCK))
+    jumps = np.concatenate([(np.abs(after[block] - s[block]) > limit).any(1) for block in blocks])
+    if broad and jumps.any():
+        jumps[jumps] = (np.abs(after[jumps] - s[jumps]) > 3 * large)[:, moving].mean(1) > 0.5
+    return jumps

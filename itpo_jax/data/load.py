@@ -8,17 +8,29 @@ import gymnasium
 import numpy as np
 from numpy.typing import ArrayLike
 
-from itpo_jax.core.errors import ItpoError, require, warn
+from itpo_jax.core.errors import ItpoError, require, require_choice, warn
 from itpo_jax.core.types import Name
-from itpo_jax.data import checks
-from itpo_jax.data.columns import Columns, Naming
-from itpo_jax.data.dataset import Dataset, Origin, Transitions
+from itpo_jax.data import bounds, checks, lateness
+from itpo_jax.data.bounds import Bound
+from itpo_jax.data.columns import Columns
+from itpo_jax.data.dataset import Dataset, Origin
 from itpo_jax.data.episodes import to_transitions
+from itpo_jax.data.names import Naming
 from itpo_jax.data.repairs import repair
-from itpo_jax.envs.spaces import Layout, Spaces, bounds_of, describe, layout_of
+from itpo_jax.data.smoothing import find_coordinates
+from itpo_jax.envs.coordinates import Coordinates
+from itpo_jax.envs.spaces import (
+    Layout,
+    Spaces,
+    bounds_of,
+    column_names,
+    describe,
+    layout_of,
+    places_of,
+    size_of,
+)
 from itpo_jax.envs.tasks import Task
 
-Bound = float | Sequence[float] | np.ndarray
 Reward = Callable[[np.ndarray, np.ndarray], ArrayLike]
 
 
@@ -44,24 +56,30 @@ def load_dataset(
     action_bounds: tuple[Bound, Bound] | None = None,
     columns: Naming | None = None,
     reward: Reward | None = None,
+    late: Sequence[str] | None = None,
 ) -> Dataset:
     """Reads a log, and warns of what looks wrong in it.
 
     Args:
       name_or_path: a D4RL name, a Minari id or `MinariDataset`, "generated" or "generated-full";
-        an HDF5 or npz file; a CSV or Parquet file, or a folder, a glob or a list of them; a dict of
-        arrays, or a list with a dict for each episode.
+        an HDF5 or npz file; a table (CSV, Parquet, Arrow or a workbook), or a folder, a glob or a
+        list of them; a dict of arrays, or a list with a dict for each episode.
       env: the task that it belongs to, where its own name does not say.
       action_bounds: (low, high), in place of the environment's or the logged range.
       columns: the columns or arrays that hold a field, where their names are not usual ones, as
         in `{"observations": ["pos_*", "speed"], "actions": "torque"}`.
       reward: `f(observations, actions)`, on whole arrays, in place of logged rewards.
+      late: those of "actions" and "rewards" that the log holds one row late. Default: as the log
+        shows, with a refusal where it is unclear.
     """
     require(
         isinstance(columns, Mapping | None) and (reward is None or callable(reward)),
         "columns must be a dict from fields to names, and reward a function of (observations, "
         "actions). To read rewards from a column, give columns={'rewards': NAME}.",
     )
+    late = [late] if isinstance(late, str) else late
+    for name in late or ():
+        require_choice("late", name, lateness.FIELDS)
     from itpo_jax.data.sources import find, find_task  # with every format's library, so not before
 
     task = find_task(env) if env else None
@@ -69,21 +87,23 @@ def load_dataset(
     task = task or found.task or Task(name=found.origin.name)
     # A Minari dataset's metadata is enough, so training on it needs no simulator.
     expected = _Expected(bounds=found.bounds) if found.bounds and not env else None
-    repair(found.columns)
+    expected = expected or _ask_environment(task)
+    log, ours = found.columns, found.origin.source == "generated" or bool(found.origin.checksum)
+    _match_layout(log, task, expected)
+    repair(log, late and sorted(set(late)), ours=ours)
+    given = action_bounds is not None
+    limits = expected.bounds if action_bounds is None else action_bounds
+    limits = bounds.to_true_units(log, limits, confirmed=given or ours)
     if reward:
-        found.columns.arrays["rewards"] = _computed(reward, found.columns)
-    ours = found.origin.source == "generated" or found.origin.checksum == "verified"
-    findings = [] if ours else list(checks.check_columns(found.columns))
-    data = _assemble(
-        found.columns, found.origin, task, expected or _ask_environment(task), action_bounds
-    )
-    findings += [] if ours else checks.check_dataset(data, logged_rewards=reward is None)
+        log.arrays["rewards"] = _computed(reward, log)
+    log.findings += [] if ours else checks.check_columns(log)
+    data = _assemble(log, found.origin, task, expected, limits)
+    findings = [*log.findings, *([] if ours else checks.check_dataset(data))]
     for finding in findings:
         warn(finding)
-    notes = data.notes
     if still := checks.still_columns(data):
-        notes = (*notes, f"never changes, so nothing can be learned of it: {', '.join(still)}")
-    return dataclasses.replace(data, findings=tuple(findings), notes=notes)
+        log.notes.append(f"never changes, so nothing can be learned of it: {', '.join(still)}")
+    return dataclasses.replace(data, findings=tuple(findings), notes=tuple(log.notes))
 
 
 def _computed(reward: Reward, columns: Columns) -> np.ndarray:
@@ -115,60 +135,48 @@ def _ask_environment(task: Task) -> _Expected:
     return _Expected(layout_of(env.observation_space), bounds_of(env.action_space), limit)
 
 
-def _assemble(
-    columns: Columns,
-    origin: Origin,
-    task: Task,
-    expected: _Expected,
-    action_bounds: tuple[Bound, Bound] | None,
-) -> Dataset:
-    layout, notes = columns.layout, []
-    if expected.layout and expected.layout != layout:
-        flat = (("", sum(size for _, size in expected.layout)),)
-        require(
-            layout == flat or (columns.named and sum(size for _, size in layout) == flat[0][1]),
-            f"The data's observations are {describe(layout)}, but those of {task.name} are "
-            f"{describe(expected.layout)}. Choose the --env that the data came from.",
-        )
-        if expected.layout != flat:
-            layout = expected.layout
-            warn(
-                f"The data's flat observations are taken to be, in this order: {describe(layout)}."
-            )
-    rows = to_transitions(columns, body=task.body, step_limit=expected.step_limit)
-
-    low, high = _bounds(rows, expected.bounds if action_bounds is None else action_bounds)
-    if guessed := not (np.isfinite(low) & np.isfinite(high)).all():
-        low = np.where(np.isfinite(low), low, rows.actions.min(0))
-        high = np.where(np.isfinite(high), high, rows.actions.max(0))
-        notes.append(
-            f"no action bounds given: using the logged range, {low.round(3)} to {high.round(3)} "
-            "(--action_low and --action_high set others)"
-        )
-    slack = 1e-6 * (high - low)
-    outside = ((rows.actions < low - slack) | (rows.actions > high + slack)).any(1).sum()
-    if outside:
-        warn(
-            f"{outside:,} of {len(rows):,} rows have an action outside the bounds {low} to {high}. "
-            "Training clips them; if there are many, check the task and the actions' units."
-        )
-    return Dataset(
-        **vars(dataclasses.replace(rows, notes=(*rows.notes, *notes))),
-        origin=origin,
-        task=task,
-        bounds_guessed=guessed,
-        spaces=Spaces(layout, tuple(low.tolist()), tuple(high.tolist())),
+def _match_layout(columns: Columns, task: Task, expected: _Expected) -> None:
+    """Brings the observations into the order of the environment's."""
+    own, wanted = columns.layout, expected.layout
+    require(
+        not (wanted and columns.unordered_actions),
+        f"The file keeps no order of the actions {describe(columns.action_layout)}. List them in "
+        f"the order of {task.name}, with columns= or --columns.actions.",
     )
+    if not wanted or wanted == own:
+        return
+    if sorted(own) == sorted(wanted):
+        for name in columns.arrays.keys() & {"observations", "next_observations"}:
+            columns.arrays[name] = columns.arrays[name][:, places_of(wanted, own)]
+        columns.layout = wanted
+        return
+    require(
+        columns.named and size_of(own) == size_of(wanted),
+        f"The data's observations are {describe(own)}, but those of {task.name} are "
+        f"{describe(wanted)}. Choose the --env that the data came from, or list the columns in "
+        "its order with columns= or --columns.observations.",
+    )
+    if wanted[0][0]:
+        columns.layout = wanted
+        warn(f"The data's observations are taken to be, in this order: {describe(wanted)}.")
 
 
-def _bounds(rows: Transitions, bounds: tuple[Bound, Bound]) -> tuple[np.ndarray, np.ndarray]:
-    size = rows.actions.shape[1]
-    for bound in bounds:
-        require(
-            np.shape(bound) in ((), (size,)),
-            f"The data's actions have {size} numbers, but the bounds have {np.size(bound)}. "
-            "Choose the --env that the data came from, or give one bound per action.",
-        )
-    low, high = (np.broadcast_to(np.asarray(bound, np.float32), size) for bound in bounds)
-    require(bool((low <= high).all()), f"The lower action bound {low} must not pass {high}.")
-    return low, high
+def _assemble(
+    columns: Columns, origin: Origin, task: Task, expected: _Expected, limits: bounds.Bounds
+) -> Dataset:
+    # The bodies' observations are smooth, and their rule for a fall reads them as they are.
+    coordinates = Coordinates() if task.body else find_coordinates(columns)
+    rows = to_transitions(columns, coordinates, body=task.body, step_limit=expected.step_limit)
+    low, high = bounds.complete(columns, limits, rows.actions)
+    named = bool(columns.action_layout[0][0])
+    spaces = Spaces(
+        columns.layout,
+        tuple(low.tolist()),
+        tuple(high.tolist()),
+        action_names=tuple(column_names(columns.action_layout, "action")) if named else (),
+        fixed_actions=bounds.fixed_actions(columns, rows.actions),
+        coordinates=coordinates,
+        period=columns.period,
+    )
+    guessed = not np.isfinite(limits).all()
+    return Dataset(**vars(rows), origin=origin, task=task, bounds_guessed=guessed, spaces=spaces)

@@ -11,9 +11,10 @@ import numpy as np
 
 from itpo_jax.core.errors import ItpoError, require, suggestion
 from itpo_jax.data import d4rl, full_size, readers
-from itpo_jax.data.columns import Columns, Naming, in_order, renamed
+from itpo_jax.data.columns import Columns, renamed
 from itpo_jax.data.dataset import FULL_SIZE, Origin
 from itpo_jax.data.generated import generated_file
+from itpo_jax.data.names import Naming, in_order
 from itpo_jax.data.readers import episodic, minari, tables
 from itpo_jax.envs.spaces import bounds_of
 from itpo_jax.envs.tasks import OWN_TASKS, ROBOTICS_HINT, Task, known_task
@@ -72,14 +73,14 @@ def _paths(name: str) -> list[Path]:
     """A file, the tables or episodes in a folder, or what a glob matches."""
     path = Path(name).expanduser()
     if not path.exists() and (matches := glob.glob(str(path), recursive=True)):  # noqa: PTH207
-        return [each for match in in_order(matches) for each in _paths(match)]
+        return list(dict.fromkeys(each for match in in_order(matches) for each in _paths(match)))
     if not path.is_dir():
         return [path]
     found = [*episode_files(path), *tables.in_folder(path)]
     require(
         bool(found),
-        f"{path} is a folder with no CSV or Parquet file in it, and no episode that a controller "
-        "has finished. Name a file.",
+        f"{path} is a folder with no table in it, and no episode that a controller has logged. "
+        "Name a file.",
     )
     return found
 

@@ -4,6 +4,12 @@ import numpy as np
 
 FEWEST_ROWS = 200
 _MOST_ROWS, _FEATURES, _LONGEST_LAG = 3000, 200, 256
+_MOST_COLUMNS = 64  # a regression's time grows with their cube
+_LONGEST_DELAY = 8
+
+
+def some_columns(states: np.ndarray) -> np.ndarray:
+    return states[:, :: -(-states.shape[1] // _MOST_COLUMNS)]
 
 
 def spread_out(rows: np.ndarray) -> np.ndarray:
@@ -23,65 +29,109 @@ def _ridge(x: np.ndarray, strength: float) -> np.ndarray:
     return np.asarray(np.linalg.inv(x.T @ x + strength * len(x) * np.eye(x.shape[1])) @ x.T)
 
 
-def unexplained(inputs: np.ndarray, targets: np.ndarray, *, linear: bool = False) -> np.ndarray:
-    """Each target's mean squared error, by leave-one-out ridge regression on random features."""
+def _misses(inputs: np.ndarray, targets: np.ndarray, linear: bool = False) -> np.ndarray:
+    """Returns each target's errors, by leave-one-out ridge regression on random features."""
     x, y = _standardized(inputs).clip(-8, 8), (targets - targets.mean(0)).astype(float)
     if not linear:
         rng, count = np.random.default_rng(0), min(_FEATURES, len(x) // 6)
         mixed = x @ rng.normal(size=(x.shape[1], count)) / np.sqrt(x.shape[1])
         x = np.hstack([x, x**2, np.maximum(mixed + rng.normal(size=count), 0)])
-    x, errors = x - x.mean(0), []
+    x, misses = x - x.mean(0), []
     for strength in (1e-8, 1e-5, 1e-3, 1e-1):
         fit = _ridge(x, strength)
         leverage = np.minimum((x * fit.T).sum(1), 0.999)
-        misses = (y - x @ (fit @ y)) / (1 - leverage)[:, None]
-        errors.append(np.square(misses).mean(0))
-    return np.asarray(np.min(errors, 0) + 1e-9 * y.var(0) + 1e-30)
+        misses.append((y - x @ (fit @ y)) / (1 - leverage)[:, None])
+    best = np.square(misses).mean(1).argmin(0)
+    return np.asarray(np.take_along_axis(np.array(misses), best[None, None], 0)[0])
 
 
-def actions_are_late(
-    s: np.ndarray, a: np.ndarray, ends: np.ndarray, after: np.ndarray | None = None
-) -> bool:
-    """Whether the next row's action explains a step, and the row's own adds nothing."""
+def unexplained(inputs: np.ndarray, targets: np.ndarray, *, linear: bool = False) -> np.ndarray:
+    """Returns each target's mean squared error in a regression on the inputs."""
+    errors = np.square(_misses(inputs, targets, linear)).mean(0)
+    return np.asarray(errors + 1e-9 * targets.var(0, dtype=float) + 1e-30)
+
+
+def actions_are_late(s: np.ndarray, a: np.ndarray, after: np.ndarray, ends: np.ndarray) -> bool:
+    """Returns whether the next row's action explains a step, and the row's own adds nothing."""
     rows = spread_out(np.flatnonzero(~ends[:-1]))
     if len(rows) < FEWEST_ROWS:
         return False
-    state, own, following = s[rows], a[rows], a[rows + 1]
+    state, own, following = some_columns(s[rows]), a[rows], a[rows + 1]
     # Where the state decides the action, the next action only gives the next state away.
     if not (unexplained(state, own) > 0.02 * own.var(0)).any():
         return False
-    change = (s[rows + 1] if after is None else after[rows]) - state
-    without, only, both = (
-        unexplained(np.hstack([state, *x]), change) for x in ([own], [following], [own, following])
-    )
-    return bool((only < 0.4 * without).any() and (both > 0.7 * only).all())
+    change = some_columns(after[rows]) - state
+    without, only = (unexplained(np.hstack([state, x]), change) for x in (own, following))
+    if not (only < 0.4 * without).any():
+        return False
+    return bool((unexplained(np.hstack([state, own, following]), change) > 0.7 * only).all())
 
 
-def rewards_are_late(
+def next_reward_error(
     s: np.ndarray, a: np.ndarray, after: np.ndarray, rewards: np.ndarray, ends: np.ndarray
-) -> bool:
-    """Whether a step explains the next row's reward far better than its own."""
+) -> float:
+    """Returns a step's error in explaining the next row's reward, over its error on its own."""
     rows = spread_out(np.flatnonzero(~ends[:-1]))
     if len(rows) < FEWEST_ROWS or len(np.unique(rewards[rows])) < 20:
+        return np.inf
+    step = np.hstack([some_columns(s[rows]), a[rows], some_columns(after[rows] - s[rows])])
+    errors = unexplained(step, np.stack([rewards[rows], rewards[rows + 1]], 1))
+    own, following = errors + 1e-4 * rewards[rows].var()  # below that, both are explained
+    return float(following / own)
+
+
+def delays(s: np.ndarray, a: np.ndarray, after: np.ndarray, ends: np.ndarray) -> dict[int, int]:
+    """Returns, for each action that has no effect at once, the rows until it has one."""
+    index = np.arange(len(ends))
+    age = index - np.maximum.accumulate(np.where(np.append(True, ends[:-1]), index, 0))
+    rows = spread_out(np.flatnonzero(~ends & (age >= _LONGEST_DELAY)))
+    if len(rows) < FEWEST_ROWS:
+        return {}
+    state, count = some_columns(s[rows]), min(a.shape[1], _MOST_COLUMNS)
+    change = some_columns(after[rows]) - state
+    past = np.hstack([a[rows - lag, :count] for lag in range(_LONGEST_DELAY + 1)])
+    # What the state leaves open of each, so that the rest is a linear question.
+    x, y = np.hsplit(_misses(state, _standardized(np.hstack([past, change]))), [past.shape[1]])
+    gram, cross, total = x.T @ x / len(x), x.T @ y / len(x), np.square(y).mean(0)
+
+    def error(*used: int) -> np.ndarray:
+        inverse = np.linalg.inv(gram[np.ix_(used, used)] + 1e-6 * np.eye(len(used)))
+        return np.asarray(total - (cross[[*used]] * (inverse @ cross[[*used]])).sum(0) + 1e-4)
+
+    found, now = {}, error(*range(count))
+    for action in range(count):
+        lags = range(1, _LONGEST_DELAY + 1)
+        both = [error(*range(count), lag * count + action) for lag in lags]
+        best = int(np.argmin([(each / now).min() for each in both]))
+        without = error(*(x for x in range(count) if x != action), lags[best] * count + action)
+        if (both[best] < 0.4 * now).any() and (both[best] > 0.7 * without).all():
+            found[action] = lags[best]
+    return found
+
+
+def is_shuffled(s: np.ndarray, ends: np.ndarray) -> bool:
+    """Returns whether the columns depend on each other, and yet no row on the one before."""
+    rows = spread_out(np.flatnonzero(~ends[:-1]))
+    now, following = (_standardized(some_columns(s[each])) for each in (rows, rows + 1))
+    if len(rows) < FEWEST_ROWS or np.abs(now.T @ following / len(rows)).max() > 0.25:
         return False
-    step = np.hstack([s[rows], a[rows], after[rows] - s[rows]])
-    own, following = unexplained(step, np.stack([rewards[rows], rewards[rows + 1]], 1))
-    first = rewards[np.append(True, ends[:-1])]
-    fillers = len(first) > 2 and not first.any() and (rewards != 0).mean() > 0.9
-    return bool(following < (1.0 if fillers else 0.25) * own)
+    both = _standardized(np.hstack([now, now**2]))
+    related = np.abs(both.T @ both / len(rows)) > 0.5
+    own = np.arange(len(related)) % now.shape[1]
+    return bool(related[own[:, None] != own].any())
 
 
-def interleaving(s: np.ndarray, a: np.ndarray, after: np.ndarray | None) -> int | None:
+def interleaving(s: np.ndarray, a: np.ndarray) -> int | None:
     """How many environments take turns, if a row leads to a later one than the next."""
-    s, lags = s[:_MOST_ROWS], range(1, min(_LONGEST_LAG, len(s[:_MOST_ROWS]) // 4) + 1)
+    s = some_columns(s[:_MOST_ROWS])
+    lags = range(1, min(_LONGEST_LAG, len(s) // 4) + 1)
     if len(s) < FEWEST_ROWS:
         return None
     unit = s.std(0) + 1e-9
-    start = s if after is None else after[: len(s)]
-    gaps = np.array([np.median(np.abs((s[k:] - start[:-k]) / unit).mean(1)) for k in lags])
+    gaps = np.array([np.median(np.abs((s[k:] - s[:-k]) / unit).mean(1)) for k in lags])
     lag = 1 + int(np.argmax(gaps <= 1.2 * gaps.min()))
-    if lag == 1 or after is not None:
-        return lag if lag > 1 and gaps[lag - 1] == 0 else None
+    if lag == 1:
+        return None
     # A gait also comes round to a like state, but its next row is still the easier to predict.
     rows = len(s) - lag
     x = _standardized(np.hstack([s, a[: len(s)]])[:rows])

@@ -9,15 +9,16 @@ import gymnasium
 import numpy as np
 
 from itpo_jax.core.errors import ItpoError, require
+from itpo_jax.envs.coordinates import Coordinates
 
 # Each entry: a path of keys joined by "/", and how many numbers it holds. A plain vector's is "".
 Layout = tuple[tuple[str, int], ...]
 
 
-def leaves(tree: Any, path: str = "") -> dict[str, Any]:
-    """The arrays or spaces in nested dicts and tuples, by path, in sorted order."""
+def leaves(tree: Any, path: str = "", *, sort: bool = False) -> dict[str, Any]:
+    """Returns the arrays or spaces in nested dicts and tuples, by path."""
     if isinstance(tree, Mapping):
-        children = sorted(tree.items(), key=lambda item: item[0])
+        children = [(key, tree[key]) for key in (sorted(tree) if sort else tree)]
     elif isinstance(tree, gymnasium.spaces.Tuple) or (
         isinstance(tree, tuple) and not all(map(np.isscalar, tree))
     ):
@@ -27,13 +28,23 @@ def leaves(tree: Any, path: str = "") -> dict[str, Any]:
     return {
         name: leaf
         for key, child in children
-        for name, leaf in leaves(child, f"{path}/{key}" if path else str(key)).items()
+        for name, leaf in leaves(child, f"{path}/{key}" if path else str(key), sort=sort).items()
     }
+
+
+def size_of(layout: Layout) -> int:
+    return sum(size for _, size in layout)
+
+
+def places_of(wanted: Layout, layout: Layout) -> np.ndarray:
+    """Returns where each number of `wanted` is in `layout`, which has the same parts."""
+    starts = dict(zip(dict(layout), np.cumsum([0, *dict(layout).values()]), strict=False))
+    return np.concatenate([starts[path] + np.arange(size) for path, size in wanted])
 
 
 def layout_of(space: gymnasium.Space) -> Layout:
     layout = []
-    for path, leaf in leaves(space).items():
+    for path, leaf in leaves(space, sort=True).items():
         what = f"The observation key {path!r}" if path else "The observation"
         numeric = gymnasium.spaces.Box | gymnasium.spaces.Discrete | gymnasium.spaces.MultiBinary
         require(
@@ -69,44 +80,40 @@ class Spaces:
     layout: Layout
     action_low: tuple[float, ...]
     action_high: tuple[float, ...]
+    # A sweep names folders by the repr, so these stay out of it.
+    action_names: tuple[str, ...] = dataclasses.field(default=(), repr=False)
+    # The actions that never move in the log, each with its value. They are left there.
+    fixed_actions: tuple[tuple[int, float], ...] = dataclasses.field(default=(), repr=False)
+    coordinates: Coordinates = dataclasses.field(default=Coordinates(), repr=False)
+    period: float | None = dataclasses.field(default=None, repr=False)  # seconds for each step
 
     @property
     def observation_size(self) -> int:
-        return sum(size for _, size in self.layout)
+        return size_of(self.layout)
+
+    @property
+    def state_size(self) -> int:
+        """The size of what the networks read."""
+        return self.observation_size + self.coordinates.added
 
     @property
     def action_size(self) -> int:
         return len(self.action_low)
 
     def flatten(self, observation: Any) -> np.ndarray:
-        """One observation as a float32 vector. An already flat one passes through."""
-        if (
-            type(observation) is np.ndarray
-            and observation.dtype.kind == "f"
-            and observation.shape == self._shape
-        ):
-            return observation.astype(np.float32)
-        if not isinstance(observation, Mapping) and hasattr(observation, "keys"):
-            observation = dict(observation)  # a row of a data frame
-        try:
-            return self._flatten(leaves(observation))
-        except ItpoError:
-            raise
-        except (TypeError, ValueError) as error:
-            raise ItpoError(
-                f"The observation must hold only numbers; got {observation!r:.200}."
-            ) from error
+        """Returns one observation as a vector, in float32 unless that would lose its digits."""
+        kind = np.float64 if self.coordinates.offsets else np.float32
+        return _flat(observation, self.layout, self._shape, kind, "observation")
 
-    def _flatten(self, parts: Mapping[str, Any]) -> np.ndarray:
-        layout = (("", self.observation_size),) if "" in parts else self.layout
-        for path, size in layout:
-            if path not in parts or np.size(parts[path]) != size:
-                got = tuple((name, int(np.size(part))) for name, part in parts.items())
-                raise ItpoError(
-                    f"Expected an observation of {describe(self.layout)}, as in the training "
-                    f"data; got {describe(got)}."
-                )
-        return np.concatenate([np.ravel(parts[path]) for path, _ in layout], dtype=np.float32)
+    def state(self, observation: Any) -> np.ndarray:
+        """Returns one observation as the networks read it."""
+        return self.coordinates.encode(self.flatten(observation))
+
+    def flatten_action(self, action: Any) -> np.ndarray:
+        """Returns one action as a vector. It may be a dict by the actions' names."""
+        named = tuple((name, 1) for name in self.action_names)
+        layout = named or (("", self.action_size),)
+        return _flat(action, layout, (self.action_size,), self._action_kind, "action")
 
     def unflatten(self, rows: np.ndarray, space: gymnasium.Space, path: str = "") -> Any:
         """Flat observations, one per row, back in the structure of `space`."""
@@ -120,30 +127,76 @@ class Spaces:
         return block.reshape(len(rows), *(space.shape or ())).astype(space.dtype)
 
     def to_unit(self, actions: np.ndarray) -> np.ndarray:
-        """From the environment's units to [-1, 1]."""
-        low, high = np.array(self.action_low, np.float32), np.array(self.action_high, np.float32)
+        """Returns actions in [-1, 1], from the environment's units."""
+        low, high = np.array([self.action_low, self.action_high], self._action_kind)
         half = np.where(high > low, (high - low) / 2, 1)
-        return np.asarray(((actions - (high + low) / 2) / half).clip(-1, 1), np.float32)
+        unit = np.asarray(((actions - (high + low) / 2) / half).clip(-1, 1), np.float32)
+        unit[..., list(dict(self.fixed_actions))] = 0
+        return unit
 
     def from_unit(self, actions: np.ndarray) -> np.ndarray:
+        """Returns actions in the environment's units, within their bounds."""
         middle, half, low, high = self._bounds
-        return np.asarray(np.minimum(np.maximum(middle + actions * half, low), high), np.float32)
+        bounded = np.minimum(np.maximum(middle + actions * half, low), high)
+        return np.asarray(bounded, self._action_kind)
 
-    # These two are kept because a control loop waits for them at every step.
+    # These are kept because a control loop waits for them at every step.
     @functools.cached_property
     def _shape(self) -> tuple[int]:
         return (self.observation_size,)
 
     @functools.cached_property
+    def _action_kind(self) -> type:
+        bounds = np.array([self.action_low, self.action_high])
+        return np.float64 if needs_float64(bounds) else np.float32
+
+    @functools.cached_property
     def _bounds(self) -> tuple[np.ndarray, ...]:
         low, high = np.array(self.action_low), np.array(self.action_high)
+        for index, value in self.fixed_actions:
+            low[index] = high[index] = np.clip(value, low[index], high[index])
         return (high + low) / 2, (high - low) / 2, low, high
 
 
-def column_names(layout: Layout) -> list[str]:
-    """One for each number of a flat observation."""
+def needs_float64(actions: np.ndarray) -> bool:
+    """Returns whether float32 has under ten thousand values across the range of some column."""
+    low, high = actions.min(0), actions.max(0)
+    return bool(((high > low) & (high - low < 1e-3 * np.abs(high))).any())
+
+
+def _flat(value: Any, layout: Layout, shape: tuple[int], kind: type, what: str) -> np.ndarray:
+    """A masked or huge number comes out as one that is not finite."""
+    if type(value) is np.ndarray and value.dtype == kind and value.shape == shape:
+        return value.copy()
+    if not isinstance(value, Mapping) and hasattr(value, "keys"):
+        value = dict(value)  # a row of a data frame
+    try:
+        parts = leaves(value)
+        wanted = (("", *shape),) if "" in parts else layout
+        if any(path not in parts or np.size(parts[path]) != size for path, size in wanted):
+            got = tuple((name, int(np.size(part))) for name, part in parts.items())
+            raise ItpoError(
+                f"Expected an {what} of {describe(layout)}, as in the training data; "
+                f"got {describe(got)}."
+            )
+        with np.errstate(over="ignore"):
+            return np.concatenate([_unmasked(parts[path]) for path, _ in wanted], dtype=kind)
+    except ItpoError:
+        raise
+    except (TypeError, ValueError) as error:
+        raise ItpoError(f"The {what} must hold only numbers; got {value!r:.200}.") from error
+
+
+def _unmasked(part: Any) -> np.ndarray:
+    return np.ravel(
+        part.astype(float).filled(np.nan) if np.ma.is_masked(part) else np.asarray(part)
+    )
+
+
+def column_names(layout: Layout, what: str = "observation") -> list[str]:
+    """Returns a name for each number of a flat observation or action."""
     return [
-        path if path and size == 1 else f"{path or 'observation'} {index}"
+        path if path and size == 1 else f"{path or what} {index}"
         for path, size in layout
         for index in range(size)
     ]

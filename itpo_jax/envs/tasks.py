@@ -52,6 +52,13 @@ class Task:
         """The known rule for a fall, if there is one."""
         return BODIES[self.body].healthy_range() if self.body in BODIES else None
 
+    def step_limit(self) -> int | None:
+        """Returns the environment's, if that has one and can be built."""
+        if self.env_id is not None:
+            with contextlib.suppress(ItpoError), self.make() as env:
+                return env.spec.max_episode_steps if env.spec else None
+        return None
+
     def make(self, **kwargs: Any) -> gymnasium.Env:
         if self.env_id is None:
             raise ItpoError(

@@ -11,7 +11,7 @@ from tqdm import tqdm
 
 from itpo_jax.config.control import ControlSettings
 from itpo_jax.config.training import OPTIONAL
-from itpo_jax.control.bound import LESS_MEMORY, BoundPlanner, bind
+from itpo_jax.control.bound import LESS_MEMORY, BoundPlanner, bind, limits_of
 from itpo_jax.control.memory import default_parallel
 from itpo_jax.core.devices import memory_advice
 from itpo_jax.core.errors import require
@@ -226,7 +226,9 @@ def heading_of(job: Job, environment: Environment, episodes: int, parallel: int)
             action_bounds=(run.spaces.action_low, run.spaces.action_high),
             real_steps=run.lineage.real_steps if run.lineage else 0,
         ),
-        settings=stored_settings(job.control) | {"parallel": parallel},
+        settings=stored_settings(job.control)
+        | limits_of(run, job.control)
+        | {"parallel": parallel},
         trust=run.summary().trust.get(job.control.choices.sampler),
         versions=record.versions | {"device": jax.local_devices()[0].device_kind},
         episode_seeds=list(range(job.seed, job.seed + episodes)),

@@ -56,7 +56,7 @@ def play(
         slots = [_Slot(at, stack.enter_context(make_env()), todo) for at, todo in queues.items()]
         # Threads, since a fork after JAX has started can hang. MuJoCo steps without Python's lock.
         pool = stack.enter_context(ThreadPoolExecutor(threads := cores()))
-        batch = PlannerBatch(planners, width, spaces.observation_size, pool)
+        batch = PlannerBatch(planners, width, spaces.state_size, pool)
 
         def simulate(some: list[_Slot]) -> None:
             for slot in some:
@@ -66,7 +66,7 @@ def play(
             for slot in slots:
                 if slot.ended:
                     seed = slot.waiting.pop(0)
-                    batch.observations[slot.place] = spaces.flatten(slot.env.reset(seed=seed)[0])
+                    batch.observations[slot.place] = spaces.state(slot.env.reset(seed=seed)[0])
                     batch.begin(*slot.place, seed)
                     slot.episode, slot.trace = Episode(seed), []
             batch.prepare()
@@ -92,7 +92,7 @@ def play(
 def _advance(slot: _Slot, spaces: Spaces, action: np.ndarray) -> np.ndarray:
     episode = slot.episode
     observation, reward, terminal, cut, extra = slot.env.step(action)
-    flat = spaces.flatten(observation)
+    flat = spaces.state(observation)
     require(
         np.isfinite(flat.sum() + reward),
         f"The environment gave a value that is not finite, at step {episode.steps} "

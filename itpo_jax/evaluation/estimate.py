@@ -1,6 +1,5 @@
 """An estimate of the gain with no simulator, from episodes played in the judge."""
 
-import contextlib
 import dataclasses
 import time
 
@@ -9,7 +8,7 @@ import numpy as np
 from itpo_jax.control.bound import LESS_MEMORY
 from itpo_jax.control.memory import default_parallel
 from itpo_jax.core.devices import memory_advice
-from itpo_jax.core.errors import ItpoError, require
+from itpo_jax.core.errors import require
 from itpo_jax.core.settings import check_counts
 from itpo_jax.evaluation.compare import Job, heading_of, paper_job, with_paper
 from itpo_jax.evaluation.in_model import Imagined, play_in_judge, while_alive, worst_disagreement
@@ -77,11 +76,7 @@ def _estimate(
 
 
 def usual_length(run: Run) -> int:
-    limit = None
-    if run.task.env_id is not None:
-        with contextlib.suppress(ItpoError), run.task.make() as env:  # it need not be installed
-            limit = env.spec.max_episode_steps if env.spec else None
-    return limit or min(run.summary().longest_episode or _LONGEST, _LONGEST)
+    return run.task.step_limit() or min(run.summary().longest_episode or _LONGEST, _LONGEST)
 
 
 def _describe(run: Run, played: Imagined) -> Played:

@@ -42,14 +42,12 @@ def one_step_errors(
 ) -> list[float]:
     """Of those two: the RMSE, with each column in deviations of its change."""
     some = slice(None, None, 1 + len(data) // 100_000)
-    spread = (data.next_observations[some] - data.observations[some])[data.has_next[some]].std(0)
+    spread = (data.next_states[some] - data.states[some])[data.has_next[some]].std(0)
     rows = rows[:: 1 + len(rows) // _ERROR_ROWS]
     key = "means", run.program, control.program()
     means = shared(key, lambda: jax.jit(functools.partial(_means, run, control)))
-    found = means(trained, data.observations[rows], data.spaces.to_unit(data.actions[rows]))
-    misses = (np.array(found) - data.next_observations[rows]) / np.where(
-        spread > 0, spread, math.inf
-    )
+    found = means(trained, data.states[rows], data.spaces.to_unit(data.actions[rows]))
+    misses = (np.array(found) - data.next_states[rows]) / np.where(spread > 0, spread, math.inf)
     errors = np.sqrt(np.square(misses).mean((1, 2)))
     return [float(each) for each in np.nan_to_num(errors, nan=1e6, posinf=1e6)]
 
@@ -74,8 +72,8 @@ def errors_along_the_log(
     rows = rows[:, usable[rows].all(0) & ~data.episode_ends()[rows[:-1]].any(0)]
     if not rows.size:
         return [math.nan] * steps
-    starts, actions = data.observations[rows[0]], data.spaces.to_unit(data.actions[rows])
-    found, logged = np.asarray(predict(starts, actions), float), data.next_observations[rows]
+    starts, actions = data.states[rows[0]], data.spaces.to_unit(data.actions[rows])
+    found, logged = np.asarray(predict(starts, actions), float), data.next_states[rows]
     miss, change = (np.square(logged - x).mean(1) for x in (found, starts))
     return list(map(float, np.sqrt((miss / np.where(change > 0, change, math.inf)).mean(1))))
 

@@ -84,13 +84,14 @@ def assess_run(run: Run, sampler: str, data: Dataset, held: np.ndarray) -> Verdi
     ruled, ends = run.task.healthy_range() is not None, int(data.terminals.sum())
     ends_are_bad = ruled or bool(trained.ensemble.coverage.ends_are_falls)
     falls = ends_are_bad and (ruled or ends > 0)
-    logged_steps = ends_are_bad * min(len(data) / max(ends, 1), _STEPS)
+    limit = _step_limit(run, data) or _STEPS_TO_FALL
+    logged_steps = ends_are_bad * min(len(data) / max(ends, 1), _STEPS, limit)
 
     def play(control: ControlSettings, calm: bool = False, stage: str = "judge") -> Pair:
-        given = starts, seeds, _STEPS, _EPISODES
+        given = starts, seeds, min(_STEPS, limit), _EPISODES
         if falls:
             some = slice(_TOGETHER if calm else 2 * _TOGETHER)
-            given = starts[some], seeds[some], _STEPS_TO_FALL, _TOGETHER
+            given = starts[some], seeds[some], min(_STEPS_TO_FALL, limit), _TOGETHER
         return play_in_judge(run, control, *given, stage=stage, calm=calm)
 
     large = len(data) >= LARGE_LOG
@@ -105,6 +106,16 @@ def assess_run(run: Run, sampler: str, data: Dataset, held: np.ndarray) -> Verdi
     cold = candidate(run, sampler, radius, warm_start=False)
     second = reconsider(verdict, play(cold), play(cold, calm=True))
     return dataclasses.replace(second, settings=cold.flat()) if second.leash else verdict
+
+
+def _step_limit(run: Run, data: Dataset) -> int | None:
+    """Returns the task's, or else the length at which most of the log's episodes are cut off."""
+    if limit := run.task.step_limit():
+        return limit
+    last = np.flatnonzero(data.episode_ends())
+    lengths = np.diff(last, prepend=-1)
+    cut = lengths[~data.terminals[last]] == lengths.max()
+    return int(lengths.max()) if cut.sum() > max(1, len(cut) / 2) else None
 
 
 def bar_of(calm: Sequence[Imagined]) -> float | None:

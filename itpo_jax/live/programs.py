@@ -29,6 +29,9 @@ class Programs:
     step: Callable[[Arrays, Arrays, np.ndarray], tuple[Array, Array, Arrays]]  # action, info, state
     # To act first: the step's action alone, in NumPy or else compiled.
     answer: HostProgram | Callable[[Arrays, Arrays, np.ndarray], Array] | None = None
+    # The mean and the spread of the state that follows a state and an action.
+    forecast: Callable[[Arrays, np.ndarray, np.ndarray], tuple[Array, Array]] | None = None
     players: Players
     base_returns: Sequence[float] = ()  # of real episodes, if the run has played any
+    base_limit: int | None = None  # the steps after which those were truncated
     compiling: bool = False  # `step` waits for the compiler, which is still at work

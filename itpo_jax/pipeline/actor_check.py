@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from itpo_jax.agents.own import ACTIVATIONS, OwnConfig
-from itpo_jax.core.errors import warn
+from itpo_jax.core.errors import ItpoError, require, warn
 from itpo_jax.data import checks, timing
 from itpo_jax.data.actors import as_actor
 from itpo_jax.data.dataset import Dataset
@@ -20,9 +20,9 @@ def check_actor(arrays: dict[str, np.ndarray], config: OwnConfig, data: Dataset)
     spaces, rows = data.spaces, timing.spread_out(np.arange(len(data)))
     usual = as_actor(arrays, spaces.observation_size, spaces.action_size).squashed
     if data.bounds_guessed and (usual if config.output == "usual" else config.output == "squashed"):
-        warn(
-            "This actor scales its output to the action bounds, and none are given, so it gets "
-            "the logged range. It needs its true bounds: give --action_low and --action_high "
+        raise ItpoError(
+            "This actor scales its output to the action bounds, and none are given. "
+            "It needs its true bounds: give --action_low and --action_high "
             "(action_bounds= in Python), or --env."
         )
     if len(rows) < timing.FEWEST_ROWS:
@@ -46,9 +46,14 @@ def check_actor(arrays: dict[str, np.ndarray], config: OwnConfig, data: Dataset)
         "obs_rms.mean and obs_rms.var to its file) or their keys in another order, or have "
         "another activation (--own.activation), output (--own.output) or action bounds."
     )
+    differs = (
+        f"The actor's actions differ from the log's by {found:.2f} (RMS, with the bounds at ±1), "
+        f"where the log's own noise is at most {noise:.2f}."
+    )
     if others[activation, output] <= limit:
         causes = f"It matches with --own.activation={activation} --own.output={output}."
-    warn(
-        f"The actor's actions differ from the log's by {found:.2f} (RMS, with the bounds at ±1), "
-        f"where the log's own noise is at most {noise:.2f}. {causes}"
-    )
+        require(
+            (config.activation, config.output) != ("usual", "usual"),
+            f"{differs} {causes} Give those, or the ones that it really had.",
+        )
+    warn(f"{differs} {causes}")

@@ -24,6 +24,7 @@ from itpo_jax.planning import PLANNERS
 from itpo_jax.planning.value import ValueConfig
 from itpo_jax.store import policies, remote
 from itpo_jax.store.run import Run, default_path, open_run
+from itpo_jax.training.matching import with_fingerprint
 from itpo_jax.training.tracking import require_trackers
 from itpo_jax.world import SAMPLERS
 from itpo_jax.world.sampler import is_residual
@@ -137,14 +138,20 @@ def new_run(data: Dataset, run_dir: Name | None, options: Options) -> Run:
         given=arrays or policy,
         edition=EDITION,
     )
-    return continuing(asked, options)
+    return continuing(asked, data, options)
 
 
-def continuing(run: Run, options: Options) -> Run:
-    """The same run, with the preset as it was when its folder was begun."""
+def continuing(run: Run, data: Dataset, options: Options) -> Run:
+    """Returns the same run, with the preset and the columns as they were when it was begun."""
     if not (remote.pull(run.path) / "run.json").is_file():
         return run
     stored = open_run(run.path)
+    both = run.spaces, stored.spaces
+    bounds = [list(zip(each.action_low, each.action_high, strict=True)) for each in both]
+    if run.fingerprint != stored.fingerprint:  # the actions may be in another order
+        bounds = list(map(sorted, bounds))
+    if bounds[0] == bounds[1] and with_fingerprint(data, stored.spaces, stored.fingerprint):
+        run = dataclasses.replace(run, spaces=stored.spaces, fingerprint=stored.fingerprint)
     if stored.preset != run.preset:
         return run
     kept = kept_since(stored.edition, before := flatten(stored.settings))

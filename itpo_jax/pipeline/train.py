@@ -28,10 +28,12 @@ from itpo_jax.planning import LEARNED
 from itpo_jax.store import remote
 from itpo_jax.store.folders import claimed
 from itpo_jax.store.metrics import Row, read_log
+from itpo_jax.store.refinement import NAME, Refinement
 from itpo_jax.store.run import Run, open_run, start_or_resume
 from itpo_jax.store.summary import Summary, Verdict
 from itpo_jax.training import progress
 from itpo_jax.training.driver import OnRow, run_stage
+from itpo_jax.training.matching import as_trained
 from itpo_jax.training.overlap import Job, Stop, overlap
 from itpo_jax.training.reuse import adopt, obstacle
 from itpo_jax.training.rows import as_batch, held_out_rows
@@ -88,6 +90,7 @@ def train(
         update=update,
     )
     run = new_run(data, run_dir, options)
+    data = as_trained(data, run)
     remote.refresh(run.path)
     _try_environment(run)
     donors = [open_run(name) for name in _listed(reuse)]
@@ -133,6 +136,7 @@ def train_together(
         for run in runs:
             stack.enter_context(claimed(run.path, "run.json"))
             start_or_resume(run)
+            progress.require_undamaged(run)
         stages = [each.name for each in wanted_stages(runs[0], data, parts, paper_only)]
         train_stages(runs, data, stages, donors, stack.enter_context(trackers(log)))
         for run in runs:
@@ -214,12 +218,21 @@ def summarise(run: Run, data: Dataset, paper_only: bool = False) -> None:
         trust=verdicts | {name: found[name] for name in fresh},
         longest_episode=int(np.diff(np.flatnonzero(data.episode_ends()), prepend=-1).max()),
         errors=errors,
+        base_returns=_base_returns(run),
         paper_only=[
             name
             for name in SAMPLERS
             if name not in {*verdicts, *fresh} and progress.can_run_algorithm_1(run, name)
         ],
     ).write(run.path / "summary.json")
+
+
+def _base_returns(run: Run) -> list[float]:
+    """Returns the base policy's returns in real episodes, which training cannot find again."""
+    if (run.path / "summary.json").exists():
+        return run.summary().base_returns
+    played = Refinement.read(run.path / NAME).episodes if (run.path / NAME).exists() else []
+    return [each.total_reward for each in played if not each.leash]
 
 
 def is_finished(run: Run, data: Dataset, parts: Sequence[str], paper_only: bool = False) -> bool:

@@ -65,8 +65,21 @@ def best_of_all(played: Sequence[Returns]) -> tuple[int, int]:
     The last round holds all the base policy's returns, and stands if nothing beats those.
     """
     rungs = [(index, rung) for index, own in enumerate(played) for rung in range(1, len(own))]
+    rungs = [(index, rung) for index, rung in rungs if len(played[index][rung]) >= TRIES]
     best = best_rung([played[-1][0], *(played[index][rung] for index, rung in rungs)], 0)
     return rungs[best - 1] if best else (len(played) - 1, 0)
+
+
+def is_enough(played: Sequence[Returns]) -> bool:
+    """Returns whether the episodes may overturn the safety check.
+
+    That takes a rung that has had its tries, or as many single episodes that all fell short.
+    """
+    base, tried = played[-1][0], [own for returns in played for own in returns[1:] if own]
+    if len(base) < TRIES:
+        return False
+    fell_short = len(tried) >= TRIES and all(max(own) < np.mean(base) for own in tried)
+    return fell_short or any(len(own) >= TRIES for own in tried)
 
 
 def rounds(episodes: int, refits: int) -> list[int]:

@@ -4,13 +4,15 @@ from collections.abc import Callable
 from typing import Any
 
 import gymnasium
+import numpy as np
 
 from itpo_jax.config.control import ControlSettings
 from itpo_jax.control.bound import bind
 from itpo_jax.control.flat import players_of
 from itpo_jax.envs.spaces import Spaces
 from itpo_jax.evaluation.episodes import play
-from itpo_jax.live.log import Log, Step
+from itpo_jax.live.log import Log, Step, piece, write_piece
+from itpo_jax.live.returns import End, Score
 from itpo_jax.store import remote
 from itpo_jax.store.run import Run
 
@@ -29,7 +31,7 @@ class _Recording(gymnasium.Wrapper):
     def step(self, action: Any) -> Any:
         observation, reward, terminated, *_ = outcome = super().step(action)
         before, self._now = self._now, self._spaces.flatten(observation)
-        self.steps.append(Step(before, action.copy(), float(reward), self._now))
+        self.steps.append(Step(before, action.copy(), np.asarray(reward, np.float32), self._now))
         self.terminated = bool(terminated)
         return outcome
 
@@ -41,5 +43,11 @@ def play_into(
     list(
         play([sides.base if control.holds else sides.adapted], lambda: env, run.spaces, [[seed]], 1)
     )
-    player = players_of(run, control).adapted
-    remote.push(log.write(env.steps, terminated=env.terminated, whole=True, player=player))
+    steps = Step(*map(np.array, zip(*env.steps, strict=True)))
+    player, end = (
+        players_of(run, control).adapted,
+        End.TERMINATED if env.terminated else End.TRUNCATED,
+    )
+    score = Score(player, steps.rewards.sum(dtype=float), len(env.steps), end)
+    write_piece(path := log.new_episode(), piece(steps, player, end, [score]))
+    remote.push(path)

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import warnings
 from collections.abc import Callable, Container, Sequence
 from pathlib import Path
 
@@ -14,7 +13,7 @@ from itpo_jax.agents.own import Policy
 from itpo_jax.config.control import ControlSettings
 from itpo_jax.control.flat import players_of
 from itpo_jax.control.settings import control_settings
-from itpo_jax.core.errors import ItpoError, ItpoWarning, require
+from itpo_jax.core.errors import ItpoError, require, warn
 from itpo_jax.core.settings import check_counts, require_seed
 from itpo_jax.core.types import Name
 from itpo_jax.data.dataset import Dataset, Transitions
@@ -27,7 +26,7 @@ from itpo_jax.refinement import ladder, refit, rows
 from itpo_jax.refinement.playing import play_into
 from itpo_jax.store import checkpoints, remote
 from itpo_jax.store.folders import claimed, differences, require_same
-from itpo_jax.store.refinement import NAME, RealEpisode, Refinement, Request
+from itpo_jax.store.refinement import EPISODES, NAME, RealEpisode, Refinement, Request
 from itpo_jax.store.run import Lineage, Run, open_run
 from itpo_jax.store.summary import Verdict
 from itpo_jax.training import progress, stages
@@ -87,7 +86,7 @@ def refine(
     added = rows.since_first(parent)
     first = rows.first_log(parent, first) if request.refits else None
     if data and first:
-        rows.require_fits(parent, data)
+        data = rows.fitted_to(parent, data)
         added.append(rows.unseen(data, [first, *added]))
         require(len(added[-1]) > 0, f"The run has met every episode of {data.origin.name} already.")
     with claimed(path, NAME, "into"):
@@ -183,7 +182,7 @@ class _Refining:
                     bar.update()
                 rung = ladder.best_rung(returns, rung) if request.choose else rung
                 played.append(returns)
-        compared = request.choose and bool(returns[0]) and any(returns[1:])
+        compared = request.choose and ladder.is_enough(played)
         index, rung = ladder.best_of_all(played) if compared else (standing, 0)
         if index:
             self._train(runs[index], self._data(index), list(self.parent.summary().trust))
@@ -200,12 +199,10 @@ class _Refining:
         verdict, earlier = self._verdict(runs[-1]), self._verdict(runs[before])
         if not (is_unsure(verdict) and _boldness(earlier) > _boldness(verdict)):
             return len(runs) - 1
-        warnings.warn(
+        warn(
             "The judge cannot confirm the refitted controller: "
             f"{verdict.refused or verdict.reason}. "
-            "The controller before it stays, and the new rows are kept.",
-            ItpoWarning,
-            stacklevel=1,
+            "The controller before it stays, and the new rows are kept."
         )
         return before
 
@@ -230,18 +227,18 @@ class _Refining:
 
     def _play(self, run: Run, refits: int, rung: int) -> float:
         log, control, number = (
-            Log(self.path / rows.EPISODES),
+            Log(self.path / EPISODES),
             self._control(run, rung),
             len(self.history),
         )
-        if len(log.returns()) == number:
+        if len(log.scores()) == number:
             # Far from the seeds that evaluations begin at, so that theirs are fresh episodes.
             before = self.parent.lineage.real_episodes if self.parent.lineage else 0
             seed = np.random.default_rng([self.request.seed, before + number]).integers(
                 2**30, 2**31
             )
             play_into(log, run, control, self.make_env, int(seed))
-        player, total = log.returns()[number]
+        player, total, *_ = log.scores()[number]
         require(
             player == players_of(run, control).adapted,
             f"The episodes in {remote.shown(self.path)} were played by other controllers than this "
@@ -306,7 +303,10 @@ class _Refining:
             }
         trained = [name for name in stages.stages_of(run) if progress.is_trained(run, name)]
         refit.moved(run, self.path, self._lineage(), trained)
-        base = [*self.parent.summary().base_returns, *self._base_returns()]
+        # Only returns under this run's step limit are kept, or under none that was asked for.
+        before = self.parent.lineage and Refinement.read(self.parent.path / NAME).request
+        alike = not before or before.max_episode_steps == self.request.max_episode_steps
+        base = [*self.parent.summary().base_returns * alike, *self._base_returns()]
         dataclasses.replace(summary, trust=trust, base_returns=base).write(
             self.path / "summary.json"
         )

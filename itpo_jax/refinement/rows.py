@@ -2,23 +2,27 @@
 
 import dataclasses
 import warnings
-import zipfile
 from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
+from itpo_jax.core import archives
 from itpo_jax.core.errors import ItpoError, ItpoWarning, require
+from itpo_jax.core.grouping import grouped
 from itpo_jax.data.dataset import Dataset, Origin, Transitions
 from itpo_jax.data.episodes import to_transitions
 from itpo_jax.data.load import load_dataset
+from itpo_jax.envs.coordinates import Coordinates
 from itpo_jax.envs.spaces import describe
 from itpo_jax.live.log import episode_files
 from itpo_jax.store import remote
 from itpo_jax.store.files import replacing
+from itpo_jax.store.refinement import EPISODES
 from itpo_jax.store.run import Run
+from itpo_jax.training.matching import arranged, with_fingerprint
 
-EPISODES, ADDED = "episodes-played", "added.npz"  # in a refined run's folder
+ADDED = "added.npz"  # in a refined run's folder
 _FORMAT, _VERSION = "itpo_rows_format", 1
 _COLUMNS = (
     *("observations", "actions", "rewards", "next_observations"),
@@ -42,23 +46,38 @@ def first_log(run: Run, given: Dataset | None) -> Dataset:
             warnings.simplefilter("ignore", ItpoWarning)  # training has told of them
             name = origin.asked_as
             given = load_dataset(name, env=None if name == run.task.name else run.task.name)
-    require(
-        given.fingerprint() == fingerprint,
-        f"{given.origin.name} is not the log that the run was trained on: its fingerprint is "
-        f"{given.fingerprint()}, and the run's is {fingerprint}. {remedy}",
-    )
-    return given
+    if (found := with_fingerprint(given, run.spaces, fingerprint)) is None:
+        raise ItpoError(
+            f"{given.origin.name} is not the log that the run was trained on: its fingerprint is "
+            f"{given.fingerprint()}, and the run's is {fingerprint}. {remedy}"
+        )
+    return found
 
 
-def require_fits(run: Run, data: Dataset) -> None:
+def fitted_to(run: Run, data: Dataset) -> Dataset:
+    """Returns a new log with its columns in the run's order, or refuses one of another plant."""
     own, other = run.spaces, data.spaces
-    flat = (("", own.observation_size),)
+    unnamed = (("", own.observation_size),) in (other.layout, own.layout)
     require(
-        other.layout in (own.layout, flat) and other.action_size == own.action_size,
+        (sorted(other.layout) == sorted(own.layout) or unnamed)
+        and (other.observation_size, other.action_size) == (own.observation_size, own.action_size),
         f"The new log has observations of {describe(other.layout)} and {other.action_size} "
         f"actions; the run has {describe(own.layout)} and {own.action_size}. Name a log "
         "of its task.",
     )
+    require(
+        not (own.action_names and other.action_names)
+        or own.action_size == 1
+        or set(own.action_names) == set(other.action_names),
+        f"The new log's actions are {', '.join(other.action_names)}, and the run's are "
+        f"{', '.join(own.action_names)}. Name a log of its task.",
+    )
+    require(
+        not (own.period and other.period) or abs(other.period / own.period - 1) < 0.1,
+        f"The new log has a step every {other.period} s, and the run every {own.period} s. "
+        "Resample it.",
+    )
+    return arranged(data, own)
 
 
 def joined(parts: Sequence[Transitions]) -> Transitions:
@@ -70,19 +89,28 @@ def joined(parts: Sequence[Transitions]) -> Transitions:
 
 
 def unseen(rows: Transitions, known: Sequence[Transitions]) -> Transitions:
-    """Without the episodes that are known already, as in a log that has grown since."""
+    """Returns the rows less the episodes, or their beginnings, that are known already."""
 
-    def episodes(part: Transitions) -> list[bytes]:
-        table = np.column_stack([part.observations, part.actions])
-        return [x.tobytes() for x in np.split(table, np.flatnonzero(part.episode_ends())[:-1] + 1)]
+    def episodes(part: Transitions) -> list[np.ndarray]:
+        table = np.column_stack([part.observations, part.actions]).astype(np.float32)
+        return np.split(table, np.flatnonzero(part.episode_ends())[:-1] + 1)
 
-    seen = {episode for part in known for episode in episodes(part)}
-    fresh = np.array([episode not in seen for episode in episodes(rows)])
-    ends = rows.episode_ends()
-    number = np.cumsum(ends) - ends
-    kept = {name: getattr(rows, name)[fresh[number]] for name in _COLUMNS}
-    returns = np.bincount(number, rows.rewards)[fresh]
-    return Transitions(**kept, episode_returns=returns, rows_read=len(kept["rewards"]), notes=())
+    seen = grouped((x for part in known for x in episodes(part)), lambda x: x[0].tobytes())
+    fresh = []
+    for episode in episodes(rows):
+        done = 0  # an episode that has grown is known in parts, one from each refinement
+        while done < len(episode):
+            parts = seen.get(episode[done].tobytes(), [])
+            sizes = [len(x) for x in parts if np.array_equal(x, episode[done : done + len(x)])]
+            if not sizes:
+                break
+            done += max(sizes)
+        fresh.append(np.arange(len(episode)) >= done)
+    new, ends = np.concatenate(fresh), rows.episode_ends()
+    kept = {name: getattr(rows, name)[new] for name in _COLUMNS}
+    number = (np.cumsum(ends) - ends)[new]
+    returns = np.bincount(number, kept["rewards"])[np.unique(number)]
+    return Transitions(**kept, episode_returns=returns, rows_read=len(number), notes=())
 
 
 def played(folder: Path, count: int | None = None) -> list[Transitions]:
@@ -90,7 +118,9 @@ def played(folder: Path, count: int | None = None) -> list[Transitions]:
     from itpo_jax.data.readers import recorded
 
     paths = episode_files(folder / EPISODES)[:count]
-    return [to_transitions(recorded.read(paths), body=None, step_limit=None)] if paths else []
+    if not paths:
+        return []
+    return [to_transitions(recorded.read(paths), Coordinates(), body=None, step_limit=None)]
 
 
 def write_added(folder: Path, rows: Transitions) -> None:
@@ -105,12 +135,8 @@ def since_first(run: Run) -> list[Transitions]:
         return []
     parts, name = [], remote.shown(run.path)
     if (run.path / ADDED).exists():
-        try:
-            with np.load(run.path / ADDED, allow_pickle=False) as stored:
-                arrays = dict(stored)
-            version = int(arrays.pop(_FORMAT))
-        except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
-            raise ItpoError(f"{name}/{ADDED} is damaged. Restore it from a copy.") from error
+        arrays = archives.read_all(run.path / ADDED, "Restore it from a copy.")
+        version = int(arrays.pop(_FORMAT, 0))
         require(version == _VERSION, f"{name}/{ADDED} is of a later release. Upgrade itpo-jax.")
         parts.append(Transitions(**arrays, rows_read=len(arrays["rewards"]), notes=()))
     parts += played(run.path)

@@ -1,8 +1,10 @@
 """A study in the paper's own layout: a row for each dataset, under its body's name."""
 
+import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
+import gymnasium
 import numpy as np
 
 from itpo_jax.core.grouping import grouped
@@ -18,6 +20,7 @@ ABLATIONS = {
     "K": ("denoising", "the number of denoising steps"),
     "M": ("particles", "the number of particles"),
 }
+_LIMIT = "max_episode_steps"
 _SCORES = (
     "Normalised scores, all measured here: the mean ± the standard deviation over training seeds, "
     "where there are several. Each row's best is bold."
@@ -97,7 +100,7 @@ def _ablated(cells: Sequence[Cell], key: str) -> list[list[Cell]]:
 
 def _ablation(cells: Sequence[Cell], key: str) -> Table:
     def name(cell: Cell) -> str:
-        return f"{cell.agent}: {cell.label_without(key)}"
+        return f"{cell.agent}: {cell.label_without(key, _LIMIT)}"
 
     own = [cell for group in _ablated(cells, key) for cell in group]
     names = sorted({name(cell) for cell in own})
@@ -105,7 +108,7 @@ def _ablation(cells: Sequence[Cell], key: str) -> Table:
     columns: dict[str, None] = {}
     for cell in sorted(own, key=lambda cell: (name(cell), cell.number(key))):
         column = f"{name(cell)}, " * (len(names) > 1) + f"{key}={cell.number(key):g}"
-        grid.setdefault(cell.data, {})[column] = Entry.of(cell.by_seed[:, 1])
+        grid.setdefault(_with_limit(cell), {})[column] = Entry.of(cell.by_seed[:, 1])
         columns[column] = None
     rows = _rows(grid, list(columns), errors=False, average=False)
     note = f"{'; '.join(names)}. {_SCORES}"
@@ -115,18 +118,26 @@ def _ablation(cells: Sequence[Cell], key: str) -> Table:
 def _scores(title: str, cells: Sequence[Cell]) -> Table:
     several = len({cell.agent for cell in cells}) > 1
     grid: dict[Data, dict[str, Entry]] = {}
-    for (data, agent), own in grouped(cells, lambda cell: (cell.data, cell.agent)).items():
+    kinds = grouped(cells, lambda cell: (_with_limit(cell), cell.agent))
+    for (data, agent), own in kinds.items():
         row = grid.setdefault(data, {})
         # The base comes from the controller with the most episodes.
         row[agent] = Entry.of(max(own, key=lambda c: sum(map(len, c.pairs.values()))).by_seed[:, 0])
         for cell in own:
-            tuned = [name for name in cell.varied if name.startswith("tuned ")]
+            tuned = [_LIMIT, *(name for name in cell.varied if name.startswith("tuned "))]
             shared = [other.label_without(*tuned) for other in own].count(
                 cell.label_without(*tuned)
             )
-            label = cell.label if shared > 1 else cell.label_without(*tuned)
+            label = cell.label_without(*tuned[: 1 if shared > 1 else None])
             row[f"{agent}: " * several + label] = Entry.of(cell.by_seed[:, 1])
     return _table(title, f"{_SCORES} As in the paper, the average leaves out random data.", grid)
+
+
+def _with_limit(cell: Cell) -> Data:
+    """Returns the cell's data, as a source of its own if its episodes had another step limit."""
+    data, limit = cell.data, cell.results[0].environment.max_episode_steps
+    usual = gymnasium.spec(str(OWN_TASKS[data.task].env_id)).max_episode_steps
+    return data if limit == usual else dataclasses.replace(data, limit=limit)
 
 
 def _errors(logged: Sequence[Logged]) -> Table:
@@ -156,10 +167,7 @@ def paper_tables(study: Study) -> dict[str, Table]:
         return data.task in OWN_TASKS and data.task.endswith("-v2") and data.unit == "scores"
 
     cells = [cell for cell in study.cells if fits(cell.data) and not cell.results[0].imagined]
-    ablated = {id(cell) for key in ABLATIONS for group in _ablated(cells, key) for cell in group}
-    main = grouped(
-        (cell for cell in cells if id(cell) not in ablated), lambda c: "antmaze" in c.data.task
-    )
+    main = grouped(cells, lambda cell: "antmaze" in cell.data.task)
     return {
         "paper_scores": _scores("Scores on Gym-MuJoCo", main.get(False, [])),
         "paper_antmaze": _scores("Scores on AntMaze", main.get(True, [])),

@@ -15,7 +15,7 @@ _COLUMNS, _MOST_PANELS, _SPANS = 3, 60, 400
 
 @matplotlib.rc_context(STYLE)
 def log_figure(data: Dataset) -> Figure:
-    actions = [f"action {i}" for i in range(data.spaces.action_size)]
+    actions = data.spaces.action_names or [f"action {i}" for i in range(data.spaces.action_size)]
     names = ["reward", *actions, *column_names(data.spaces.layout)]
     columns = [data.rewards, *data.actions.T, *data.observations.T]
     shown = min(len(names), _MOST_PANELS)

@@ -2,11 +2,18 @@
 
 from pathlib import Path
 
+import numpy as np
+
 from itpo_jax.core.grouping import grouped
 from itpo_jax.evaluation.verdict import MOST_DISAGREEMENT, MOST_ERROR
 from itpo_jax.store import remote
 from itpo_jax.store.refinement import NAME, Refinement
 from itpo_jax.store.run import open_run
+
+
+def _percent(share: float) -> str:
+    """Returns a share with two significant digits."""
+    return f"{np.format_float_positional(100 * share, 2, fractional=False, trim='-')}%"
 
 
 def describe_run(path: Path) -> str:
@@ -24,13 +31,14 @@ def describe_run(path: Path) -> str:
             f"({lineage.real_steps:,} steps)"
         )
     if summary.errors:
-        shares = ", ".join(f"{share:.0%} after {n}" for n, share in summary.errors.items())
+        shares = ", ".join(f"{_percent(share)} after {n}" for n, share in summary.errors.items())
         lines.append(f"Held-out error over the state's change, by steps ahead: {shares}")
     for sampler, verdict in summary.trust.items():
         lines.append(f"How far {sampler} can be trusted:")
         if verdict.error is not None:
             lines.append(
-                f"  held-out error: {verdict.error:.0%} of a step's spread (limit {MOST_ERROR:.0%})"
+                f"  held-out error: {_percent(verdict.error)} of a step's spread "
+                f"(limit {MOST_ERROR:.0%})"
             )
         if verdict.gain is not None and verdict.gain_error is not None and verdict.disagreement:
             gain, error = verdict.gain / scale, verdict.gain_error / scale

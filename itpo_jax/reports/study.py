@@ -30,6 +30,7 @@ class Data:
     fingerprint: str
     verified: bool  # D4RL's own file for this task, by its checksum
     unit: str  # scores or returns
+    limit: int = 0  # on an episode's steps, where a table sets it apart from the task's own
 
     @property
     def label(self) -> str:
@@ -39,6 +40,10 @@ class Data:
 
     @property
     def kind(self) -> str:
+        return self._source + f", episodes of {self.limit} steps" * bool(self.limit)
+
+    @property
+    def _source(self) -> str:
         if self.source.startswith("generated") and self.name.endswith(FULL_SIZE):
             return f"{self.source}, full size"
         return "d4rl, unverified" if self.source == "d4rl" and not self.verified else self.source

@@ -23,6 +23,7 @@ from itpo_jax.core.types import State
 from itpo_jax.store import remote
 
 _METADATA = "_CHECKPOINT_METADATA"
+_SEAL = "sha256"  # an array beside the others, with their digest
 _LOCK = threading.Lock()  # stages train side by side, and Orbax numbers its saves globally
 _OURS = re.compile(rf"(\d+)/({_METADATA}|commit_success\.txt|default/.*)")
 
@@ -89,8 +90,9 @@ def _alone(work: Callable[..., Any], *inputs: Any) -> Any:
 
 def save(folder: Path, step: int, state: object) -> None:
     discard(folder, but=latest_step(folder))  # what a kill left
+    arrays = jax.tree.map(np.asarray, _named(state))
     try:
-        _alone(_write, folder.resolve(), step, jax.tree.map(np.asarray, _named(state)))
+        _alone(_write, folder.resolve(), step, arrays | {_SEAL: np.frombuffer(_hash(arrays), "u1")})
     except (OSError, ValueError) as error:
         raise ItpoError(
             f"Could not save a checkpoint in {folder} ({error}). Check the disk's space and "
@@ -135,17 +137,23 @@ def copy(source: Path, target: Path, step: int) -> None:
 @functools.lru_cache(maxsize=16)
 def _arrays(path: Path, version: object) -> dict[str, np.ndarray]:
     arrays: dict[str, np.ndarray] = _alone(_read, path)
+    if _SEAL in arrays and arrays[_SEAL].tobytes() != _hash(arrays):
+        raise ValueError("its weights do not match their checksum")
     for array in arrays.values():
         array.flags.writeable = False
     return arrays
 
 
+def _hash(arrays: dict[str, np.ndarray]) -> bytes:
+    found = hashlib.sha256()
+    for name in sorted(arrays.keys() - {_SEAL}):
+        found.update(name.encode() + arrays[name].tobytes())
+    return found.digest()
+
+
 @functools.cache
 def _digest(path: Path, version: object) -> str:
-    found = hashlib.sha256()
-    for name, array in sorted(_arrays(path, version).items()):
-        found.update(name.encode() + array.tobytes())
-    return found.hexdigest()[:16]
+    return _hash(_arrays(path, version)).hex()[:16]
 
 
 @contextlib.contextmanager
@@ -165,6 +173,12 @@ def digest(folder: Path, step: int) -> str:
     """Of the arrays, so that the same weights have the same one wherever they were trained."""
     with _opened(folder, step) as opened:
         return _digest(*opened)
+
+
+def is_sealed(folder: Path, step: int) -> bool:
+    """Returns whether it has a checksum of its own, as those of format version 1 have not."""
+    with _opened(folder, step) as opened:
+        return _SEAL in _arrays(*opened)
 
 
 def restore(folder: Path, step: int, like: State) -> State:

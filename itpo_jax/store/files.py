@@ -74,11 +74,11 @@ class Record:
         try:
             content = json.loads(path.read_bytes())
             found = content["format"]
-        except (ValueError, KeyError, TypeError) as error:
+        except (ValueError, KeyError, TypeError, RecursionError) as error:
             raise ItpoError(f"{path} is damaged or is not ours. Restore it from a copy.") from error
         require(
-            found == cls.FORMAT,
-            f"{path} has format version {found}, and this release reads version {cls.FORMAT}. "
+            found in range(1, cls.FORMAT + 1),
+            f"{path} has format version {found}, and this release reads up to {cls.FORMAT}. "
             "Upgrade itpo-jax.",
         )
         try:

@@ -53,6 +53,16 @@ def imported(
     return _Imported(apply, actor.layers, fixed=actor.statistics)
 
 
+def on_states(policy: Policy, spaces: Spaces) -> Policy:
+    """Returns the policy as a function of the networks' states, and not of observations."""
+    decode, critic = spaces.coordinates.decode, policy.critic
+    return Policy(
+        lambda params, s: policy.apply(params, decode(s)),
+        policy.params,
+        (lambda s, a: critic(decode(s), a)) if critic else None,
+    )
+
+
 def _digest(policy: Policy) -> str:
     arrays = jax.tree.leaves((policy.params, getattr(policy, "fixed", None)))
     return hashlib.sha256(b"".join(np.float32(x).tobytes() for x in arrays)).hexdigest()[:16]

@@ -1,10 +1,13 @@
 """refinement.json: what a refinement was asked, and the real episodes that it has played."""
 
 import dataclasses
+from pathlib import Path
 
+from itpo_jax.live.log import episode_files, scores_in
+from itpo_jax.live.returns import End
 from itpo_jax.store.files import Record
 
-NAME = "refinement.json"
+NAME, EPISODES = "refinement.json", "episodes-played"  # in a refined run's folder
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -30,3 +33,12 @@ class RealEpisode:
 class Refinement(Record):
     request: Request
     episodes: list[RealEpisode] = dataclasses.field(default_factory=list)
+
+
+def step_limit_of(run: Path) -> int | None:
+    """Returns the steps after which a refined run's real episodes were truncated, if known."""
+    if not (run / NAME).exists():
+        return None
+    scores = (score for path in episode_files(run / EPISODES) for score in scores_in(path))
+    truncated = (score.steps for score in scores if score.end is End.TRUNCATED)
+    return Refinement.read(run / NAME).request.max_episode_steps or next(truncated, None)

@@ -31,7 +31,7 @@ def locate(name: str | os.PathLike[str]) -> Path:
     """The path to work in: the name itself, or a URL's mirror, still empty."""
     # `pathlib` folds the two slashes into one.
     if not (url := re.fullmatch(r"([a-z][a-z0-9]+)://?(.+)", os.fspath(name))):
-        return Path(name)
+        return Path(name).expanduser()
     require(".." not in url[2].split("/"), f"Write {name} without '..'.")
     return _MIRRORS / url[1] / url[2].rstrip("/").replace("/", "%", url[2].startswith("/"))
 

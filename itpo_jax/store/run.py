@@ -5,13 +5,13 @@ import functools
 import re
 from collections.abc import Hashable, Iterable
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
 
 from itpo_jax.agents import AGENTS, own
-from itpo_jax.agents.parts import Agent
+from itpo_jax.agents.parts import Agent, holding
 from itpo_jax.config.training import OPTIONAL, OWN, Settings, concerns
 from itpo_jax.core.errors import require, require_choice
 from itpo_jax.core.programs import once
@@ -58,6 +58,8 @@ class _Identity:
 class RunRecord(_Identity, Record):
     """run.json. It holds no path, so the folder can be moved. Its version is the whole folder's."""
 
+    FORMAT: ClassVar[int] = 2  # version 1 has no coordinates, and its networks read observations
+
     settings: dict[str, Scalar]
     versions: dict[str, str]
 
@@ -78,7 +80,8 @@ class Run(_Identity):
         spaces, discount = self.spaces, self.settings.discount
         if self.policy is None:
             config = self.settings.stages[self.agent_name]
-            return once(AGENTS[self.agent_name].build, config, spaces.action_size, discount)
+            agent = once(AGENTS[self.agent_name].build, config, spaces.action_size, discount)
+            return once(holding, agent, tuple(dict(spaces.fixed_actions)))
         policy, config = self.given, self.settings.of(OWN, own.OwnConfig)
         if policy is None:
             require(
@@ -91,7 +94,8 @@ class Run(_Identity):
             policy = policies.imported(policy, spaces, config.activation, config.output)
         policies.require_same_policy(self.policy, policy)
         low, high = jnp.array(spaces.action_low), jnp.array(spaces.action_high)
-        return own.agent(config, policy, low, high, discount)
+        agent = own.agent(config, policies.on_states(policy, spaces), low, high, discount)
+        return holding(agent, tuple(dict(spaces.fixed_actions)))
 
     @property
     def trains_agent(self) -> bool:
@@ -116,6 +120,20 @@ class Run(_Identity):
     def program(self) -> Hashable:
         """Equal for runs whose compiled programs are the same."""
         return self.agent, self.spaces, self.task.body, tuple(flatten(self.settings).items())
+
+    def require_intact(self, stages: Iterable[str]) -> None:
+        """Refuses stages whose weights are not those that the safety check was made on."""
+        recorded = {
+            k: v for x in self.summary().trust.values() for k, v in (x.rests_on or {}).items()
+        }
+        for name in recorded.keys() & stages:
+            folder = remote.shown(self.path / name)
+            require(
+                self.digests([name]).get(name) == recorded[name],
+                f"The run is damaged: the weights in {folder} are missing, or are not those that "
+                f"were trained. Restore them from a copy, or delete {folder} and repeat the "
+                "training command.",
+            )
 
     def summary(self) -> Summary:
         require(

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from itpo_jax.core.errors import ItpoError, ItpoWarning, require
-from itpo_jax.core.files import cache_compilations
+from itpo_jax.core.files import cache_compilations, show_warning
 from itpo_jax.core.interrupts import Interrupted
 from itpo_jax.sweeps.plan import Sweep
 from itpo_jax.sweeps.work import Say, work
@@ -46,6 +46,7 @@ class _Worker:
     def __call__(self, sweep: Sweep, worker: int, workers: int) -> tuple[list[str], int]:
         cache_compilations()
         warnings.simplefilter("always", ItpoWarning)
+        warnings.showwarning = show_warning
         while True:
             try:
                 return work(sweep, worker, workers, functools.partial(print, flush=True))
@@ -67,6 +68,11 @@ def submit(
     sweep: Sweep, executor: str, jobs: int, options: Mapping[str, Any], logs: Path, say: Say
 ) -> tuple[list[str], int]:
     """Starts one job array and waits for it. The result is `work`'s, over all the jobs."""
+    require(
+        str(logs.resolve()).isprintable(),
+        f"{str(logs.resolve())!r} has a line break or another control character, which a job's "
+        "script cannot hold. Choose another --out.",
+    )
     try:
         import submitit
     except ImportError as error:

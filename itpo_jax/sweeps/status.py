@@ -2,6 +2,7 @@
 
 import functools
 import hashlib
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
@@ -32,6 +33,20 @@ class Status:
         self._runs: dict[str, Run] = {}
         self.stored = functools.cache(self._stored)
         self.finished = functools.cache(self._finished)
+        self._folder = functools.cache(self._folder_of)
+
+    def _folder_of(self, name: str) -> str:
+        """Where the usual folder has results on other rows, these get a folder of their own."""
+        results, fingerprint = remote.locate(self.sweep.out) / "results", self.data.fingerprint()
+        own = f"{name}-{fingerprint[:8]}"
+        files = (path for path in sorted(results.glob(f"{name}/[!.]*.json")) if Result.is_in(path))
+        other = any(Result.read(x).dataset.fingerprint != fingerprint for x in islice(files, 1))
+        return own if other or (results / own).exists() else name
+
+    def path(self, trial: Trial, kind: str = "results") -> Path:
+        """Returns the path of a trial's result, or of one that is `SUPERSEDED`."""
+        usual = self.sweep.path(kind, trial)
+        return usual.parent.with_name(self._folder(trial.data_name)) / usual.name
 
     def changed(self) -> None:
         """To be called once results or runs have been written."""
@@ -71,7 +86,7 @@ class Status:
 
     def result(self, trial: Trial) -> Result | None:
         """The stored one, if all that it rests on is as it was."""
-        result, run = self.stored(self.sweep.path("results", trial)), self.run(trial)
+        result, run = self.stored(self.path(trial)), self.run(trial)
         if result is None or result.dataset.fingerprint != run.fingerprint:
             return None
         winner = self.winner(trial)
@@ -85,8 +100,8 @@ class Status:
 
     def set_aside(self, trial: Trial) -> None:
         """Moves an outdated result to where reports do not look."""
-        if (path := self.sweep.path("results", trial)).exists():
-            content, kept = path.read_bytes(), self.sweep.path(SUPERSEDED, trial)
+        if (path := self.path(trial)).exists():
+            content, kept = path.read_bytes(), self.path(trial, SUPERSEDED)
             tag = hashlib.sha256(content).hexdigest()[:8]
             with replacing(kept.with_stem(f"{kept.stem}-{tag}")) as file:
                 file.write_bytes(content)

@@ -23,6 +23,7 @@ from itpo_jax.store.run import open_run
 from itpo_jax.sweeps.plan import Sweep, deal
 from itpo_jax.sweeps.status import Status, load_data, tuned
 from itpo_jax.sweeps.trials import EPISODE_SEEDS_APART, Trial
+from itpo_jax.training.matching import as_trained
 from itpo_jax.training.overlap import threads
 
 T = TypeVar("T")
@@ -129,7 +130,8 @@ class _Share:
         try:
             # Stored runs keep their own settings, which may differ from those of new ones.
             for runs in grouped(map(status.run, firsts), lambda run: run.program).values():
-                train_together(runs, status.data, parts, donors, self.sweep.log, paper_only)
+                data = as_trained(status.data, runs[0])
+                train_together(runs, data, parts, donors, self.sweep.log, paper_only)
         finally:
             status.changed()
 
@@ -185,7 +187,7 @@ class _Share:
         def on_result(result: Result) -> None:
             asked = {name: chosen.get(name, value) for name, value in trial.control.items()}
             record = dataclasses.replace(trial.record(), control=asked, tuned=chosen)
-            dataclasses.replace(result, trial=record).write(self.sweep.path("results", trial))
+            dataclasses.replace(result, trial=record).write(self.status.path(trial))
             self.status.stored.cache_clear()
             self._succeeded(trial)
             self.say(f"{trial.file_name}: gain {result.gain.mean:+.2f}")

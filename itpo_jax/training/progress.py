@@ -25,6 +25,19 @@ def is_trained(run: Run, stage: str) -> bool:
     )
 
 
+def require_undamaged(run: Run) -> None:
+    """Keeps changed weights that have no checksum of their own from passing for a new training."""
+    if (run.path / "summary.json").exists():
+        trained = (name for name in stages_of(run) if run.has(name))
+        run.require_intact(
+            [
+                x
+                for x in trained
+                if not checkpoints.is_sealed(run.path / x / "checkpoints", run.steps(x))
+            ]
+        )
+
+
 def can_be_judged(run: Run, sampler: str) -> bool:
     return all(is_trained(run, each) for each in judged_stages(run, sampler))
 

@@ -12,10 +12,10 @@ _BLOCK = 25
 
 def as_batch(data: Dataset, reward_scale: float, reward_shift: float = 0.0) -> Batch:
     return Batch(
-        observations=jnp.asarray(data.observations),
+        observations=jnp.asarray(data.states),
         actions=jnp.asarray(data.spaces.to_unit(data.actions)),
         rewards=jnp.asarray(reward_scale * data.rewards + reward_shift),
-        next_observations=jnp.asarray(data.next_observations),
+        next_observations=jnp.asarray(data.next_states),
         next_actions=jnp.asarray(data.spaces.to_unit(data.next_actions)),
         continues=jnp.asarray(~data.terminals, jnp.float32),
     )
@@ -34,4 +34,4 @@ def held_out_rows(rows: int, share: float, seed: int) -> np.ndarray:
 def first_states(data: Dataset, count: int, seed: int) -> np.ndarray:
     """[count, S], drawn from the first rows of the log's episodes."""
     firsts = np.flatnonzero(np.roll(data.episode_ends(), 1))
-    return data.observations[np.resize(np.random.default_rng(seed).permutation(firsts), count)]
+    return data.states[np.resize(np.random.default_rng(seed).permutation(firsts), count)]

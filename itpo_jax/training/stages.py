@@ -149,7 +149,7 @@ def _sampler_stage(run: Run, name: str) -> Stage:
 
     return Stage(
         name=name,
-        learner=lambda: once(spec.learner, config, run.spaces.observation_size),
+        learner=lambda: once(spec.learner, config, run.spaces.state_size),
         rows="with a successor",
         needs=(*_policy_stages(run) * bool(tilt), *["ensemble"] * residual),
         reads_policy=bool(tilt),
@@ -259,7 +259,7 @@ def load_state(run: Run, name: str, frozen: object = None) -> Any:
         f"The run {run.path} has not finished training its {name}. "
         "Repeat its training command to resume.",
     )
-    s = np.zeros((1, run.spaces.observation_size), np.float32)
+    s = np.zeros((1, run.spaces.state_size), np.float32)
     a = np.zeros((1, run.spaces.action_size), np.float32)
     rows = Batch(s, a, s[:, 0], s, a, s[:, 0], frozen=frozen)  # type: ignore[arg-type]
     like = jax.eval_shape(
@@ -295,5 +295,5 @@ def load_world(run: Run) -> World:
 
 
 def value_state(run: Run, world: World) -> ValueState:
-    starts = np.zeros((_FIRST_STATES, run.spaces.observation_size), np.float32)
+    starts = np.zeros((_FIRST_STATES, run.spaces.state_size), np.float32)
     return cast(ValueState, load_state(run, "value", (world, starts)))

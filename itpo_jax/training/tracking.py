@@ -5,12 +5,14 @@ import dataclasses
 import hashlib
 import importlib
 import json
+import uuid
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 from itpo_jax.core.errors import ItpoError, require_choice
 from itpo_jax.store import remote
+from itpo_jax.store.files import replacing
 from itpo_jax.store.metrics import Row
 from itpo_jax.store.run import open_run
 from itpo_jax.training.driver import OnRow
@@ -63,16 +65,20 @@ def _start_wandb(wandb: Any, path: Path) -> Any:
     del record["versions"]
     # The same folder resumes the same hosted run.
     name = hashlib.sha256(json.dumps([remote.shown(path.resolve()), record]).encode()).hexdigest()
-    try:
-        return wandb.init(
-            id=name[:16],
-            name=path.name,
-            dir=path,
-            config=record,
-            resume="allow",
-            reinit="create_new",
-        )
-    except wandb.Error as error:
-        raise ItpoError(
-            f"W&B did not start ({error}). Run `wandb login`, or set WANDB_MODE=offline."
-        ) from error
+    kept = path / ".wandb-id"
+    errors = []
+    # W&B never takes the id of a deleted run again, so a second attempt has a new one.
+    for id_ in (kept.read_text() if kept.exists() else name[:16], uuid.uuid4().hex[:16]):
+        try:
+            options = {"config": record, "resume": "allow", "reinit": "create_new"}
+            hosted = wandb.init(id=id_, name=path.name, dir=path, **options)
+        except wandb.Error as error:
+            errors.append(error)
+            continue
+        if errors:
+            with replacing(kept) as file:
+                file.write_text(id_)
+        return hosted
+    raise ItpoError(
+        f"W&B did not start ({errors[-1]}). Run `wandb login`, or set WANDB_MODE=offline."
+    ) from errors[-1]

@@ -48,3 +48,31 @@ def assert_true(data, count, episodes=12):
     found = transitions(**{name: getattr(data, name)[data.has_next] for name in NAMES[:4]})
     assert found <= transitions(**full())
     assert (data.has_next.sum(), len(found), len(data.episode_returns)) == (count, count, episodes)
+
+
+def heater():
+    """H: 600 rows, 10 s apart, with a new action on every fifth."""
+    s, rows = np.array([20.0, 20.0]), []
+    for row, action in enumerate(np.repeat(np.random.default_rng(0).uniform(0, 100, 120), 5)):
+        rows.append([10 * row, *s, action, -abs(s[1] - 40)])
+        s[0] += 0.05 * (20 - s[0]) + 0.02 * action
+        s[1] += 0.05 * (s[0] - s[1])
+    return dict(
+        zip(("time", "obs_0", "obs_1", "action", "reward"), np.transpose(rows), strict=True)
+    )
+
+
+def steps_of(log):
+    """The transitions of a Dataset, or of the heater's columns."""
+    if isinstance(log, dict):
+        s = np.c_[log["obs_0"], log["obs_1"]]
+        columns = s[:-1], log["action"][:-1], log["reward"][:-1], s[1:]
+    else:
+        columns = (getattr(log, name)[log.has_next] for name in NAMES[:4])
+    return transitions(*map(np.float32, columns))
+
+
+def csv(path, columns):
+    lines = [",".join(map(str, row)) for row in (columns, *zip(*columns.values(), strict=True))]
+    path.write_text("\n".join(lines) + "\n")
+    return path

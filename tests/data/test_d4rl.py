@@ -127,11 +127,9 @@ def test_a_cached_file_with_another_hash_is_used_with_a_warning(published):
     path = d4rl.FILES[NAME].path
     path.parent.mkdir()
     path.write_bytes(published + b"\0")
-    with pytest.warns(ItpoWarning, match="another checksum"):
-        assert load_dataset(NAME).origin.checksum == "mismatch"
-    path.write_bytes(published[:2000])
-    with pytest.warns(ItpoWarning), pytest.raises(ItpoError, match="damaged or cut short"):
+    with pytest.raises(ItpoError, match=r"another checksum.*a file of your own"):
         load_dataset(NAME)
+    assert load_dataset(path).origin.source == "file"
 
 
 def test_a_download_gets_the_umasks_mode(server):

@@ -117,8 +117,8 @@ def test_dones_include_timeouts():
     del rows["terminals"]
     for each in (with_terminals, rows | {"truncations": flags(6, 2)}):
         assert load_dataset(each).terminals.tolist() == flags(6, 5).tolist()
-    with pytest.warns(ItpoWarning, match="exactly 3 steps"):
-        load_dataset(rows)
+    assert not load_dataset(rows).terminals.any()  # both come at one length: a time limit
+    assert load_dataset(rows | {"dones": flags(6, 1, 5)}).terminals.sum() == 2
 
 
 @pytest.mark.parametrize("key", ["dones", "terminals"])

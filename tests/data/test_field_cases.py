@@ -137,10 +137,6 @@ def changed(**columns):
     return rows | {name: change(rows[name]) for name, change in columns.items()}
 
 
-def late(column):
-    return np.roll(column, 1, 0)
-
-
 def sentinel(value, rows):
     found = bare() | {"terminals": NEVER, "timeouts": LAST}
     found["observations"][rows, 2] = value
@@ -151,18 +147,7 @@ def interleaved(count, rows):
     return {name: x[ROWS.reshape(count, -1).T.ravel()] for name, x in rows.items()}
 
 
-def filled(rewards):
-    return np.where(FIRST, 0, late(rewards))
-
-
 FAULTS = [
-    ("actions look one row late", lambda: changed(actions=late, rewards=late)),
-    ("rewards look one row late", lambda: changed(rewards=late)),
-    ("rewards look one row late", lambda: changed(rewards=filled)),
-    (r"fill ±1.*may be scaled", lambda: changed(actions=lambda a: a / 2)),
-    ("4 interleaved", lambda: interleaved(4, bare() | {"terminals": NEVER, "timeouts": LAST})),
-    ("12 interleaved", lambda: interleaved(12, bare() | {"terminals": NEVER, "timeouts": LAST})),
-    ("3 interleaved", lambda: interleaved(3, full())),
     ("look discrete", lambda: changed(actions=lambda a: np.digitize(a, [-1, 1]))),
     ("look discrete", lambda: changed(actions=lambda a: 1.0 * np.digitize(a, [-1, 1]))),
     ("observation 2 is -9999", lambda: sentinel(-9999, slice(20, 25))),
@@ -181,6 +166,27 @@ def test_what_looks_wrong_is_named(message, make):
     assert list(data.findings) == [str(each.message) for each in caught]
 
 
+@pytest.mark.parametrize("count", [4, 12])
+def test_interleaved_environments_are_followed_by_their_successors_or_refused(count):
+    assert_true(load_dataset(interleaved(count, full())), 600)
+    with pytest.raises(ItpoError, match=f"{count} interleaved"):
+        load_dataset(interleaved(count, bare() | {"terminals": NEVER, "timeouts": LAST}))
+
+
+def test_rows_with_a_code_for_no_reading_are_set_aside():
+    with pytest.warns(ItpoWarning, match="set aside"):
+        assert_true(load_dataset(sentinel(-9999, slice(20, 25))), 582, episodes=13)
+
+
+def test_actions_in_other_units_than_the_tasks_are_refused():
+    halved = changed(actions=lambda a: a / 2)
+    with pytest.raises(ItpoError, match=r"fill ±1.*may be scaled"):
+        load_dataset(halved, env="Pendulum-v1")
+    assert len(load_dataset(halved, env="Pendulum-v1", action_bounds=(-2, 2))) == 600
+    with pytest.raises(ItpoError, match="far outside the bounds"):
+        load_dataset(changed(actions=lambda a: 50 * a), env="Pendulum-v1")
+
+
 def test_set_points_are_not_discrete_and_ids_untangle_environments():
     assert len(load_dataset(changed(actions=lambda a: np.where(a > 0, 20.0, 30.0)))) == 600
     assert_true(load_dataset(interleaved(4, bare() | {"episode": ROWS // 50})), 588)
@@ -191,7 +197,7 @@ def test_the_summary_gives_the_order_of_the_keys_and_the_still_columns():
     parts = {"observations/velocity": s[:, 2], "observations/angle": s[:, :2]}
     rows = {k: v for k, v in full().items() if "observations" not in k}
     summary = load_dataset(rows | parts | {"observations/door": NEVER}).summary()
-    assert "in this order: angle (2), door (1), velocity (1)" in summary
+    assert "in this order: velocity (1), angle (2), door (1)" in summary
     assert "never changes, so nothing can be learned of it: door" in summary
 
 

@@ -67,26 +67,27 @@ def test_every_form_gives_the_same_rows(tmp_path, rows, form, suffix):
 
 
 @pytest.mark.parametrize("suffix", [".npz", ".hdf5", None])
-def test_dict_observations_are_laid_out_in_sorted_order(tmp_path, rows, suffix):
+def test_dict_observations_keep_the_files_order(tmp_path, rows, suffix):
     nested = dict(rows)
     for key in ("observations", "next_observations"):
         nested[key] = {"speed": rows[key][:, 1:], "angle": rows[key][:, 0]}
         if suffix:
             nested |= {f"{key}/{part}": value for part, value in nested.pop(key).items()}
     data = load_dataset(save(tmp_path / f"log{suffix}", nested) if suffix else nested)
-    assert data.spaces.layout == (("angle", 1), ("speed", 2))
-    np.testing.assert_array_equal(data.observations, rows["observations"])
+    order = [0, 1, 2] if suffix == ".hdf5" else [1, 2, 0]  # HDF5 keeps a group sorted by name
+    assert data.spaces.layout[order.index(0) > 0] == ("angle", 1)
+    np.testing.assert_array_equal(data.observations, rows["observations"][:, order])
 
 
 FAULTS = {
-    "'rewards' is NaN.* row 17": lambda r: (
+    "'rewards', at row 17.* NaN": lambda r: (
         r | {"rewards": np.where(np.arange(20) == 17, np.nan, 0)}
     ),
-    "'actions' is NaN.* beyond float32 at row 0": lambda r: r | {"actions": np.full(20, 1e300)},
+    "'actions', at row 0.* beyond float32": lambda r: r | {"actions": np.full(20, 1e300)},
     "no 'actions'.*Its keys are": lambda r: renamed(r, actions="u"),
     "'observations' has 21 rows": lambda r: r | {"observations": np.ones((21, 3))},
     "could be the observations": lambda r: r | {"obs": r["observations"] + 1},
-    "'terminals' is 0.99 at row 0": lambda r: r | {"terminals": np.full(20, 0.99)},
+    "'terminals', at row 0.* is 0.99": lambda r: r | {"terminals": np.full(20, 0.99)},
     r"shape \(20, 8, 8, 3\)": lambda r: r | {"observations": np.ones((20, 8, 8, 3))},
     "'rewards' has 4 values per row": lambda r: r | {"rewards": np.ones((20, 4))},
     "'actions' holds": lambda r: r | {"actions": np.array([b"left"] * 20)},

@@ -7,8 +7,8 @@ import pytest
 
 from experiments import inspect
 from itpo_jax import ItpoError, load_dataset
-from itpo_jax.data import memory
-from itpo_jax.data.readers import text
+from itpo_jax.core import memory
+from itpo_jax.data.readers import sheets
 from tests.data.logs import LAST, assert_true, bare, full
 
 pytestmark = pytest.mark.filterwarnings("error::itpo_jax.ItpoWarning")
@@ -59,9 +59,9 @@ def test_every_form_gives_the_same_rows(tmp_path, form):
 
 
 def test_a_done_column_is_read_as_in_an_npz(tmp_path):
-    with pytest.warns(Warning, match="looks like a time limit"):
-        data = load(tmp_path, table(HEADER.replace("episode", "done"), 1 * LAST))
-        assert data.fingerprint() == load_dataset(bare() | {"done": LAST}).fingerprint()
+    data = load(tmp_path, table(HEADER.replace("episode", "done"), 1 * LAST))
+    assert data.fingerprint() == load_dataset(bare() | {"done": LAST}).fingerprint()
+    assert not data.terminals.any()  # all at one length: a time limit
 
 
 def test_obs_10_comes_after_obs_9(tmp_path):
@@ -81,14 +81,14 @@ def test_obs_10_comes_after_obs_9(tmp_path):
         ),
         (
             lambda: at_line(9, lambda x: "\n \n" + x[x.index(",") :]),
-            "line 11, column 'obs_0', has ''",
+            "line 11, column 'obs_0', is missing",
         ),
         (lambda: at_line(601, lambda x: "inf" + x[x.index(",") :]), "line 601, column 'obs_0'"),
         (lambda: at_line(601, lambda x: x[:12]), "line 601: it has 2 values"),
         (lambda: at_line(5, lambda x: '"1,234"' + x[x.index(",") :]), "line 5.*one decimal mark"),
         (lambda: 'obs,action,reward\n1,2,3\n"1,234",2,3\n', "line 3.*thousands or decimals"),
         (lambda: table().partition("\n")[2], "no header"),
-        (lambda: "", "no header"),
+        (lambda: "", "is empty"),
         (lambda: table(HEADER.replace("obs_2", "obs_1")), "Two columns are called 'obs_1'"),
         (lambda: table(HEADER.replace("obs_2", "state_2")), "could be the observations"),
         (lambda: table(HEADER.replace("action_0", "torque")), "no 'actions'.*torque.*columns="),
@@ -130,7 +130,7 @@ def test_lerobots_parquet(tmp_path):
     pq.write_table(pa.table({"task": ["x"]}), tmp_path / "meta" / "tasks.parquet")
     pq.write_table(pa.table(columns), path := tmp_path / "data" / "file-000.parquet")
     assert_true(data := load_dataset(tmp_path), 588)
-    assert data.terminals.sum() == 1
+    assert not data.terminals.any()
     columns["observation.state"][7] = None
     pq.write_table(pa.table(columns), path)
     with pytest.raises(ItpoError, match=r"row 7 .*'observation\.state'.*missing"):
@@ -141,7 +141,7 @@ def test_lerobots_parquet(tmp_path):
 
 
 def test_a_table_past_the_limit_is_refused_before_it_is_read(tmp_path, monkeypatch):
-    monkeypatch.setattr(text.Table, "blocks", None)
+    monkeypatch.setattr(sheets, "charset_normalizer", None)
     monkeypatch.setattr(memory, "host_memory", lambda: 30_000)  # its arrays take 14,400 bytes
     with pytest.raises(ItpoError, match="Use a part of the data"):
         load(tmp_path, table())

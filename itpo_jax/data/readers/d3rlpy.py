@@ -6,34 +6,37 @@ from typing import Any
 import numpy as np
 
 from itpo_jax.core.grouping import grouped
-from itpo_jax.data.columns import Columns, in_order, read_columns
+from itpo_jax.data.columns import Columns, read_columns, renamed
+from itpo_jax.data.names import Naming, in_order
 from itpo_jax.data.readers import episodic
 
 
-def recognises(raw: Mapping[str, Any]) -> bool:
-    return "episode_terminals" in raw or ("num_episodes" in raw and "actions_0" in raw)
+def recognises(raw: Mapping[str, Any], naming: Naming) -> bool:
+    flat = "episode_terminals" in raw and ("discrete_action" in raw or "version" in raw)
+    return flat or ("num_episodes" in raw and "actions_0" in raw)
 
 
-def read(raw: Mapping[str, Any], rewards: bool) -> Columns:
+def read(raw: Mapping[str, Any], naming: Naming, rewards: bool) -> Columns:
     if "episode_terminals" in raw:
-        return _read_flat(raw, rewards)
+        return _read_flat(raw, naming, rewards)
     # observations_3, or observations_3_0 and observations_3_1 for a tuple.
     numbered = [key.split("_") for key in in_order(raw) if key.rpartition("_")[2].isdecimal()]
     by_episode = grouped(numbered, lambda words: int(words[1]) if words[1].isdecimal() else -1)
     episodes = [
         {"/".join([words[0], *words[2:]]): raw["_".join(words)] for words in by_episode[index]}
-        for index in range(int(np.asarray(raw["num_episodes"])))
+        for index in sorted(by_episode.keys() - {-1})
     ]
-    return episodic.read(episodes, rewards)
+    return episodic.read([renamed(each, naming) for each in episodes], rewards)
 
 
-def _read_flat(raw: Mapping[str, Any], rewards: bool) -> Columns:
-    """Before version 1, a row held the reward of the step that led to it, and a first row 0."""
-    columns = read_columns(raw, rewards=rewards)
-    ends, paid = columns.arrays["episode_ends"], columns.arrays["rewards"]
-    first = np.append(True, ends[:-1])
-    if 1 < first.sum() < len(first) and not paid[first].any() and (paid[~first] != 0).mean() > 0.9:
-        columns.arrays["rewards"] = np.append(paid[1:], np.float32(0))
-        columns.arrays["final"] = np.append(ends[:-1], True)
+def _read_flat(raw: Mapping[str, Any], naming: Naming, rewards: bool) -> Columns:
+    """Up to 1.0.0, a file has no `version`, and a row holds the reward of the step before it."""
+    columns = read_columns(renamed(raw, naming), rewards=rewards)
+    arrays, columns.in_step = columns.arrays, True
+    if "terminals" in arrays:
+        arrays["terminals"] = arrays["terminals"] & arrays["episode_ends"]
+    if "version" not in raw:
+        arrays["rewards"] = np.append(arrays["rewards"][1:], np.float32(0))
+        arrays["final"] = np.append(arrays["episode_ends"][:-1], True)
         columns.notes.append("rewards moved up a row: early d3rlpy stored them one row late")
     return columns

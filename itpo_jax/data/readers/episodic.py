@@ -6,25 +6,36 @@ from typing import Any
 import numpy as np
 
 from itpo_jax.core.errors import ItpoError, require
-from itpo_jax.data.columns import Columns, field_of, read_columns
-from itpo_jax.data.memory import array_bytes, require_room
-from itpo_jax.envs.spaces import leaves
+from itpo_jax.core.memory import array_bytes, require_room
+from itpo_jax.data.columns import Columns, Parts, read_columns
+from itpo_jax.data.names import field_of, is_read
+from itpo_jax.envs.spaces import describe, leaves, places_of
 
 _FLAGS = ("terminals", "timeouts", "dones")
+_LAID_OUT = {"layout": {"observations", "next_observations"}, "action_layout": {"actions"}}
+_OPTIONAL: dict[str, Any] = {"cuts": False, "holes": ""}  # each with what it is in other pieces
 
 
 def _steps(episode: Mapping[str, Any]) -> dict[str, Any]:
-    """With a row for each step: a final observation is a successor, and one flag is the last's."""
-    parts = {key: x for key, x in leaves(episode).items() if field_of(key)}
-    steps: tuple[int, ...] = next(
-        (np.shape(x)[:1] for key, x in parts.items() if field_of(key) == "actions"), ()
+    """Returns a row for each step. A last observation is a successor; a lone flag is the last's."""
+    parts = {key: x for key, x in episode.items() if is_read(key)}
+    lengths = {key: np.shape(next(iter(leaves(x).values()), ()))[:1] for key, x in parts.items()}
+    steps = next(
+        (lengths[key][0] for key in parts if field_of(key) == "actions" and lengths[key]), 0
     )
+
+    def rows(tree: Any, some: slice) -> Any:
+        if isinstance(tree, Mapping):
+            kind = Parts if isinstance(tree, Parts) else dict
+            return kind((key, rows(part, some)) for key, part in tree.items())
+        return np.asarray(tree)[some]
+
     for key, values in list(parts.items()) if steps else ():
-        if field_of(key) in _FLAGS and np.ndim(values) == 0:
-            parts[key] = (np.arange(steps[0]) == steps[0] - 1) * np.asarray(values)
-        elif field_of(key) == "observations" and np.shape(values)[:1] == (steps[0] + 1,):
-            values, after = np.asarray(values), "/".join(["next_observations", *key.split("/")[1:]])
-            parts[key], parts[after] = values[:-1], values[1:]
+        if field_of(key) in _FLAGS and lengths[key] == ():
+            parts[key] = (np.arange(steps) == steps - 1) * np.asarray(*leaves(values).values())
+        elif field_of(key) == "observations" and lengths[key] == (steps + 1,):
+            after = "/".join(["next_observations", *key.split("/")[1:]])
+            parts[key], parts[after] = rows(values, slice(-1)), rows(values, slice(1, None))
     return parts
 
 
@@ -41,27 +52,50 @@ def read(episodes: Sequence[Mapping[str, Any]], rewards: bool = True) -> Columns
     return join(pieces, [f"episode {index}" for index in range(len(pieces))])
 
 
+def _arrange_as(first: Columns, piece: Columns) -> None:
+    """Brings parts of the same names into the same order."""
+    for attribute, fields in _LAID_OUT.items():
+        own, wanted = getattr(piece, attribute), getattr(first, attribute)
+        if own != wanted and sorted(own) == sorted(wanted):
+            setattr(piece, attribute, wanted)
+            for field in piece.arrays.keys() & fields:
+                piece.arrays[field] = piece.arrays[field][:, places_of(wanted, own)]
+
+
+def _form(piece: Columns) -> str:
+    others = sorted(piece.arrays.keys() - {*piece.clocks, *_OPTIONAL, "observations", "actions"})
+    layouts = (
+        f"observations of {describe(piece.layout)}; actions of {describe(piece.action_layout)}"
+    )
+    return f"{layouts}; {', '.join(others)}"
+
+
 def join(pieces: list[Columns], names: Sequence[str]) -> Columns:
-    """End to end, with an episode's end after each. Consumes them."""
-    for piece in pieces:
-        piece.end_at(np.arange(len(piece)) == len(piece) - 1)
-    first = pieces[0]
-
-    def form(piece: Columns) -> object:
-        return piece.layout, {field: x.shape[1:] for field, x in piece.arrays.items()}
-
+    """Returns the pieces end to end, each as episodes of its own. Consumes them."""
+    first, ids = pieces[0], 0
+    clocks = {key: kind for piece in pieces for key, kind in piece.clocks.items()}
+    fillers = dict.fromkeys(clocks, np.nan) | {
+        key: filler for key, filler in _OPTIONAL.items() if any(key in x.arrays for x in pieces)
+    }
     for piece, name in zip(pieces, names, strict=True):
-        require(
-            form(piece) == form(first),
-            f"{name} has other fields or widths than {names[0]}. Save them all alike.",
-        )
-    if "episode" in first.arrays:  # each piece counts its own
-        counts = np.cumsum([0, *(piece.arrays["episode"].max() + 1 for piece in pieces)])
-        for piece, count in zip(pieces, counts, strict=False):
-            piece.arrays["episode"] = piece.arrays["episode"] + count
+        _arrange_as(first, piece)
+        if _form(piece) != _form(first):
+            raise ItpoError(
+                f"{name} has other fields than {names[0]}: {_form(piece):.300}, against "
+                f"{_form(first):.300}. Save them all alike."
+            )
+    for index, piece in enumerate(pieces):
+        piece.arrays["piece"] = np.full(len(piece), index, np.int32)
+        for key in fillers.keys() - piece.arrays.keys():
+            piece.arrays[key] = np.full(
+                len(piece), fillers[key], object if key == "holes" else None
+            )
+        if "episode" in piece.arrays:  # each piece counts its own
+            piece.arrays["episode"] = piece.arrays["episode"] + ids
+            ids = piece.arrays["episode"].max() + 1
     first.arrays = {
         field: np.concatenate([piece.arrays.pop(field) for piece in pieces])
         for field in list(first.arrays)
     }
-    first.rows_read = len(first)
+    first.rows_read, first.clocks = len(first), clocks
     return first

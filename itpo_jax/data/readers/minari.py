@@ -5,6 +5,7 @@ import codecs
 import dataclasses
 import importlib.metadata
 import json
+import os
 import re
 import shutil
 import tempfile
@@ -12,14 +13,13 @@ from pathlib import Path
 
 import minari
 import numpy as np
-from minari.storage.datasets_root_dir import get_dataset_path
 from packaging.requirements import InvalidRequirement, Requirement
 from tqdm import tqdm
 
 from itpo_jax.core.errors import ItpoError, require, suggestion, warn
+from itpo_jax.core.memory import require_room
 from itpo_jax.data.columns import Columns, read_columns
 from itpo_jax.data.download import require_online
-from itpo_jax.data.memory import require_room
 from itpo_jax.envs.spaces import bounds_of, layout_of, leaves
 from itpo_jax.envs.tasks import OWN_TASKS, ROBOTICS_HINT, Task
 
@@ -35,6 +35,15 @@ _MOVED = {
 }
 
 
+# Only these are looked for online, so that a mistyped folder's name is sent to no one.
+_PUBLISHED = ("D4RL", "mujoco", "metaworld", "atari", "minigrid", "webagents")
+
+
+def _root() -> Path:
+    """Returns Minari's folder, which Minari's own function would create."""
+    return Path(os.environ.get("MINARI_DATASETS_PATH") or "~/.minari/datasets").expanduser()
+
+
 def current_id(name: str) -> str | None:
     """Today's id for an old-style one such as `door-human-v1`."""
     old = re.fullmatch(r"([a-z]+)-([a-z-]+)-v\d+", name)
@@ -43,10 +52,8 @@ def current_id(name: str) -> str | None:
 
 def is_dataset(name: str) -> bool:
     """Whether `name` is an id with a namespace, a local id, or a dataset's folder."""
-    return (
-        bool(re.fullmatch(r"([\w-]+/)+[\w-]+-v\d+", name))
-        or (_folder(name) / "metadata.json").is_file()
-    )
+    named = bool(re.fullmatch(r"([\w-]+/)+[\w-]+-v\d+", name)) and not Path(name).is_dir()
+    return named or os.path.isfile(_folder(name) / "metadata.json")  # noqa: PTH113 (never raises)
 
 
 def is_opened(source: object) -> bool:
@@ -69,17 +76,22 @@ def _without_mark(folder: Path) -> Path:
 
 def _folder(name: str) -> Path:
     given = Path(name).expanduser() / "data"
-    return given if (given / "metadata.json").is_file() else get_dataset_path(name) / "data"
+    return given if (given / "metadata.json").is_file() else _root() / name / "data"
 
 
 def open_dataset(name: str) -> minari.MinariDataset:
     folder = _folder(name)
     if not folder.is_dir():
         try:
+            require(
+                name.partition("/")[0] in _PUBLISHED,
+                f"it is no folder here, and only the namespaces {', '.join(_PUBLISHED)} are "
+                "fetched unasked (`minari download ID` fetches others).",
+            )
             require_online()
             minari.download_dataset(name)
         except Exception as error:  # each remote's client raises its own kinds
-            root = get_dataset_path()
+            root = _root()
             local = (path.parents[1] for path in root.glob("**/data/metadata.json"))
             near = suggestion(name, (path.relative_to(root).as_posix() for path in local))
             raise ItpoError(
@@ -163,13 +175,12 @@ def read_episodes(dataset: minari.MinariDataset) -> Columns:
             steps = len(episode.rewards)
             states = np.hstack(
                 [np.reshape(parts[path], (steps + 1, size)) for path, size in layout],
-                dtype=np.float32,
             )
             terminals = np.asarray(episode.terminations, bool).reshape(steps)
             for key, column in {
                 "observations": states[:-1],
                 "next_observations": states[1:],
-                "actions": np.asarray(episode.actions, np.float32),
+                "actions": np.asarray(episode.actions),
                 "rewards": episode.rewards,
                 "terminals": terminals,
                 "timeouts": (np.arange(steps) == steps - 1) & ~terminals,

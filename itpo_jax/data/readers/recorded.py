@@ -1,20 +1,28 @@
-"""The log that a `Controller` or `refine` keeps: a folder with a file for each episode."""
+"""The log that a `Controller` or `refine` keeps: a folder of episodes, or of pieces of them."""
 
 from collections.abc import Sequence
 from pathlib import Path
 
-from itpo_jax.data.columns import Columns
+from itpo_jax.core.errors import ItpoError
+from itpo_jax.data.columns import Columns, read_columns
 from itpo_jax.data.readers import episodic
-from itpo_jax.live.log import opened
+from itpo_jax.live.log import read_piece
 
 _FIELDS = ("observations", "actions", "rewards", "next_observations", "terminals", "timeouts")
 
 
 def read(paths: Sequence[Path]) -> Columns:
-    episodes = []
+    pieces = []
     for path in paths:
-        with opened(path) as episode:
-            episodes.append({name: episode[name] for name in _FIELDS})
-    columns = episodic.read(episodes)
-    columns.exact = columns.named = True
+        arrays = read_piece(path)
+        try:
+            pieces.append(read_columns({name: arrays[name] for name in _FIELDS}))
+            for message in pieces[-1].arrays.get("holes", ()):
+                if message:
+                    raise ItpoError(message)
+        except ItpoError as error:
+            raise ItpoError(f"{path}: {error} Or move that file away.") from error
+    columns = episodic.join(pieces, list(map(str, paths)))
+    del columns.arrays["piece"]  # an episode goes on wherever a successor is the next row
+    columns.exact = columns.in_step = True
     return columns

@@ -1,0 +1,66 @@
+"""Reads npz files: with no pickle, with sizes checked first, and with every checksum verified."""
+
+import contextlib
+import functools
+import zipfile
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+import numpy as np
+
+from itpo_jax.core.errors import damage, require
+from itpo_jax.core.memory import array_bytes, require_room
+
+_DIRECTORY_ENTRY = b"PK\x01\x02"
+Guard = Callable[[], contextlib.AbstractContextManager[None]]
+
+
+class Member:
+    """Reads itself on demand, so that only one stored array is in memory beside the results."""
+
+    def __init__(self, file: zipfile.ZipFile, name: str, guard: Guard) -> None:
+        self._file, self._name, self._guard = file, name, guard
+        with file.open(name) as stream:
+            old = np.lib.format.read_magic(stream) == (1, 0)
+            header = (
+                np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
+            )
+            self.shape, _, self.dtype = header(stream)
+        self.ndim, self.is_plain = len(self.shape), not self.dtype.hasobject
+
+    def __array__(self, dtype: object = None, copy: object = None) -> np.ndarray:
+        require(
+            self.is_plain,
+            f"{self._name.removesuffix('.npy')!r} holds pickled objects, which are never opened. "
+            "Save plain arrays, episodes end to end, and a dict's parts as 'observations/key'.",
+        )
+        with self._guard(), self._file.open(self._name) as stream:
+            array = np.lib.format.read_array(stream, allow_pickle=False)
+            if stream.read(1):  # the checksum is verified only at the end
+                raise ValueError(f"{self._name} is longer than its header says")
+        return array
+
+
+@contextlib.contextmanager
+def opened(
+    path: Path, remedy: str = "Replace it with a whole copy."
+) -> Iterator[dict[str, Member]]:
+    """Yields the file's arrays by name, still unread."""
+    guard = functools.partial(damage, path, remedy)
+    with contextlib.ExitStack() as stack:
+        with guard():
+            file = stack.enter_context(zipfile.ZipFile(path))
+            for entry in file.infolist():
+                file.open(entry).close()  # which compares the directory with the entry's own name
+                if _DIRECTORY_ENTRY in entry.comment + entry.extra[28:]:
+                    raise ValueError("its directory hides an entry")
+            names = [name for name in file.namelist() if name.endswith(".npy")]
+            members = {name.removesuffix(".npy"): Member(file, name, guard) for name in names}
+        yield members
+
+
+def read_all(path: Path, remedy: str) -> dict[str, np.ndarray]:
+    """Returns every array of the file."""
+    with opened(path, remedy) as members:
+        require_room(sum(map(array_bytes, members.values())), peak=2)
+        return {name: np.asarray(member) for name, member in members.items()}
