@@ -30,11 +30,21 @@ PAPER_SETTINGS = {
 }
 # Our own choice, for AntMaze and every other task that the table leaves out.
 UNLISTED_SETTINGS = PaperSettings(5, 1, 5e-6, 4096)
-# For the CPU presets' networks, on every task. BUILD_NOTES.md says how they were chosen.
-CPU_ETA, CPU_M = 2e-5, 8
+# For the CPU presets. BUILD_NOTES.md says how they were chosen.
+CPU_M = 8
+_ETA_PER_UPDATE = 5e-10  # of the critic's training
+_ETA_PER_UPDATE_WITH_FALLS = 1e-11
+_FEWEST_UPDATES = 2_000
 
 
-def paper_settings(task: str, preset: str) -> PaperSettings:
-    """Returns Algorithm 1's default settings for a run of this preset."""
+def paper_settings(task: str, preset: str, updates: int, can_fall: bool) -> PaperSettings:
+    """Returns Algorithm 1's default settings for a run whose critic has had so many updates.
+
+    Algorithm 1 imagines no fall, so where there can be one, only the critic keeps the body up.
+    """
     published = PAPER_SETTINGS.get(task, UNLISTED_SETTINGS)
-    return published if preset == "paper" else published._replace(eta=CPU_ETA, M=CPU_M)
+    if preset == "paper":
+        return published
+    rate = _ETA_PER_UPDATE_WITH_FALLS if can_fall else _ETA_PER_UPDATE
+    eta = float(f"{rate * max(updates, _FEWEST_UPDATES):.2g}")
+    return published._replace(eta=min(published.eta, eta), M=CPU_M)

@@ -53,7 +53,9 @@ def control_settings(run: Run, given: Mapping[str, object]) -> ControlSettings:
         owners = " or ".join(f"--sampler={each}" for each, own in SAMPLING.items() if name in own)
         warn(f"--{name} has no effect on the {sampler} sampler. It is for {owners}.")
     judged = _judged(run, summary.trust.get(sampler), asked)
-    control = control_for(asked, run.settings, judged, paper_settings(run.task.name, run.preset))
+    can_fall = run.task.healthy_range() is not None
+    paper = paper_settings(run.task.name, run.preset, run.steps(run.agent_name), can_fall)
+    control = control_for(asked, run.settings, judged, paper)
     require(
         not control.choices.critic
         or run.trains_agent

@@ -10,6 +10,7 @@ from itpo_jax.data.names import VECTORS, Clock
 
 _TOLERANCE = 0.5  # of the period: beyond it, a step is nearer to none or to two
 _OTHER_RATE = 0.1  # by which a whole episode's mean step may differ from the period
+_UNEVEN = 0.35  # a median error of the steps beyond which there is no one period
 _COARSE = 0.05  # share of rows with the time of the row before, if a clock has too few digits
 
 
@@ -48,7 +49,7 @@ def pace_of(times: np.ndarray, ends: np.ndarray, *, may_be_coarse: bool) -> Pace
         return Pace(float(steps[judged & ~wrong].mean()), wrong, judged, 0.0)
     jitter = float(np.median(np.abs(errors[judged])))
     wrong = np.abs(errors) > _TOLERANCE
-    if jitter > 1e-3:  # the times were measured, and not counted
+    if (np.abs(errors[judged & ~wrong]) > 1e-4).any():  # the times were measured, and not counted
         # A row that was stamped late makes one step long and its neighbour short.
         made_up = np.abs(errors[:-1] + errors[1:]) <= _TOLERANCE
         wrong &= ~((np.append(made_up, False) | np.append(False, made_up)) & (np.abs(errors) < 1))
@@ -124,7 +125,7 @@ def cut_at_gaps(columns: Columns) -> None:
     for key, pace in paces.items():
         if kinds[key] is Clock.MAYBE and (columns.timed or pace.share < 0.9 or pace.jitter > 0.1):
             continue
-        if pace.share < 0.5 or (otherwise_known and pace.jitter > 0.1):
+        if pace.share < 0.5 or pace.jitter > (0.1 if otherwise_known else _UNEVEN):
             uneven = uneven or (key if kinds[key] is Clock.TIME else None)
             continue
         _cut(columns, key, clocks[key], pace)

@@ -208,6 +208,7 @@ def _follow_actions(jumps: np.ndarray, actions: np.ndarray) -> np.ndarray:
     if jumps.any():
         change = np.abs(np.diff(actions, axis=0, prepend=actions[:1]))
         moved = (change > 3 * np.quantile(change[:: 1 + len(change) // _BLOCK], 0.75, 0)).any(1)
+        moved[0] = True  # nothing says what the action was before
         for _ in range(3):  # the response can take a few rows
             follows = jumps & moved
             if follows.sum() > 0.8 * jumps.sum() and moved.mean() ** follows.sum() < 1e-3:

@@ -92,7 +92,7 @@ def clock_kind(name: str) -> Clock | None:
     if _COUNTER.fullmatch(word):
         return Clock.COUNTER
     # A capital T is more often a temperature.
-    if _TIME.fullmatch(word) and not re.fullmatch(r"T(_?\w{1,3})?", bare.replace("TIME", "time")):
+    if _TIME.fullmatch(word) and not re.fullmatch(r"T(s|S|_\w+)?", bare):
         return Clock.TIME
     return Clock.MAYBE if _MAYBE.fullmatch(word) and not field_of(name) else None
 

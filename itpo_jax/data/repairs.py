@@ -150,7 +150,7 @@ def _read_masks(columns: Columns) -> None:
 def _fold_final_rows(columns: Columns, final: np.ndarray, *, flags_late: bool) -> None:
     """Some tools give an episode's final observation a row. It is the successor, and no step."""
     arrays, ends = columns.arrays, columns.ends()
-    before = np.append(final[1:], False) & ~(ends & flags_late & ~columns.ends_marked)
+    before = np.append(final[1:], False) & ~(ends & (flags_late and not columns.ends_marked))
     if flags_late:
         for name in arrays.keys() & {"terminals", "dones", "timeouts"}:
             arrays[name] = (np.append(arrays[name][1:], False) & before) | arrays[name]

@@ -34,10 +34,9 @@ def with_dates(clocks: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
     found = {name: clocks[name] for name in known}
     for name in known.keys() - dates if dates else ():
         if np.abs(known[name]).max() < 1e8:
-            # Only where that makes it no less even: it may be a count, or the time since the start.
+            # One that never nears midnight may be a count, or the time since the start.
             both = clocks[dates[0]] + clocks[name] % DAY
-            moved = np.diff(clocks[dates[0]]) != 0
-            if moved.any() and (np.abs(np.diff(both)[moved]) < DAY / 2).mean() > 0.5:
+            if np.ptp(known[dates[0]]) and np.ptp(known[name] % DAY) > DAY / 2:
                 found[name] = both
     return found
 

@@ -28,7 +28,8 @@ def _settings(trial: Trial) -> Settings:
 
 
 def _action(trial: Trial, control: Changes) -> float:
-    settings, paper = _settings(trial), paper_settings(_task(trial), trial.preset)
+    settings = _settings(trial)
+    paper = paper_settings(_task(trial), trial.preset, updates=0, can_fall=False)  # η costs nothing
     return cost.action_flops(settings, trial.agent, control_for(control, settings, {}, paper))
 
 

@@ -36,7 +36,10 @@ class SamplerConfig(FitConfig):
 # What `small` makes of both samplers. The ensemble does most of the work.
 SMALL_RESIDUAL: Changes = {"predicts": "residual", "steps": 2_000, "width": 64, "depth": 2}
 # The same in a run for Algorithm 1 alone, which has no ensemble.
-SMALL_ALONE: Changes = {"predicts": "change", "steps": 20_000, "width": 128, "depth": 3}
+SMALL_ALONE: Changes = {
+    **{"predicts": "change", "steps": 10_000, "width": 128, "depth": 3},
+    **{"muon": True, "learning_rate": 1e-2},
+}
 _WIDEST_RESIDUAL = 5.0  # in the ensemble's standard deviations
 
 

@@ -5,6 +5,7 @@ import decimal
 import shutil
 import subprocess
 import sys
+import warnings
 import zipfile
 
 import h5py
@@ -114,8 +115,8 @@ def test_a_western_code_page_keeps_its_names(tmp_path):
     assert steps_of(data) == steps_of(heater())
 
 
-@pytest.mark.filterwarnings("ignore::itpo_jax.ItpoWarning")
 def test_few_columns_switches_and_very_many_columns(tmp_path):
+    warnings.filterwarnings("ignore", ".*(no .terminals|neither .timeouts|look discrete)")
     rows, options = heater(), {"reward": lambda s, a: -s[:, 0]}
     data = load_dataset(
         csv(tmp_path / "a.csv", {"u": rows["action"], "y": rows["obs_0"]}), **options
@@ -151,7 +152,6 @@ def test_a_workbook(tmp_path):
         load_dataset(path)
 
 
-@pytest.mark.filterwarnings("ignore::itpo_jax.ItpoWarning")
 def test_the_real_heaters_files(real_data):
     folder, options = real_data / "logs" / "tclab", {"reward": lambda s, a: -s[:, 0]}
     with pytest.raises(ItpoError, match=r"no header.*column0, column1, column2"):
@@ -166,7 +166,7 @@ def test_the_real_heaters_files(real_data):
 
 def test_parquets_other_types(tmp_path):
     rows = bare()
-    s, times = rows["observations"], [None if i == 7 else 1000 * i for i in ROWS % 50]
+    s, times = rows["observations"], [None if i == 7 else 1000 * (i % 50) for i in range(600)]
     tensors = pa.FixedShapeTensorArray.from_numpy_ndarray
     table = pa.table(
         {
