@@ -11,6 +11,8 @@ from itpo_jax.data.names import VECTORS, Clock
 _TOLERANCE = 0.5  # of the period: beyond it, a step is nearer to none or to two
 _OTHER_RATE = 0.1  # by which a whole episode's mean step may differ from the period
 _UNEVEN = 0.35  # a median error of the steps beyond which there is no one period
+_SAMPLE = 100_000
+_STALL = 10  # periods: a shorter gap costs a step, and does not end the episode
 _COARSE = 0.05  # share of rows with the time of the row before, if a clock has too few digits
 
 
@@ -91,9 +93,15 @@ def _best_order(columns: Columns, key: str) -> np.ndarray | None:
     return best
 
 
+def _by_rank(columns: Columns) -> list[str]:
+    """Returns the clocks: the surest first, and of those the finest."""
+    ticks = {key: len(np.unique(columns.arrays[key][:_SAMPLE])) for key in columns.clocks}
+    return sorted(ticks, key=lambda key: (columns.clocks[key], -ticks[key]))
+
+
 def put_in_order(columns: Columns) -> None:
     """Orders the rows by the first clock that steps evenly in some order."""
-    for key in sorted(columns.clocks, key=columns.clocks.__getitem__):
+    for key in _by_rank(columns):
         if columns.clocks[key] is Clock.MAYBE or (order := _best_order(columns, key)) is None:
             continue
         if reordered := bool((np.diff(order) < 0).any()):
@@ -112,7 +120,7 @@ def put_in_order(columns: Columns) -> None:
 def cut_at_gaps(columns: Columns) -> None:
     """Marks the rows whose next row is not one period later, and removes the clocks."""
     ends, kinds = columns.ends(), columns.clocks
-    clocks = {key: columns.arrays.pop(key) for key in sorted(kinds, key=kinds.__getitem__)}
+    clocks = {key: columns.arrays.pop(key) for key in _by_rank(columns)}
     paces = {
         key: pace
         for key, times in clocks.items()
@@ -126,14 +134,15 @@ def cut_at_gaps(columns: Columns) -> None:
         if kinds[key] is Clock.MAYBE and (columns.timed or pace.share < 0.9 or pace.jitter > 0.1):
             continue
         if pace.share < 0.5 or pace.jitter > (0.1 if otherwise_known else _UNEVEN):
-            uneven = uneven or (key if kinds[key] is Clock.TIME else None)
+            shuffled = kinds[key] is Clock.COUNTER and (np.diff(clocks[key]) < 0).mean() > 0.3
+            uneven = uneven or (key if kinds[key] is Clock.TIME or shuffled else None)
             continue
         _cut(columns, key, clocks[key], pace)
     if uneven and not otherwise_known and not columns.timed:
         steps = np.diff(clocks[uneven])[paces[uneven].judged]
         low, middle, high = np.nanquantile(steps, [0.1, 0.5, 0.9], method="nearest")
         raise ItpoError(
-            f"The rows are not evenly spaced: the {uneven} steps by {low:.4g} to {high:.4g} s, "
+            f"The rows are not evenly spaced: the {uneven} steps by {low:.4g} to {high:.4g}, "
             f"with a median of {middle:.4g}. Resample the log at one rate, or give its runs a "
             "column of episode ids. If each row is one step whatever the clock says, give "
             "columns={'step': []}, or --columns.step=."
@@ -141,13 +150,16 @@ def cut_at_gaps(columns: Columns) -> None:
 
 
 def _cut(columns: Columns, key: str, times: np.ndarray, pace: Pace) -> None:
-    ticks = len(np.unique(times[:100_000]))
+    ticks = len(np.unique(times[:_SAMPLE]))
     counts = key == "clock t" and pace.period == 1
     if columns.clocks[key] <= Clock.DATED and ticks > 2 and not counts:
         columns.period = min(columns.period or np.inf, float(f"{pace.period:.4g}"))
     columns.timed = True
     if new := (pace.wrong & ~columns.ends()[:-1]).sum():
-        columns.mark("cuts", np.append(pace.wrong, False))
+        steps = np.diff(times, append=np.nan)
+        fresh = np.append(pace.wrong, False) & ~columns.ends()
+        columns.mark("stalls", fresh & (steps >= 0) & (steps < _STALL * pace.period))
+        columns.mark("cuts", fresh)
         columns.notes.append(
             f"the log is cut at {new:,} rows after which the {key} does not step by its usual "
             f"{pace.period:.4g}"

@@ -41,8 +41,9 @@ class Columns:
     Attributes:
       arrays: a value for each row, by the keys of `ALIASES` and of `clocks`, and by these:
         `piece` numbers the files or sequences; `cuts` marks rows whose next row is not the next
-        step; `unknown` marks rows whose stored successor is false; `final` marks rows that only
-        hold an episode's last observation; and `holes` says where an action or reward is NaN.
+        step, and `stalls` those of them after which the episode goes on; `unknown` marks rows
+        whose stored successor is false; `final` marks rows that only hold an episode's last
+        observation; and `holes` says where an action or reward is NaN.
       layout: of the observations.
       action_layout: of the actions.
       clocks: the keys of the arrays that may be a clock, each with how sure that is.

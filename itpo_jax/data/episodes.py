@@ -78,7 +78,8 @@ def to_transitions(
             notes.append(f"{count:,} {what}")
 
     actions, rewards = arrays.pop("actions"), arrays.pop("rewards")
-    returns = np.bincount(np.cumsum(ends) - ends, weights=rewards)
+    last = ends & ~arrays.get("stalls", none)
+    returns = np.bincount(np.cumsum(last) - last, weights=rewards)
     kept = np.flatnonzero(keep)
     next_actions = actions[kept + ~ends[kept]]
     if unknown.any():
@@ -98,6 +99,11 @@ def to_transitions(
         rows_read=columns.rows_read,
         notes=tuple(notes),
     )
+
+
+def _restarts(columns: Columns) -> bool:
+    arrays = columns.arrays
+    return "stalls" in arrays and bool((arrays["cuts"] & ~arrays["stalls"]).any())
 
 
 def _flags(columns: Columns, stored: bool, step_limit: int | None) -> tuple[np.ndarray, np.ndarray]:
@@ -124,7 +130,7 @@ def _flags(columns: Columns, stored: bool, step_limit: int | None) -> tuple[np.n
         others = ends if columns.ends_marked else ends & ~terminals
         timeouts = (none if timeouts is None else timeouts) | others
     # A clock that starts again has shown the resets.
-    if timeouts is None and not stored and not (columns.timed and "cuts" in arrays):
+    if timeouts is None and not stored and not _restarts(columns):
         if step_limit is None and not columns.timed:
             warn(
                 "The data has neither 'timeouts' nor 'next_observations', so a reset after a time "

@@ -38,6 +38,7 @@ def with_dates(clocks: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
             both = clocks[dates[0]] + clocks[name] % DAY
             if np.ptp(known[dates[0]]) and np.ptp(known[name] % DAY) > DAY / 2:
                 found[name] = both
+                found.pop(dates[0], None)
     return found
 
 

@@ -39,7 +39,7 @@ def _misses(inputs: np.ndarray, targets: np.ndarray, linear: bool = False) -> np
     x, misses = x - x.mean(0), []
     for strength in (1e-8, 1e-5, 1e-3, 1e-1):
         fit = _ridge(x, strength)
-        leverage = np.minimum((x * fit.T).sum(1), 0.999)
+        leverage = np.minimum((x * fit.T).sum(1) + 1 / len(x), 1 - 1e-12)  # with the mean's share
         misses.append((y - x @ (fit @ y)) / (1 - leverage)[:, None])
     best = np.square(misses).mean(1).argmin(0)
     return np.asarray(np.take_along_axis(np.array(misses), best[None, None], 0)[0])

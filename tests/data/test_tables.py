@@ -155,8 +155,9 @@ def test_the_real_robots_logs_through_the_command(real_data, tmp_path, capsys):
     assert "no 'rewards'" in capsys.readouterr().err
     assert inspect.main([*flags, f"--reward={tmp_path}/tip.py:low"]) == 0
     printed = capsys.readouterr().out
-    assert "38,564 rows read, 38,467 usable" in printed
-    assert "cut at 83 rows" in printed  # where the loop overran its 2.5 ms
+    assert "38,564 rows read, 38,474 usable" in printed
+    assert "14 episodes" in printed
+    assert "cut at 76 rows" in printed  # where the loop overran its 2.5 ms
     assert "pos_meas1 (1), pos_meas2 (1), vel_meas1 (1), vel_meas2 (1)" in printed
     assert "Nothing looks wrong" in printed
     assert (tmp_path / "log.png").read_bytes().startswith(b"\x89PNG")

@@ -19,10 +19,8 @@ FIRST, WORKING = ROWS % 50 == 0, ROWS % 100 < 80
 START = datetime.datetime(2026, 1, 31, 23, 10)
 
 
-def load(folder, columns, rows=ROWS, **options):
-    return load_dataset(
-        csv(folder / "log.csv", {k: v[rows] for k, v in columns.items()}), **options
-    )
+def load(folder, log, rows=ROWS, **options):
+    return load_dataset(csv(folder / "log.csv", {k: v[rows] for k, v in log.items()}), **options)
 
 
 def assert_heater(data, count, episodes, period=10):
@@ -67,7 +65,7 @@ def test_a_clock_orders_the_rows_and_finds_the_gaps(tmp_path, clock):
 def test_other_clocks(tmp_path):
     assert_heater(load(tmp_path, with_clock(Time=dates("%H:%M:%S"))), 599, 1)  # past midnight
     assert_heater(load(tmp_path, with_clock(Date=dates("%Y-%m-%d %H:%M")), WORKING), 474, 6)
-    assert_heater(load(tmp_path, with_clock(step=ROWS), ROWS != 77), 597, 2, period=None)
+    assert_heater(load(tmp_path, with_clock(step=ROWS), ROWS != 77), 597, 1, period=None)
     assert_heater(load(tmp_path, with_clock(T=10 * ROWS), WORKING), 474, 6, period=None)
     assert_heater(load(tmp_path, with_clock(time=10 * (ROWS % 300))), 598, 2)
     assert_heater(load(tmp_path, with_clock(time=10 * ROWS - 3600 * (ROWS >= 450))), 598, 2)
@@ -89,7 +87,7 @@ def test_rows_with_no_reading_cut_the_log(tmp_path):
 def test_only_one_rate_is_learned(tmp_path):
     for name, rows in {"a.csv": ROWS[:300], "b.csv": ROWS[300::5]}.items():
         csv(tmp_path / name, {k: x[rows] for k, x in heater().items()})
-    assert_heater(load_dataset(tmp_path), 299, 61)
+    assert_heater(load_dataset(tmp_path), 299, 2)
     uneven = with_clock(time=np.random.default_rng(0).exponential(10, 600).cumsum())
     with pytest.raises(ItpoError, match=r"not evenly spaced.*steps by"):
         load(tmp_path, uneven)

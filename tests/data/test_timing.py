@@ -12,11 +12,8 @@ def test_the_error_is_that_of_fits_which_leave_a_row_out_whatever_columns_repeat
     x = rng.normal(size=(400, 3))
     y = x @ rng.normal(size=(3, 2)) + rng.normal(0, 0.1, (400, 2))
     rest = ~np.eye(400, dtype=bool)
-    centred, target = x - x.mean(0), y - y.mean(0)
-    misses = [
-        target[i] - centred[i] @ np.linalg.lstsq(centred[rest[i]], target[rest[i]])[0]
-        for i in range(400)
-    ]
+    ones = np.c_[x, np.ones(400)]
+    misses = [y[i] - ones[i] @ np.linalg.lstsq(ones[rest[i]], y[rest[i]])[0] for i in range(400)]
     padded = np.c_[x, x[:, 0], np.full(400, 7.0)]
     expected = np.square(misses).mean(0)
     assert timing.unexplained(padded, y, linear=True) == pytest.approx(expected, rel=1e-3)
@@ -24,4 +21,9 @@ def test_the_error_is_that_of_fits_which_leave_a_row_out_whatever_columns_repeat
 
 def test_inputs_that_stand_still_leave_the_variance():
     y = np.random.default_rng(0).normal(size=(300, 2))
-    assert timing.unexplained(np.full((300, 4), 7.0), y) == pytest.approx(y.var(0))
+    assert timing.unexplained(np.full((300, 4), 7.0), y) == pytest.approx(y.var(0), rel=0.01)
+
+
+def test_more_features_than_rows_explain_no_noise():
+    rng = np.random.default_rng(0)
+    assert timing.unexplained(rng.normal(size=(300, 130)), rng.normal(size=(300, 4))).min() > 0.7

@@ -15,7 +15,6 @@ import pytest
 
 import itpo_jax
 from experiments import itpo_eval, plot, train
-from itpo_jax.config.paper import CPU_ETA
 from itpo_jax.control.model import load_trained, model_of
 from itpo_jax.control.settings import control_settings
 from itpo_jax.store.run import open_run
@@ -104,7 +103,7 @@ def test_an_untrusted_model_leaves_the_base_policy_exactly_as_it_is(run, tmp_pat
 
 def test_the_paper_update_takes_its_table_and_imagines_no_falls(run):
     opened = open_run(run)
-    for preset, (eta, M) in {"paper": (5e-5, 8192), "small": (CPU_ETA, 8)}.items():
+    for preset, (eta, M) in {"paper": (5e-5, 8192), "small": (2e-8, 8)}.items():
         asked = {"update": "paper", "sampler": "diffusion"}
         paper = control_settings(dataclasses.replace(opened, preset=preset), asked)
         assert [paper.flat()[name] for name in ("H", "E", "eta", "M", "K")] == [5, 1, eta, M, 10]

@@ -128,10 +128,11 @@ def test_misuse_of_observe_is_named(tmp_path):
     with pytest.raises(ItpoError, match="no action to observe"):
         controller.observe([1], 0)
     controller.act([1])
-    for bad in (np.nan, "1", [1, 2], np.ones(2), None):
+    for bad in (np.nan, 1e39, "1", [1, 2], np.ones(2), None):
         with pytest.raises(ItpoError, match="one finite number"):
             controller.observe([1], bad)
-    with pytest.raises(ItpoError, match="`observe` after every `act`"):
+    controller.act([1])  # after a refusal, the log is cut and control goes on
+    with pytest.warns(ItpoWarning, match="`observe` after every `act`"):
         controller.act([1])
     (tmp_path / "file").touch()
     with pytest.raises(ItpoError, match="Cannot write a log"):

@@ -107,7 +107,7 @@ def test_a_users_own_policy_is_traced_into_the_file(pendulum_log, tmp_path, act_
     data = itpo_jax.load_dataset(pendulum_log, env="Pendulum-v1")
     run = itpo_jax.train(data, tmp_path / "run", policy=policy, **TINY)
     settings = SETTINGS | {"policy": policy, "act_first": act_first}
-    path = itpo_jax.export(run, tmp_path / "own.itpo", **settings)
+    path = itpo_jax.export(run, tmp_path / "own.npz", **settings)
     wanted = outputs(itpo_jax.load_controller(run, **settings))
     np.testing.assert_allclose(outputs(itpo_jax.load_exported(path)), wanted, 1e-5, 1e-6)
     assert wanted[1, 3] > 1e-3  # it adapts
@@ -116,11 +116,15 @@ def test_a_users_own_policy_is_traced_into_the_file(pendulum_log, tmp_path, act_
 def test_a_wrong_file_is_named_and_a_users_is_not_replaced(tiny_run, exported, tmp_path, capsys):
     with np.load(exported) as file:
         arrays = dict(file)
-    later = arrays["itpo_controller"].tobytes().replace(b'"format":1', b'"format":2')
+    later = arrays["itpo_controller"].tobytes().replace(b'"format":2', b'"format":3')
+    unknown = arrays["itpo_controller"].tobytes().replace(b'"tanh"', b'"wobble"')
     cases = {
-        "format version 2": arrays | {"itpo_controller": np.frombuffer(later, np.uint8)},
+        "format version 3": arrays | {"itpo_controller": np.frombuffer(later, np.uint8)},
         "cannot run": arrays | {"programs/step": np.zeros(9, np.uint8)},
-        "is damaged": arrays | {"weights/0": np.array([{}])},
+        "holds pickled objects": arrays | {"weights/0": np.array([{}])},
+        "is damaged": arrays | {"weights/0": np.ones((3, 3, 3))},
+        "damaged.*recursion": arrays | {"itpo_controller": np.frombuffer(b"[" * 10**6, np.uint8)},
+        "damaged.*wobble": arrays | {"itpo_controller": np.frombuffer(unknown, np.uint8)},
         "not an exported controller": {"mine": np.ones(1)},
     }
     for message, content in cases.items():
@@ -129,6 +133,8 @@ def test_a_wrong_file_is_named_and_a_users_is_not_replaced(tiny_run, exported, t
             itpo_jax.load_exported(path)
     assert export.main([f"--run_dir={tiny_run}", f"--out={path}"]) == 2
     assert "not one of itpo-jax's own" in capsys.readouterr().err
+    with pytest.raises(itpo_jax.ItpoError, match=r"exported as \.npz"):
+        itpo_jax.export(tiny_run, tmp_path / "controller.onnx")
     with pytest.raises(itpo_jax.ItpoError, match="There is no file"):
         itpo_jax.load_exported(tmp_path)
 

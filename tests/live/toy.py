@@ -1,5 +1,7 @@
 """A controller whose every number can be worked out by hand."""
 
+import functools
+
 import jax.numpy as jnp
 import optax
 
@@ -33,16 +35,29 @@ def bound(act_first=False, on_trace=lambda: None):
         )
         return watched(itpo(MODEL, weight, optax.sgd(0.01), H=0), watch)
 
-    return BoundPlanner(jnp.zeros(()), planner)
+    return BoundPlanner(
+        jnp.zeros(()), planner, forecast=lambda _, s, a: (s + 1 + 10 * a, 2 + 0 * s)
+    )
 
 
-def controller(act_first=False, *, around=lambda step: step, on_trace=lambda: None, **options):
-    flat = Flat(made := bound(act_first, on_trace), 1)
+@functools.cache
+def _compiled(act_first, on_trace):
+    made = bound(act_first, on_trace or (lambda: None))
+    return made, Flat(made, 1)
+
+
+def controller(
+    act_first=False, *, around=lambda step: step, on_trace=None, stored=((), None), **options
+):
+    made, flat = _compiled(act_first, on_trace)
     programs = Programs(
         weights=flat_weights(made),
         start=flat.start,
         step=around(flat.compiled_step),
         answer=flat.host_answer if act_first else None,
+        forecast=flat.forecast,
+        base_returns=stored[0],
+        base_limit=stored[1],
         players=Players(base="base", adapted="adapted"),
     )
     return Controller(programs, SPACES, **options)

@@ -82,10 +82,14 @@ class World:
 
 
 def end_of(out, names):
-    results = {name: json.loads(Path(out, name).read_text()) for name in names}
+    """Results on the final data, which may be in a folder beside those on earlier data."""
+    wanted = json.loads(Path("unbroken", names[0]).read_text())["dataset"]
+    found = {x: json.loads(x.read_text()) for x in sorted(Path(out).glob("results/*/[!.]*"))}
+    paths = [path for path, result in found.items() if result["dataset"] == wanted]
+    results = {path.name: found[path] for path in paths}
     for result in results.values():
         del result["base"]["ms_per_step"], result["adapted"]["ms_per_step"]
-    assert report.main([*(f"{out}/{name}" for name in names), f"--out={out}/report"]) == 0
+    assert report.main([*map(str, paths), f"--out={out}/report"]) == 0
     return results, Path(out, "report", "gains.csv").read_text()
 
 

@@ -83,7 +83,7 @@ def test_two_files_of_one_name_are_refused(run, pendulum_log, tmp_path):
     assert "would share the name" in run(data=both, status=2)
 
 
-def test_other_data_is_new_work_and_a_missing_file_is_named(run, pendulum_log, tmp_path):
+def test_other_datas_results_are_kept_too_and_a_missing_file_is_named(run, pendulum_log, tmp_path):
     a, b = two_logs(pendulum_log, tmp_path)
     run(data=a)
     (first,) = results(tmp_path)
@@ -91,13 +91,12 @@ def test_other_data_is_new_work_and_a_missing_file_is_named(run, pendulum_log, t
     assert results(tmp_path) == [first]
     assert "1 of 1 trials to do" in run("--dry_run", data=b)
     assert "Training" in run(data=b)
-    (second,) = results(tmp_path)
+    (second,) = (each for each in results(tmp_path) if each != first)
     assert second["dataset"]["fingerprint"] != first["dataset"]["fingerprint"]
-    (kept,) = tmp_path.glob("out/superseded/*/*")
-    assert json.loads(kept.read_text()) == first
     assert report.main([f"{tmp_path}/out"]) == 0
-    assert len((tmp_path / "out/report/gains.csv").read_text().splitlines()) == 2
-    assert "Training" not in run(data=a)
+    assert len((tmp_path / "out/report/gains.csv").read_text().splitlines()) == 3
+    assert ": gain" not in run(data=b) + run(data=a)
+    assert sorted(results(tmp_path), key=str) == sorted([first, second], key=str)
 
 
 def test_a_deleted_stage_is_trained_and_results_stand_without_their_runs(run, tmp_path):
