@@ -18,10 +18,12 @@ def _offsets(columns: Columns) -> dict[int, float]:
     s, stored = columns.arrays["observations"], columns.arrays.get("next_observations")
     low, high = s.min(0).astype(float), s.max(0).astype(float)
     middle, found = (low + high) / 2, {}
-    for column in np.flatnonzero((np.abs(middle) > high - low) & (high > low)).tolist():
+    spacing = np.spacing(np.abs(middle).astype(np.float32))
+    moves = (high - low > 16 * spacing) | (high - low > 1e-3)  # by more than a solver's residue
+    for column in np.flatnonzero((np.abs(middle) > high - low) & moves).tolist():
         steps = np.diff(s[:, column]) if stored is None else stored[:, column] - s[:, column]
         steps = np.abs(steps[steps != 0])
-        if steps.size and np.spacing(np.float32(abs(middle[column]))) > _LOST * np.median(steps):
+        if steps.size and spacing[column] > _LOST * np.quantile(steps, 0.75):
             found[column] = float(np.float32(middle[column]))
     return found
 
@@ -65,27 +67,25 @@ def _angle(column: int, values: np.ndarray, steps: np.ndarray, calm: np.ndarray)
     `steps` is NaN where an episode ends, and `calm` says where the other columns step as usual.
     """
     low, high = float(values.min()), float(values.max())
-    sizes = np.nan_to_num(np.abs(steps))
-    wraps = np.flatnonzero(sizes > 0.6 * (high - low))
-    sizes[wraps] = 0
-    if not len(wraps) or not sizes.any() or np.quantile(sizes, 0.99) > 0.3 * (high - low):
-        return None
-    nearby = sizes[(wraps[:, None] + np.arange(-3, 4)).clip(0, len(sizes) - 1)].max(1)
-    allowed = 3 * nearby + 2 * sizes[sizes > 0].min()
+    wraps = np.flatnonzero(np.abs(steps) > 0.6 * (high - low))
+    digit = np.abs(steps[np.abs(steps) > 0]).min()
     # Other periods are also those of a switch or a reset, so they need more evidence.
     goes_round = len(wraps) > 1 and calm[wraps].mean() > 0.8
     goes_round &= bool(np.histogram(values, 6)[0].all())
     fitting = []
     for period in _periods(high - low):
-        left = period - np.abs(steps[wraps])
-        usual = period in (math.tau, 360)
-        if (usual or goes_round) and (np.abs(left) <= allowed).mean() > 0.8:
-            fitting.append((not usual, float(np.median(np.abs(left - nearby))), period))
-    if not fitting:
-        return None
-    period = min(fitting)[2]
-    middles = (x for x in (0, period / 2) if max(high - x, x - low) < 0.505 * period)
-    return Angle(column, float(period), float(next(middles, (low + high) / 2)))
+        centres = [x for x in (0, period / 2) if max(high - x, x - low) < 0.505 * period]
+        left = steps - period * np.round(steps / period)
+        around = np.pad(np.nan_to_num(left), 1)
+        expected = (around[:-2] + around[2:]) / 2
+        errors, usual = np.nan_to_num(np.abs(left - expected)), period in (math.tau, 360)
+        # An angle may rest at its seam. Anything else must pass it at a steady pace.
+        allowed = 3 * np.quantile(errors, 0.9) * usual + 0.6 * np.abs(expected[wraps]) + 2 * digit
+        smooth = errors[wraps] <= np.minimum(allowed, period / 10)
+        steady = goes_round and errors.mean() < 0.3 * np.nanmean(np.abs(left))
+        if centres and (np.abs(left) > 0).any() and (usual or steady) and smooth.mean() > 0.8:
+            fitting.append((not usual, float(errors[wraps].mean()), period, centres[0]))
+    return Angle(column, *map(float, min(fitting)[2:])) if fitting else None
 
 
 def find_coordinates(columns: Columns) -> Coordinates:

@@ -52,19 +52,36 @@ def unexplained(inputs: np.ndarray, targets: np.ndarray, *, linear: bool = False
 
 
 def actions_are_late(s: np.ndarray, a: np.ndarray, after: np.ndarray, ends: np.ndarray) -> bool:
-    """Returns whether the next row's action explains a step, and the row's own adds nothing."""
-    rows = spread_out(np.flatnonzero(~ends[:-1]))
+    """Returns whether the next row's action explains a step, and the row's own adds nothing.
+
+    A feedback controller's next action also gives a step away, since it answers the next state.
+    So only the part of it counts that the next state leaves open, and only if its effect lasts,
+    which a sensor's noise does not.
+    """
+    rows = spread_out(np.flatnonzero(~ends[:-2] & ~ends[1:-1]))
     if len(rows) < FEWEST_ROWS:
         return False
     state, own, following = some_columns(s[rows]), a[rows], a[rows + 1]
-    # Where the state decides the action, the next action only gives the next state away.
-    if not (unexplained(state, own) > 0.02 * own.var(0)).any():
+    free = _misses(some_columns(after[rows]), following)
+    if not (np.square(free).mean(0) > 0.02 * following.var(0)).any():
         return False
-    change = some_columns(after[rows]) - state
-    without, only = (unexplained(np.hstack([state, x]), change) for x in (own, following))
-    if not (only < 0.4 * without).any():
+    change, longer = (some_columns(after[each]) - state for each in (rows, rows + 1))
+
+    def error(target: np.ndarray, *actions: np.ndarray) -> np.ndarray:
+        return unexplained(np.hstack([state, *actions]), target)
+
+    without = error(change, own)
+    if not (explained := error(change, free) < 0.5 * without).any():
         return False
-    return bool((unexplained(np.hstack([state, own, following]), change) > 0.7 * only).all())
+    only = error(change, following)
+    if not (error(change, own, following) > 0.7 * only).all():
+        return False
+    # The slope on that action after two steps, over its slope after one.
+    left = _misses(np.hstack([state, a[rows + 2]]), np.hstack([change, longer, following]))
+    steps, action = np.hsplit(left, [2 * state.shape[1]])
+    one, two = np.vsplit(steps.T @ action, 2)
+    lasts = (one * two).sum(1) > 0.5 * np.square(one).sum(1)
+    return bool((explained & (only < 0.4 * without) & lasts).any())
 
 
 def next_reward_error(

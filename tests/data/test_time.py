@@ -263,3 +263,22 @@ def test_an_actuator_that_never_moves_is_named_and_left_where_it_was(tmp_path):
     assert (spare == 0).all()
     assert np.ptp(power) > 0
     assert controller.period == 10
+
+
+@pytest.mark.parametrize("derivative", [0, 10])
+def test_feedback_on_a_noisy_sensor_is_not_taken_for_late_actions(derivative):
+    rng, x, last, rows = np.random.default_rng(0), 20.0, 0.0, []
+    for step in range(1500):
+        wanted, seen = 30 + 10 * (step // 150 % 2), x + rng.normal(0, 0.3)
+        error = wanted - seen
+        action = np.clip(30 + 8 * error + derivative * (error - last) + rng.normal(0, 3), 0, 100)
+        rows.append((step, seen, wanted, action, -abs(error)))
+        x, last = x + 0.05 * (20 - x) + 0.02 * action, error
+    names = ("time", "obs/seen", "obs/wanted", "actions", "rewards")
+    data = load_dataset(dict(zip(names, np.transpose(rows), strict=True)))
+    np.testing.assert_array_equal(data.actions[:, 0], np.float32(rows)[:-1, 3])
+
+
+def test_a_value_that_leaps_between_its_limits_is_no_angle():
+    rows = spinning(lambda turns: np.random.default_rng(0).standard_cauchy(601).clip(-9, 9) / 3)
+    assert not load_dataset(rows).spaces.coordinates
