@@ -8,7 +8,16 @@ from pathlib import Path
 
 from experiments.benchmark import tables as speed
 from experiments.benchmark.record import Benchmark
-from experiments.measurements import comparisons, full_size, parts, refining, scale, suite, systems
+from experiments.measurements import (
+    algorithm_1,
+    comparisons,
+    full_size,
+    parts,
+    refining,
+    scale,
+    suite,
+    systems,
+)
 from experiments.measurements.suite import RESULTS, ROOT
 
 
@@ -17,6 +26,7 @@ def filled_pages() -> dict[Path, str]:
     results = {
         **suite.tables(),
         **scale.tables(),
+        **algorithm_1.tables(),
         **{name: comparisons.planners(name) for name in ("planners", "planners_cold")},
         "parts": parts.table("parts", "file"),
         "anchor": parts.table("parts", "generated"),

@@ -152,10 +152,13 @@ def _without(sets: dict[str, dict[str, Cell]]) -> str:
     )
 
 
-def _errors(sets: dict[str, dict[str, Cell]]) -> str:
-    rows = []
+def _errors() -> str:
+    sweeps = [*SUITE, "strong", "strong_walker", "paper_sizes", "antmaze"]
+    rows, cells = [], load_study([RESULTS / name for name in sweeps]).cells
     for method in ("GuardedMPC", "GuardedMPC (diffusion)"):
-        verdicts = [result.trust for cells in sets.values() for result in cells[method].results]
+        verdicts = [
+            result.trust for cell in cells if cell.name == method for result in cell.results
+        ]
         ratios = [
             x.error / x.ensemble_error for x in verdicts if x and x.error and x.ensemble_error
         ]
@@ -222,6 +225,6 @@ def tables() -> dict[str, str]:
         "verdict": _verdicts(sets),
         "first": _acting_first(sets),
         "without": _without(sets),
-        "errors": _errors(sets),
+        "errors": _errors(),
         "imagined": _imagined(sets),
     }

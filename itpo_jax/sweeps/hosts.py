@@ -1,4 +1,4 @@
-"""Which of several hosts this is. They exchange nothing, so none ever depends on another."""
+"""Which of several hosts this is. They exchange no results, and never join one cluster."""
 
 import json
 import os

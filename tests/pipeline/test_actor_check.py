@@ -58,9 +58,8 @@ def test_an_actor_with_its_own_log_brings_no_warning(miss):
 
 def test_a_squashed_actor_needs_its_true_bounds(miss):
     data = load_dataset(full() | {"actions": full()["actions"] / 4})
-    with pytest.warns(ItpoWarning) as caught:
+    with pytest.raises(ItpoError, match="true bounds: give --action_low and --action_high"):
         miss(SAC, lambda s: 2 * np.tanh(f(s)), data=data)
-    assert "true bounds: give --action_low and --action_high" in str(caught[0].message)
 
 
 def test_normalised_observations_are_noticed_and_can_be_given(miss):
@@ -78,8 +77,8 @@ def test_normalised_observations_are_noticed_and_can_be_given(miss):
     ("true", "activation", "output"),
     [(f, "relu", "clipped"), (lambda s: 2 * np.tanh(f(s, np.tanh)), "tanh", "squashed")],
 )
-def test_the_warning_names_the_flags_that_fit(miss, true, activation, output):
-    with pytest.warns(ItpoWarning, match=f"--own.activation=.*{activation} --own.output={output}"):
+def test_the_refusal_names_the_flags_that_fit(miss, true, activation, output):
+    with pytest.raises(ItpoError, match=f"--own.activation=.*{activation} --own.output={output}"):
         miss(PPO, true)
     assert miss(PPO, true, settings={"own.activation": activation, "own.output": output}) < 1e-4
 

@@ -43,6 +43,13 @@ def test_the_best_controller_of_any_round_is_kept_or_else_the_last_rounds_base_p
     assert ladder.best_of_all([played[2], played[2]]) == (1, 0)
 
 
+def test_one_adapted_episode_is_too_little_and_repeated_falls_are_not():
+    base = [4.6, 4.8]
+    assert not ladder.is_enough([[base, [5.9], []]])
+    assert ladder.is_enough([[base, [5.9, 5.0], []]])
+    assert ladder.is_enough([[base, [1], []], [base, [2], []]])
+
+
 def test_rounds_spend_exactly_the_episodes():
     assert ladder.rounds(20, 2) == [6, 7, 7]
     assert all(sum(ladder.rounds(n, k)) == n for n in range(30) for k in range(4))

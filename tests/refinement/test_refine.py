@@ -8,15 +8,17 @@ import numpy as np
 import pytest
 
 import itpo_jax
-from experiments import itpo_eval, refine
+from experiments import itpo_eval, refine, train
 from itpo_jax.config.presets import settings_for
 from itpo_jax.control.settings import control_settings
 from itpo_jax.core.recipe import Log
 from itpo_jax.evaluation import verdict
 from itpo_jax.refinement import refine as refining
-from itpo_jax.refinement import refit
+from itpo_jax.refinement import refit, rows
 from itpo_jax.store.run import open_run
 from itpo_jax.store.summary import Verdict
+from tests.conftest import TINY
+from tests.data.logs import csv, heater
 
 pytestmark = pytest.mark.filterwarnings("ignore::itpo_jax.ItpoWarning")
 
@@ -170,6 +172,42 @@ def test_a_refused_warm_start_is_played_only_where_real_episodes_choose(
     assert played[-1] == (pytest.approx(0.5 if choose else 1, abs=0.01), choose)
     if choose:
         assert control_settings(open_run(new), {}).planning.warm_start
+
+
+def test_one_adapted_episode_leaves_the_verdict_and_training_again_keeps_the_returns(
+    tiny_run, pendulum_log, tmp_path
+):
+    run = open_run(itpo_jax.refine(tiny_run, tmp_path, episodes=3, refits=0, max_episode_steps=5))
+    before = run.summary()
+    assert (before.trust, len(before.base_returns)) == (open_run(tiny_run).summary().trust, 2)
+    assert itpo_jax.load_controller(tmp_path)._programs.base_limit == 5
+    itpo_jax.train(itpo_jax.load_dataset(pendulum_log, env="Pendulum-v1"), tmp_path, **TINY)
+    assert run.summary().base_returns == before.base_returns
+
+
+def test_the_flags_for_columns_describe_both_logs(tmp_path):
+    log = {"time": heater()["time"], "T1": heater()["obs_0"], "T2": heater()["obs_1"]}
+    log["Q"] = heater()["action"]
+    csv(tmp_path / "a.csv", {name: x[:300] for name, x in log.items()})
+    csv(tmp_path / "b.csv", {name: x[300:] for name, x in reversed(log.items())})
+    (tmp_path / "warm.py").write_text("def f(s, a):\n    return -abs(s.sum(1) - 80)\n")
+    reading = ["--columns.observations=T?", "--columns.actions=Q", f"--reward={tmp_path}/warm.py:f"]
+    tiny = ["--preset=smoke", "--steps=4", "--sampler=meanflow", f"--run_dir={tmp_path}/a"]
+    assert train.main([f"--dataset={tmp_path}/a.csv", *reading, *tiny]) == 0
+    words = flags(tmp_path / "a", tmp_path / "b", tmp_path / "a.csv", *reading)
+    assert refine.main([*words, f"--dataset={tmp_path}/b.csv"]) == 0
+    (added,) = rows.since_first(open_run(tmp_path / "b"))
+    np.testing.assert_array_equal(added.observations[:, 0], np.float32(log["T1"][300:-1]))
+
+
+def test_of_an_episode_that_has_grown_only_the_rest_is_new():
+    log = {name.replace("obs_", "obs/"): x for name, x in heater().items()}
+    first, grown, last = (
+        itpo_jax.load_dataset({k: x[:n] for k, x in log.items()}) for n in (9, 20, 30)
+    )
+    rest = rows.unseen(grown, [first])
+    np.testing.assert_array_equal(rest.observations, grown.observations[8:])
+    np.testing.assert_array_equal(rows.unseen(last, [first, rest]).rewards, last.rewards[19:])
 
 
 def test_a_refit_trains_longer_on_more_rows_unless_the_user_chose_the_steps(refined):

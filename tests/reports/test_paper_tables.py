@@ -56,13 +56,27 @@ def test_a_controller_that_lacks_a_dataset_has_no_average(make):
     assert lines(rows)[-1] == ["Average", "10.00", "12.00", ""]
 
 
-def test_each_ablation_has_a_column_for_each_value_and_stays_out_of_the_main_table(make):
+def test_each_ablation_has_a_column_for_each_value_and_no_controller_is_left_out(make):
     horizons = [result(1, [H], name="Horizon", H=H, eta=5e-6) for H in (10, 2)]
     steps = [result(1, [-1], name="Step size", H=5, eta=eta) for eta in (5e-5, 5e-7)]
     rows = make([*horizons, *steps, result(1, [3], name="DiffMPC")], "paper_horizon")
     assert rows[1] == {"Dataset": "medium", "H=2": "12.00", "H=10": "20.00"}
     assert list(make([], "paper_step_size")[0]) == ["Dataset", "eta=5e-07", "eta=5e-05"]
-    assert list(make([], "paper_scores")[0]) == ["Dataset", "rebrac (small)", "DiffMPC"]
+    scores = make([], "paper_scores")[1]
+    assert (len(scores), scores["Horizon, H=10"], scores["DiffMPC"]) == (7, "20.00", "13.00")
+
+
+def test_capped_episodes_are_not_ranked_with_whole_ones(make):
+    whole, capped = result(1, [2], name="A"), result(1, [50], name="B")
+    capped["environment"] = whole["environment"] | {"max_episode_steps": 50}
+    assert lines(make([whole, capped], "paper_scores")) == [
+        ["hopper (generated)", "", "", ""],
+        ["medium", "10.00", "12.00", ""],
+        ["Average", "10.00", "12.00", ""],
+        ["hopper (generated, episodes of 50 steps)", "", "", ""],
+        ["medium", "10.00", "", "60.00"],
+        ["Average", "10.00", "", "60.00"],
+    ]
 
 
 def test_errors_count_each_seeds_finished_models_once(make, tiny_run, tmp_path):
