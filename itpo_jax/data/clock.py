@@ -48,7 +48,7 @@ def pace_of(times: np.ndarray, ends: np.ndarray, *, may_be_coarse: bool) -> Pace
     errors = np.where(judged, steps / usual - 1, 0)
     if may_be_coarse and (steps[judged] == 0).mean() > _COARSE:
         wrong = judged & ((steps < 0) | (errors > _TOLERANCE))
-        return Pace(float(steps[judged & ~wrong].mean()), wrong, judged, 0.0)
+        return Pace(float(steps[judged & ~wrong].mean()), wrong, judged, _COARSE)
     jitter = float(np.median(np.abs(errors[judged])))
     wrong = np.abs(errors) > _TOLERANCE
     if (np.abs(errors[judged & ~wrong]) > 1e-4).any():  # the times were measured, and not counted
@@ -130,7 +130,7 @@ def cut_at_gaps(columns: Columns) -> None:
     # Beside successors or a count of steps, an uneven clock is only the time of writing.
     otherwise_known = counted or "next_observations" in columns.arrays
     uneven = None
-    for key, pace in paces.items():
+    for key, pace in sorted(paces.items(), key=lambda item: (kinds[item[0]], item[1].jitter)):
         if kinds[key] is Clock.MAYBE and (columns.timed or pace.share < 0.9 or pace.jitter > 0.1):
             continue
         if pace.share < 0.5 or pace.jitter > (0.1 if otherwise_known else _UNEVEN):
@@ -153,7 +153,7 @@ def _cut(columns: Columns, key: str, times: np.ndarray, pace: Pace) -> None:
     ticks = len(np.unique(times[:_SAMPLE]))
     counts = key == "clock t" and pace.period == 1
     if columns.clocks[key] <= Clock.DATED and ticks > 2 and not counts:
-        columns.period = min(columns.period or np.inf, float(f"{pace.period:.4g}"))
+        columns.period = columns.period or float(f"{pace.period:.4g}")
     columns.timed = True
     if new := (pace.wrong & ~columns.ends()[:-1]).sum():
         steps = np.diff(times, append=np.nan)

@@ -250,6 +250,8 @@ def _read_clocks(columns: Columns, raw: Mapping[str, Any], where: Where) -> None
                 cells = np.asarray(values).ravel()
                 found[name] = times.seconds(name, cells, functools.partial(where, name=name))
                 kinds[name] = kind
+    if not chosen and any(kind <= Clock.DATED and len(name) > 2 for name, kind in kinds.items()):
+        kinds |= {name: Clock.MAYBE for name in kinds if len(name) <= 2}  # a t may be anything
     for name, values in times.with_dates(found).items():
         columns.arrays[f"clock {name}"], columns.clocks[f"clock {name}"] = values, kinds[name]
 

@@ -3,6 +3,7 @@
 import enum
 import fnmatch
 import re
+import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 
 from itpo_jax.core.errors import ItpoError, require, require_choice, suggestion
@@ -114,6 +115,18 @@ def require_fields(keys: Iterable[str], *, rewards: bool = True, shown: Sequence
         )
 
 
+def _matches(names: Sequence[str], pattern: str) -> list[str]:
+    """Case and the form of an accent count only where they tell columns apart."""
+
+    def loose(text: str) -> str:
+        return unicodedata.normalize("NFKC", text).casefold()
+
+    alike = (
+        x for x in names if loose(x) == loose(pattern) or fnmatch.fnmatch(loose(x), loose(pattern))
+    )
+    return by_number(fnmatch.filter(names, pattern) or alike)
+
+
 def select(naming: Naming, names: Sequence[str]) -> dict[str, list[str]]:
     """Returns the matching names for each field that the user names, in the order asked for."""
     chosen, known = {}, set(names)
@@ -123,7 +136,7 @@ def select(naming: Naming, names: Sequence[str]) -> dict[str, list[str]]:
         found: list[str] = []
         for each in [patterns] if isinstance(patterns, str | int) else patterns:
             pattern = f"column{each}" if isinstance(each, int) else str(each)
-            hits = [pattern] if pattern in known else by_number(fnmatch.filter(names, pattern))
+            hits = [pattern] if pattern in known else _matches(names, pattern)
             if not hits:
                 raise ItpoError(
                     f"No column matches {pattern!r}, for the {field}."

@@ -79,14 +79,15 @@ def _require_one_sequence(columns: Columns) -> None:
     arrays, ends = columns.arrays, columns.ends()
     if "next_observations" in arrays or ends.mean() > 0.5:
         return
-    turns = timing.interleaving(arrays["observations"], np.nan_to_num(arrays["actions"]))
+    s, a = arrays["observations"], np.nan_to_num(arrays["actions"])
+    turns = timing.interleaving(s, a)
     require(
         not turns,
         f"The rows look like {turns} interleaved environments: each leads to the one {turns} rows "
         "on. Put each environment's rows together, or name a column of episode ids.",
     )
     require(
-        columns.timed or not timing.is_shuffled(arrays["observations"], ends),
+        columns.timed or not timing.is_shuffled(s, a, ends),
         "The rows look shuffled: none has anything to do with the one before. Put them in order, "
         "or add a column of times, or 'next_observations'.",
     )

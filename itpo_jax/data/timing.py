@@ -126,11 +126,14 @@ def delays(s: np.ndarray, a: np.ndarray, after: np.ndarray, ends: np.ndarray) ->
     return found
 
 
-def is_shuffled(s: np.ndarray, ends: np.ndarray) -> bool:
+def is_shuffled(s: np.ndarray, a: np.ndarray, ends: np.ndarray) -> bool:
     """Returns whether the columns depend on each other, and yet no row on the one before."""
     rows = spread_out(np.flatnonzero(~ends[:-1]))
+    if len(rows) < FEWEST_ROWS:
+        return False
     now, following = (_standardized(some_columns(s[each])) for each in (rows, rows + 1))
-    if len(rows) < FEWEST_ROWS or np.abs(now.T @ following / len(rows)).max() > 0.25:
+    causes = np.hstack([now, _standardized(a[rows])])
+    if np.abs(causes.T @ following / len(rows)).max() > 0.25:
         return False
     both = _standardized(np.hstack([now, now**2]))
     related = np.abs(both.T @ both / len(rows)) > 0.5

@@ -166,8 +166,9 @@ def needs_float64(actions: np.ndarray) -> bool:
 
 def _flat(value: Any, layout: Layout, shape: tuple[int], kind: type, what: str) -> np.ndarray:
     """A masked or huge number comes out as one that is not finite."""
-    if type(value) is np.ndarray and value.dtype == kind and value.shape == shape:
-        return value.copy()
+    if type(value) is np.ndarray and value.dtype.kind == "f" and value.shape == shape:
+        with np.errstate(over="ignore"):
+            return value.astype(kind)
     if not isinstance(value, Mapping) and hasattr(value, "keys"):
         value = dict(value)  # a row of a data frame
     try:

@@ -97,6 +97,7 @@ TEXTS = {
     "aligned": lambda x: ["".join(cell.rjust(24) for cell in line.split(",")) for line in x],
     "savetxt": lambda x: [line.replace(",", " ") for line in (f"# {x[0]}", *x[1:])],
     "NUL": lambda x: [f"{x[0]},note", f"{x[1]},a\0", *(f"{line}," for line in x[2:])],
+    "padded with NULs": lambda x: [f"{x[0]},note", *(f"{line},ok" + "\0" * 30 for line in x[1:])],
     "long notes": lambda x: [f"{x[0]},note", *(f'{line},"{"a, b" * 500}\nc"' for line in x[1:])],
     "comment inside": lambda x: [*x[:9], "# operator came by", *x[9:]],
 }
@@ -106,6 +107,16 @@ TEXTS = {
 def test_an_ordinary_text_file_is_read(tmp_path, form):
     (tmp_path / "log.csv").write_text("\n".join(TEXTS[form](lines_of(tmp_path))))
     assert steps_of(load_dataset(tmp_path / "log.csv")) == steps_of(heater())
+
+
+@pytest.mark.parametrize("marks", [",.", ".,", "\xa0,"])
+def test_separators_for_thousands_and_names_in_another_case(tmp_path, marks):
+    values = 987.25 * ROWS[:20] ** 3
+    cells = [f"{x:,.2f}".translate(str.maketrans(",.", marks)) for x in values]
+    lines = ["TIME;LEVEL;action;reward", *(f"{i};{x};{i % 3};{i % 2}" for i, x in enumerate(cells))]
+    (tmp_path / "log.csv").write_text("\n".join(lines))
+    data = load_dataset(tmp_path / "log.csv", columns={"observations": "Level"})
+    np.testing.assert_array_equal(data.observations[:, 0], np.float32(values[:-1]))
 
 
 def test_a_western_code_page_keeps_its_names(tmp_path):

@@ -48,6 +48,7 @@ CLOCKS = {
     "any name": {"Zeitpunkt": dates("%d.%m.%Y %H:%M:%S")},
     "in two columns": {"Date": dates("%Y-%m-%d"), "Time": dates("%H:%M:%S")},
     "serial": {"Date": 46053.9 + ROWS / 8640},
+    "beside a cooling t": {"t": 21 - ROWS / 600, "Date": dates("%Y-%m-%d %H:%M:%S")},
     "beside a temperature": {"T": 21 - ROWS / 600, "Date": dates("%Y-%m-%d %H:%M:%S")},
 }
 

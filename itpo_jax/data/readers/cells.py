@@ -14,6 +14,11 @@ NUMBER = r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$"
 ARRAY = r"^(\[|array\(|tensor\(|\([^,]*,[ )])"
 _AROUND_NUMBERS = r"np\.\w+|array|tensor|dtype=[\w.]+|[\[\](),;]"
 _GROUPED = r"^[-+]?[1-9]\d{0,2},\d{3}$"  # 1,234 is either a thousand or one
+_THOUSANDS = {  # where the separator cannot be a decimal mark
+    r"^[-+]?\d{1,3}((,\d{3})+\.\d+|(,\d{3}){2,})$": ",",
+    r"^[-+]?\d{1,3}((\.\d{3})+,\d+|(\.\d{3}){2,})$": r"\.",
+    "^[-+]?\\d{1,3}([ '\xa0\u202f]\\d{3})+([.,]\\d+)?$": "[ '\xa0\u202f]",
+}
 _SPELLINGS = {
     ",": ".",
     "\u2212": "-",
@@ -72,20 +77,22 @@ def _scalars(cells: pa.Array, where: Callable[[int], str], marks: Marks) -> np.n
         row = int(found.argmax()) if found.any() else None
         return "" if row is None else f"{where(row)}, has {cells[row].as_py()!r:.60}"
 
-    marks.point = marks.point or first(_matching(cells, r"\."))
     try:
-        return np.asarray(pc.cast(cells, pa.float64()).to_numpy())
+        values = np.asarray(pc.cast(cells, pa.float64()).to_numpy())
     except pa.ArrowInvalid:
-        clean = pc.utf8_lower(cells)
+        values = None
+        for pattern, separator in _THOUSANDS.items():
+            joined = pc.replace_substring_regex(cells, separator, "")
+            cells = pc.if_else(_matching(cells, pattern), joined, cells)
+    marks.point = marks.point or first(_matching(cells, r"\."))
+    if values is not None:
+        return values
+    clean = pc.utf8_lower(cells)
     unclear = _matching(cells, _GROUPED)
     marks.unclear = marks.unclear or first(unclear)
     marks.comma = marks.comma or first(_matching(cells, ",") & ~unclear)
     for old, new in _SPELLINGS.items():
         clean = pc.replace_substring_regex(clean, old, new)
     bad = first(~_matching(clean, f"{NUMBER}|^nan$"))
-    require(
-        not bad,
-        f"{bad}, which is no finite number. Mend or remove that line, and save numbers with no "
-        "unit and no separator for thousands.",
-    )
+    require(not bad, f"{bad}, which is no finite number. Mend or remove that line.")
     return np.asarray(pc.cast(pc.utf8_ltrim(clean, "+"), pa.float64()).to_numpy())

@@ -46,11 +46,14 @@ def text(path: Path) -> list[Sheet]:
     """Returns the file's one sheet, or none if it is not text."""
     require_room(path.stat().st_size, peak=4)
     match = charset_normalizer.from_path(path, cp_isolation=_ENCODINGS, threshold=1.0).best()
-    if match is None or len((sample := str(match)[:_SAMPLE]).split("\0")) > 1 + len(sample) / 50:
-        return []
-    dialect = clevercsv.Detector().detect(sample.replace("\0", ""), delimiters=list(",;\t| "))
+    sample = str(match or "")[:_SAMPLE].replace("\0", "")
+    dialect = clevercsv.Detector().detect(sample, delimiters=list(",;\t| "))
     delimiter = (dialect and dialect.delimiter) or ","
-    return [Sheet(str(path), functools.partial(_lines, path, match.encoding, delimiter))]
+    return (
+        [Sheet(str(path), functools.partial(_lines, path, match.encoding, delimiter))]
+        if match
+        else []
+    )
 
 
 def workbook(path: Path) -> list[Sheet]:

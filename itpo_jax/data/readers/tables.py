@@ -125,7 +125,9 @@ def _read(table: Table, fields: Fields, rewards: bool, *, guessed: bool) -> Colu
     counts = collections.Counter(table.names)
     clocks = fields.get("step")
     if clocks is None:
-        kinds = ((name, clock_kind(name)) for name in table.names if counts[name] == 1)
+        # An observed t is a temperature.
+        free = (x for x in table.names if counts[x] == 1 and (x not in used or len(x) > 2))
+        kinds = ((name, clock_kind(name)) for name in free)
         clocks = [
             x for x, kind in kinds if kind is not None or (x not in used and table.holds_dates(x))
         ]
