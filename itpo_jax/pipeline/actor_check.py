@@ -52,8 +52,10 @@ def check_actor(arrays: dict[str, np.ndarray], config: OwnConfig, data: Dataset)
     )
     if others[activation, output] <= limit:
         causes = f"It matches with --own.activation={activation} --own.output={output}."
+        # On a log of random actions, any actor that stays near the middle would match.
+        telling = others[activation, output] < 0.5 * spaces.to_unit(data.actions[rows]).std()
         require(
-            (config.activation, config.output) != ("usual", "usual"),
+            not telling or (config.activation, config.output) != ("usual", "usual"),
             f"{differs} {causes} Give those, or the ones that it really had.",
         )
     warn(f"{differs} {causes}")

@@ -65,8 +65,10 @@ def best_of_all(played: Sequence[Returns]) -> tuple[int, int]:
     The last round holds all the base policy's returns, and stands if nothing beats those.
     """
     rungs = [(index, rung) for index, own in enumerate(played) for rung in range(1, len(own))]
-    rungs = [(index, rung) for index, rung in rungs if len(played[index][rung]) >= TRIES]
-    best = best_rung([played[-1][0], *(played[index][rung] for index, rung in rungs)], 0)
+    returns = [played[index][rung] for index, rung in rungs]
+    # A single episode can choose among controllers, and cannot show that adapting pays.
+    pays = best_rung([played[-1][0], *(own if len(own) >= TRIES else [] for own in returns)], 0)
+    best = pays and best_rung([played[-1][0], *returns], 0)
     return rungs[best - 1] if best else (len(played) - 1, 0)
 
 

@@ -145,7 +145,8 @@ def _asked(result: Result) -> Asked:
         asked |= {f"tuned {name}": value for name, value in trial.tuned.items()}
     else:
         asked = {**result.training.settings, **result.settings}
-        asked.setdefault("optimizer", "sgd")
+        if asked.get("optimizer") == "sgd":  # earlier results know the default by its absence
+            del asked["optimizer"]
         if (trust := result.trust) and asked["update"] == "guarded":
             if asked["leash"] in (trust.leash, trust.radius):
                 asked["leash"] = None  # the verdict's, which differs from seed to seed

@@ -65,7 +65,7 @@ class Record:
     def is_in(cls, path: Path) -> bool:
         try:
             cls.read(path)
-        except ItpoError:
+        except (ItpoError, FileNotFoundError):
             return False
         return True
 

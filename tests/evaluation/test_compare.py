@@ -67,6 +67,7 @@ def test_a_stopped_evaluation_keeps_its_episodes_only_in_the_same_simulator(
     run, tmp_path, bonus, episodes
 ):
     flags = ["--leash=1", "--nowarm_start", "--eta=1e-9", "--episodes=3", "--parallel=1"]
+    flags.append("--update=guarded")
     Changing.stop_at = 4 * 5 + 1
     assert evaluate(run, tmp_path, *flags) == 130
     Changing.bonus, Changing.steps, Changing.stop_at = bonus, 0, None
@@ -76,7 +77,7 @@ def test_a_stopped_evaluation_keeps_its_episodes_only_in_the_same_simulator(
 
 def test_a_guard_that_holds_plays_each_episode_once(run, tmp_path):
     result = evaluate(run, tmp_path, "--leash=0", "--episodes=1", f"--diagnostics={tmp_path}")
-    assert Changing.steps == 5
+    assert Changing.steps == 2 * 5  # with Algorithm 1's
     assert result["adapted"] == result["base"]
     assert (
         json.loads((tmp_path / "episode-0.json").read_text())["diagnostics"]["held_back"] == [1] * 5
@@ -96,10 +97,11 @@ def test_episodes_are_spread_over_the_devices_with_the_same_returns(tiny_run, tm
     code = (
         "from experiments import itpo_eval; from itpo_jax.control.batch import PlannerBatch as B;"
         "import jax; act, used = B.act, set();"
-        "B.act = lambda x: used.update(jax.tree.leaves(x._states)[0].devices()) or act(x);"
+        "B.act = lambda x, y: used.update(jax.tree.leaves(x._states)[0].devices()) or act(x, y);"
         "itpo_eval.main(); print(len(used))"
     )
     flags = [f"--run_dir={tiny_run}", "--leash=1", "--episodes=7", "--max_episode_steps=20"]
+    flags.append("--update=guarded")
     found = []
     for count in (1, 4):
         environment = os.environ | {"JAX_NUM_CPU_DEVICES": str(count)}
@@ -119,7 +121,7 @@ def test_running_out_of_memory_gives_one_message_with_the_remedy(run, tmp_path, 
 
 
 def test_a_device_that_runs_out_later_gives_the_same_message(run, tmp_path, capsys, monkeypatch):
-    def exhausted(_):
+    def exhausted(*_):
         raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: failed to allocate 9 GB\nmore")
 
     monkeypatch.setattr(batch.PlannerBatch, "act", exhausted)

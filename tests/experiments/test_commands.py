@@ -17,6 +17,8 @@ import itpo_jax
 from experiments import itpo_eval, plot, train
 from itpo_jax.control.model import load_trained, model_of
 from itpo_jax.control.settings import control_settings
+from itpo_jax.data import d4rl
+from itpo_jax.data.download import sha256_of
 from itpo_jax.store.run import open_run
 
 SHORT = ["--episodes=2", "--max_episode_steps=8"]
@@ -38,6 +40,10 @@ def workdir(tmp_path_factory, sample):
         file["metadata/algorithm"] = b"SAC"
     with contextlib.chdir(home), pytest.MonkeyPatch.context() as patch:
         patch.setenv("D4RL_DATASET_DIR", str(home))
+        entry = d4rl.FILES["walker2d-medium-replay-v2"]
+        patch.setitem(
+            d4rl.FILES, entry.name, dataclasses.replace(entry, sha256=sha256_of(entry.path))
+        )
         assert train.main(["--env=walker2d-medium-replay", "--preset=smoke"]) == 0
     return home
 
@@ -65,7 +71,7 @@ def test_the_second_command_plays_three_policies_on_the_newest_run(run, capsys):
         "walker2d-medium-replay-v2",
         "d4rl",
     )
-    assert result["dataset"]["checksum"] == "mismatch"
+    assert result["dataset"]["checksum"] == "verified"
     assert {"jax", "mujoco", "gymnasium"} <= result["versions"].keys()
     gains = np.subtract(result["adapted"]["returns"], result["base"]["returns"]) / (
         4592.3 - 1.629008

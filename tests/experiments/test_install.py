@@ -65,7 +65,7 @@ def test_a_wheel_and_a_git_url_install_the_same_working_package(tmp_path):
         "-m", "experiments.sweep", "sweeps/paper/diffmpc.toml", "--dry_run"
     )
     printed = python("-c", SMALL_DEMO)
-    assert printed.count("Gain in score") == 2
+    assert printed.count("Gain in score") == 4
     assert {"demo.png", "flowmpc.json", "diffmpc.json"} <= {
         each.name for each in tmp_path.glob("runs/demo-3/*")
     }

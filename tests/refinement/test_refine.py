@@ -168,8 +168,9 @@ def test_a_refused_warm_start_is_played_only_where_real_episodes_choose(
 
     monkeypatch.setattr(refining, "play_into", watched)
     given = {"first": itpo_jax.load_dataset(pendulum_log), "max_episode_steps": 5, "choose": choose}
+    monkeypatch.setattr(refining.ladder, "is_enough", lambda played: True)
     new = itpo_jax.refine(parent.path, tmp_path / "b", episodes=3, refits=int(not choose), **given)
-    assert played[-1] == (pytest.approx(0.5 if choose else 1, abs=0.01), choose)
+    assert played[2] == (pytest.approx(0.5 if choose else 1, abs=0.01), choose)
     if choose:
         assert control_settings(open_run(new), {}).planning.warm_start
 

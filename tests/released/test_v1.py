@@ -63,7 +63,7 @@ def test_repeating_a_finished_runs_command_adds_the_new_stages_and_nothing_else(
     added = {each.name for each in set(Path(name).iterdir()) - stages if each.is_dir()}
     assert added == {"ensemble", "judge", "value"}
     assert not any(each.of_critic for each in open_run(name).summary().trust.values())
-    assert_actions(name, settings | {"critic": True}, actions)
+    assert_actions(name, settings | {"critic": True, "leash": 0}, actions)  # as its verdict was
     assert np.isfinite(itpo_jax.load_controller(name, leash=1).act(EXPECTED["observations"][0]))
 
 
