@@ -25,6 +25,7 @@ def filled_pages() -> dict[Path, str]:
     """Each page with every `<!-- name -->` ... `<!-- end -->` filled in."""
     results = {
         **suite.tables(),
+        "every_run": suite.every_run(refining.offline_scores()),
         **scale.tables(),
         **algorithm_1.tables(),
         **{name: comparisons.planners(name) for name in ("planners", "planners_cold")},

@@ -114,6 +114,14 @@ def _changed() -> str:
     return markdown(["Set", "Seed", "Base", "Adapted", "Refined", *surprises], rows)
 
 
+def offline_scores() -> dict[str, list[tuple[float, float]]]:
+    """Returns each run's base score, and its score before any real episode, by set."""
+    return {
+        name: [(_scores([run], "base").mean(), _scores([run], "0").mean()) for run in runs]
+        for name, runs in grouped(_measured(), lambda run: run.name).items()
+    }
+
+
 def tables() -> dict[str, str]:
     means, by_set = _tables()
     return {"means": means, "sets": by_set, "ways": _ways(), "changed": _changed()}

@@ -89,6 +89,20 @@ def _means(suite: dict[str, dict[str, dict[str, Cell]]]) -> str:
     return markdown(["Sets", "Controller", "Base", "Adapted", "Gain", "Runs", "Held", "Lost"], rows)
 
 
+def every_run(others: dict[str, list[tuple[float, float]]]) -> str:
+    """Pools the twelve sets' runs with other trainings' base and adapted scores, by set."""
+    suite = _suite()
+    sets = [
+        np.concatenate([cells["GuardedMPC"].by_seed, others[name]])
+        for name, cells in (suite["generated"] | suite["sample"]).items()
+    ]
+    base, adapted = np.transpose([runs.mean(0) for runs in sets])
+    gains = np.diff(np.concatenate(sets))
+    scores = f"{base.mean():.1f}", f"{adapted.mean():.1f}", interval(paired_gain(base, adapted))
+    row = [str(len(sets)), str(len(gains)), *scores, f"{gains.min():+.1f}"]
+    return markdown(["Sets", "Runs", "Base", "GuardedMPC", "Gain", "Worst run's gain"], [row])
+
+
 def _verdicts(sets: dict[str, dict[str, Cell]]) -> str:
     rows = []
     for name, cells in sets.items():
