@@ -5,6 +5,7 @@ python -m experiments.measurements.algorithm_1 RUN [RUN ...]
 
 import json
 import sys
+from typing import Any
 
 import numpy as np
 
@@ -73,7 +74,7 @@ def tables() -> dict[str, str]:
     return {"algorithm_1": _samples(), "paper_form": _forms(), "inner_step": _inner_step()}
 
 
-def mean_shift(run_dir: str, **settings: object) -> float:
+def mean_shift(run_dir: str, **settings: Any) -> float:
     """Returns how far Algorithm 1's actions are from the base policy's, on average."""
     controller = itpo_jax.load_controller(run_dir, update="paper", sampler="diffusion", **settings)
     shifts = []

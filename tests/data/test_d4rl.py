@@ -13,7 +13,7 @@ import h5py
 import numpy as np
 import pytest
 
-from itpo_jax import ItpoError, ItpoWarning, load_dataset
+from itpo_jax import ItpoError, load_dataset
 from itpo_jax.agents.rebrac import PENALTIES
 from itpo_jax.data import d4rl, download
 from itpo_jax.envs.tasks import known_task

@@ -75,7 +75,7 @@ def test_an_order_that_hdf5_did_not_keep_is_asked_for(tmp_path):
 def test_a_folders_files_are_matched_by_name_and_count_once(tmp_path):
     rows = named("obs_x", "obs_y", "obs_speed")
     for index in range(12):
-        own = {name: x[EPISODE == index] for name, x in rows.items()}
+        own = {name: x[index == EPISODE] for name, x in rows.items()}
         csv(tmp_path / f"{index}.csv", dict(reversed(own.items())) if index % 2 else own)
     shutil.copytree(tmp_path, tmp_path / "old", ignore=lambda *_: ["old"])
     csv(tmp_path / "old" / "2.csv", {name: x[100:120] for name, x in rows.items()})

@@ -102,7 +102,7 @@ def test_a_tilde_is_the_home_folder_and_a_printed_command_is_quoted(
     flags = ["--run_dir=~/run", "--episodes=1", "--max_episode_steps=2", "--out=~/x.json"]
     assert itpo_eval.main([*flags, "--update=guarded", "--diagnostics=~/a; b"]) == 0
     assert f"experiments.plot '{tmp_path}/a; b/episode-0.json'" in capsys.readouterr().out
-    assert sorted(os.listdir()) == ["a; b", "run", "x.json"]
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["a; b", "run", "x.json"]
 
 
 def test_a_line_break_never_reaches_a_jobs_script(pendulum_log, tmp_path, capsys):
