@@ -32,7 +32,8 @@ class Member:
         require(
             self.is_plain,
             f"{self._name.removesuffix('.npy')!r} holds pickled objects, which are never opened. "
-            "Save plain arrays, episodes end to end, and a dict's parts as 'observations/key'.",
+            "Save plain arrays; in a log, episodes end to end and a dict's parts as "
+            "'observations/key'.",
         )
         with self._guard(), self._file.open(self._name) as stream:
             array = np.lib.format.read_array(stream, allow_pickle=False)

@@ -6,7 +6,7 @@ import os
 import threading
 import weakref
 from collections.abc import Sequence
-from typing import Any, Self, cast
+from typing import Any, Self
 
 import numpy as np
 
@@ -250,7 +250,10 @@ class Controller:
 def _scalar(value: object) -> float:
     """Returns NaN for anything but one number."""
     if isinstance(value, numbers.Real):
-        return float(value) if abs(cast(float, value)) < 1e300 else math.nan
+        try:
+            return float(value)
+        except OverflowError:  # Python's integers have no bound
+            return math.nan
     array = np.asarray(value) if hasattr(value, "shape") else np.empty(0)
     plain = array.size == 1 and array.dtype.kind in "biuf" and not np.ma.is_masked(value)
     return float(array.item()) if plain else math.nan

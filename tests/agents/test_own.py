@@ -137,7 +137,7 @@ def test_the_commands_run_an_imported_actor_after_its_file_is_gone(
     for arrays, message in [
         (good | {"features_extractor.cnn.0.weight": np.ones(1)}, "not a plain MLP"),
         (good | {"latent_pi.0.weight": np.ones((2, 4))}, "3 inputs are due"),
-        (good | {"mu.bias": np.array([{}])}, "does not hold plain arrays"),
+        (good | {"mu.bias": np.array([{}])}, "'mu.bias' holds pickled objects"),
     ]:
         np.savez("actor.npz", **arrays)
         assert train.main([*flags, "--policy=actor.npz"]) == 2

@@ -140,9 +140,9 @@ def test_a_world_model_is_shared_unless_a_tilt_or_a_reward_scale_ties_it(
         itpo_jax.train(data, tmp_path / "b", seed=1, **options)
 
 
-def lowered(function, inputs):
-    exported = jax.export.export(jax.jit(function), platforms=["tpu", "cuda"])(*inputs)
-    assert exported.platforms == ("tpu", "cuda")
+def lowered(function, inputs, platforms=("tpu", "cuda")):
+    exported = jax.export.export(jax.jit(function), platforms=platforms)(*inputs)
+    assert exported.platforms == platforms
     return exported.mlir_module()
 
 
@@ -204,6 +204,8 @@ def test_the_action_taken_is_in_float32_and_no_particle_need_be(wide, settings, 
     if precision == "highest":
         assert exact == products
         return
+    # LayerNorm's way back sums each row against a vector, which is no matrix product.
+    exact = [line for line in exact if ", tensor<37xf32>)" not in line]
     assert exact
     assert all(re.search("[<x]37x", line) and not re.search("[<x]19x", line) for line in exact)
     bound = bind(
@@ -232,7 +234,7 @@ def test_an_accelerators_loop_has_no_branch_and_gives_the_same_updates(data, run
     state, texts, found = learner.init(key, rows), [], []
     for unroll in (1, 4):
         advance = functools.partial(make_advance(learner, None, unroll), start=start, count=count)
-        texts.append(lowered(advance, (state, rows, key)))
+        texts.append(lowered(advance, (state, rows, key), ("cuda",)))  # two would add a branch
         found.append(advance(state, rows, key))
     assert ["hlo.case" in text for text in texts] == [True, False]
     chex.assert_trees_all_close(*found, atol=1e-5, rtol=1e-4)

@@ -94,7 +94,7 @@ def test_an_unsupported_version_and_an_old_id_get_remedies(minari_root):
         load_dataset(name)
     with pytest.raises(ItpoError, match="D4RL/door/human-v2"):
         load_dataset("door-human-v1")
-    with pytest.raises(ItpoError, match=r"ITPO_OFFLINE.*Did you mean 'mine/goal-v0'"):
+    with pytest.raises(ItpoError, match=r"fetched unasked.*Did you mean 'mine/goal-v0'"):
         load_dataset("mine/gaol-v0")
 
 
