@@ -98,6 +98,12 @@ def test_an_unsupported_version_and_an_old_id_get_remedies(minari_root):
         load_dataset("mine/gaol-v0")
 
 
+def test_a_published_dataset_is_not_downloaded_when_offline(minari_root, monkeypatch):
+    monkeypatch.setattr(minari, "download_dataset", pytest.fail)
+    with pytest.raises(ItpoError, match="ITPO_OFFLINE"):
+        load_dataset("D4RL/door/human-v2")
+
+
 def test_a_damaged_dataset_is_named(minari_root):
     name = write(env="Goal-v0")
     (minari_root / name / "data" / "main_data.hdf5").write_bytes(b"half")

@@ -123,12 +123,22 @@ def test_the_log_holds_each_episode_as_it_ends(tmp_path):
         load_dataset(tmp_path)
 
 
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize("kind", [np.float16, np.float32, np.float64, np.int8])
+def test_a_numpy_reward_is_logged_as_it_is(tmp_path, kind):
+    with toy.controller(log=tmp_path) as controller:
+        for step in (1, 2):
+            controller.act([step])
+            controller.observe([step + 1], kind(3 * step), step == 2)
+    assert load_dataset(tmp_path).episode_returns == pytest.approx([9])
+
+
 def test_misuse_of_observe_is_named(tmp_path):
     controller = toy.controller(log=tmp_path / "log")
     with pytest.raises(ItpoError, match="no action to observe"):
         controller.observe([1], 0)
     controller.act([1])
-    for bad in (np.nan, 1e39, "1", [1, 2], np.ones(2), None):
+    for bad in (np.nan, np.float32("inf"), 1e39, 10**400, "1", [1, 2], np.ones(2), None):
         with pytest.raises(ItpoError, match="one finite number"):
             controller.observe([1], bad)
     controller.act([1])  # after a refusal, the log is cut and control goes on
