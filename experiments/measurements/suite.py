@@ -68,21 +68,22 @@ def by_seed(cell: Cell) -> list[Result]:
     return sorted(cell.results, key=lambda result: result.training.seed)
 
 
+def _over_sets(sets: list[np.ndarray]) -> list[str]:
+    """Returns the base score, the adapted score and the gain, from each set's [runs, 2] scores."""
+    base, adapted = np.transpose([runs.mean(0) for runs in sets])
+    return [f"{base.mean():.1f}", f"{adapted.mean():.1f}", interval(paired_gain(base, adapted))]
+
+
 def _means(suite: dict[str, dict[str, dict[str, Cell]]]) -> str:
     groups = {kind: list(sets.values()) for kind, sets in suite.items()}
     groups["generated and sample"] = groups["generated"] + groups["sample"]
     rows = []
     for kind, sets in groups.items():
         for method in ("GuardedMPC", "GuardedMPC (diffusion)"):
-            base, adapted = np.array([cells[method].by_seed.mean(0) for cells in sets]).T
             results = [result for cells in sets for result in cells[method].results]
             lost = sum(map(is_loss, results))
             held = sum(x.settings["leash"] == 0 for x in results)
-            scores = (
-                f"{base.mean():.1f}",
-                f"{adapted.mean():.1f}",
-                interval(paired_gain(base, adapted)),
-            )
+            scores = _over_sets([cells[method].by_seed for cells in sets])
             rows.append(
                 [f"{len(sets)} {kind}", method, *scores, *map(str, (len(results), held, lost))]
             )
@@ -96,10 +97,8 @@ def every_run(others: dict[str, list[tuple[float, float]]]) -> str:
         np.concatenate([cells["GuardedMPC"].by_seed, others[name]])
         for name, cells in (suite["generated"] | suite["sample"]).items()
     ]
-    base, adapted = np.transpose([runs.mean(0) for runs in sets])
     gains = np.diff(np.concatenate(sets))
-    scores = f"{base.mean():.1f}", f"{adapted.mean():.1f}", interval(paired_gain(base, adapted))
-    row = [str(len(sets)), str(len(gains)), *scores, f"{gains.min():+.1f}"]
+    row = [str(len(sets)), str(len(gains)), *_over_sets(sets), f"{gains.min():+.1f}"]
     return markdown(["Sets", "Runs", "Base", "GuardedMPC", "Gain", "Worst run's gain"], [row])
 
 
