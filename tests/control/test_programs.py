@@ -205,7 +205,8 @@ def test_the_action_taken_is_in_float32_and_no_particle_need_be(wide, settings, 
         assert exact == products
         return
     # LayerNorm's way back sums each row against a vector, which is no matrix product.
-    exact = [line for line in exact if ", tensor<37xf32>)" not in line]
+    row_sum = "(tensor<19x1x37xf32>, tensor<37xf32>) -> tensor<19x1xf32>"
+    exact = [line for line in exact if row_sum not in line]
     assert exact
     assert all(re.search("[<x]37x", line) and not re.search("[<x]19x", line) for line in exact)
     bound = bind(

@@ -85,8 +85,10 @@ def end_of(out, names):
     """Results on the final data, which may be in a folder beside those on earlier data."""
     wanted = json.loads(Path("unbroken", names[0]).read_text())["dataset"]
     found = {x: json.loads(x.read_text()) for x in sorted(Path(out).glob("results/*/[!.]*"))}
-    files = {name.name for name in names}  # the earlier grid's results are kept too
-    paths = [x for x, result in found.items() if result["dataset"] == wanted and x.name in files]
+    current = [path for path, result in found.items() if result["dataset"] == wanted]
+    others = {path.name for path in current} - {name.name for name in names}
+    assert len(others) <= 1  # the earlier grid's final result is kept too
+    paths = [path for path in current if path.name not in others]
     results = {path.name: found[path] for path in paths}
     for result in results.values():
         del result["base"]["ms_per_step"], result["adapted"]["ms_per_step"]
