@@ -64,10 +64,10 @@ def _forms() -> str:
 
 def _inner_step() -> str:
     rows = [
-        [f"`{name}`", f"{whole:.3f}", f"{fewer / whole:.2f}", f"{slower / whole:.2f}"]
+        [name, f"{whole:.3f}", f"{fewer / whole:.2f}", f"{slower / whole:.2f}"]
         for name, (whole, fewer, slower) in json.loads(FILE.read_text()).items()
     ]
-    return markdown(["`--optimizer`", "Action shift", "With M / 8", "With η / 10"], rows)
+    return markdown(["Optimizer", "Action shift", "With M / 8", "With η / 10"], rows)
 
 
 def tables() -> dict[str, str]:

@@ -168,15 +168,15 @@ def _without(sets: dict[str, dict[str, Cell]]) -> str:
 def _errors() -> str:
     sweeps = [*SUITE, "strong", "strong_walker", "paper_sizes", "antmaze"]
     rows, cells = [], load_study([RESULTS / name for name in sweeps]).cells
-    for method in ("GuardedMPC", "GuardedMPC (diffusion)"):
+    for sampler, method in (("MeanFlow", "GuardedMPC"), ("Diffusion", "GuardedMPC (diffusion)")):
         verdicts = [
             result.trust for cell in cells if cell.name == method for result in cell.results
         ]
         ratios = [
             x.error / x.ensemble_error for x in verdicts if x and x.error and x.ensemble_error
         ]
-        rows.append([method, str(len(ratios)), f"{np.median(ratios):.3f}", f"{max(ratios):.3f}"])
-    return markdown(["Sampler of", "Runs", "Median", "Worst"], rows)
+        rows.append([sampler, str(len(ratios)), f"{np.median(ratios):.3f}", f"{max(ratios):.3f}"])
+    return markdown(["Sampler", "Runs", "Median", "Worst"], rows)
 
 
 def _imagined(sets: dict[str, dict[str, Cell]]) -> str:
