@@ -1,42 +1,8 @@
-"""Draws result JSONs as base against adapted, or one episode's saved diagnostics.
-
-python -m experiments.plot --out=gain.png flowmpc.json diffmpc.json
-"""
+"""`python -m experiments.plot` is the same as `itpo plot`."""
 
 import sys
-from collections.abc import Sequence
 
-from absl.flags import FlagValues
-
-from experiments._cli import Command
-from itpo_jax.core.errors import require
-from itpo_jax.store import remote
-from itpo_jax.store.results import Diagnostics, Result, read_any
-
-COMMAND = Command(__doc__, takes_files=True)
-COMMAND.flag("out", str, "the image to write: .png, .svg or .pdf", "plot.png")
-
-
-def _plot(args: FlagValues) -> None:
-    # Here, so that --help does not wait for it.
-    from itpo_jax.reports import plots
-
-    records = [read_any(remote.pull(remote.locate(name))) for name in COMMAND.files]
-    if len(records) == 1 and isinstance(records[0], Diagnostics):
-        plots.plot_diagnostics(records[0], remote.locate(args.out))
-    else:
-        results = [each for each in records if isinstance(each, Result)]
-        require(
-            0 < len(results) == len(records),
-            "Name result files of experiments.itpo_eval, or one of its diagnostics files.",
-        )
-        plots.plot_results(results, remote.locate(args.out))
-    print(f"Plot: {args.out}")
-
-
-def main(argv: Sequence[str] | None = None) -> int:
-    return COMMAND.run(_plot, argv)
-
+from itpo_jax.commands.plot import main
 
 if __name__ == "__main__":
     sys.exit(main())

@@ -15,7 +15,7 @@ from itpo_jax.core.grouping import grouped
 from itpo_jax.evaluation.statistics import paired_gain
 from itpo_jax.reports.study import load_study
 from itpo_jax.reports.text import markdown
-from itpo_jax.store.run import open_run
+from itpo_jax.run.record import open_run
 
 FILE = RESULTS / "inner_step.json"
 _PARTICLES, _STEPS, _EPISODES = 512, 100, 2

@@ -6,8 +6,8 @@ import matplotlib
 import numpy as np
 from matplotlib.figure import Figure
 
-from experiments.benchmark.record import Benchmark
 from experiments.measurements.suite import RESULTS, ROOT, interval, run_scores
+from itpo_jax.commands.benchmark.record import Benchmark
 from itpo_jax.core.grouping import grouped
 from itpo_jax.evaluation.statistics import paired_gain
 from itpo_jax.reports.plots import BLUE, GREY, STYLE, save_figure

@@ -9,7 +9,7 @@ import sys
 import numpy as np
 
 from experiments.measurements.suite import RESULTS
-from itpo_jax.data import full_size
+from itpo_jax.data.generate import full_size
 from itpo_jax.envs.bodies import BODIES
 from itpo_jax.envs.tasks import OWN_TASKS
 from itpo_jax.reports.text import markdown

@@ -7,11 +7,11 @@ import sys
 from pathlib import Path
 
 from experiments.measurements.suite import RESULTS, SUITE
-from itpo_jax.control.settings import control_settings
+from itpo_jax.control.defaults import control_settings
 from itpo_jax.evaluation.compare import Job
 from itpo_jax.evaluation.estimate import estimate
-from itpo_jax.store.results import Result
-from itpo_jax.store.run import open_run
+from itpo_jax.evaluation.results import Result
+from itpo_jax.run.record import open_run
 
 
 def main(runs: Path) -> None:

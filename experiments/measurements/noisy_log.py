@@ -16,7 +16,7 @@ from tqdm import tqdm
 import itpo_jax
 from itpo_jax.data.actors import read_arrays
 from itpo_jax.envs.spaces import Spaces
-from itpo_jax.store.policies import imported
+from itpo_jax.run.policies import imported
 
 NAMES = ("observations", "actions", "rewards", "next_observations", "terminals", "timeouts")
 

@@ -6,8 +6,6 @@ python -m experiments.measurements.pages
 import re
 from pathlib import Path
 
-from experiments.benchmark import tables as speed
-from experiments.benchmark.record import Benchmark
 from experiments.measurements import (
     algorithm_1,
     comparisons,
@@ -19,6 +17,8 @@ from experiments.measurements import (
     systems,
 )
 from experiments.measurements.suite import RESULTS, ROOT
+from itpo_jax.commands.benchmark import tables as speed
+from itpo_jax.commands.benchmark.record import Benchmark
 
 
 def filled_pages() -> dict[Path, str]:

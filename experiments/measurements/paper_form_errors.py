@@ -8,8 +8,8 @@ import sys
 from pathlib import Path
 
 from experiments.measurements.suite import RESULTS
-from itpo_jax.store.results import Result
-from itpo_jax.store.run import open_run
+from itpo_jax.evaluation.results import Result
+from itpo_jax.run.record import open_run
 
 if __name__ == "__main__":
     results = map(Result.read, RESULTS.glob("paper_form*/results/*/*.json"))

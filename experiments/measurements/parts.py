@@ -4,10 +4,10 @@ import numpy as np
 
 from experiments.measurements.suite import RESULTS, by_seed, interval, is_loss, run_scores
 from itpo_jax.core.grouping import grouped
+from itpo_jax.evaluation.results import Result
 from itpo_jax.evaluation.statistics import paired_gain
 from itpo_jax.reports.study import Cell, load_study
 from itpo_jax.reports.text import markdown
-from itpo_jax.store.results import Result
 
 WHOLE = "All parts"
 

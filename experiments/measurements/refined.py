@@ -22,15 +22,15 @@ import numpy as np
 import itpo_jax
 from experiments.measurements.suite import RESULTS
 from itpo_jax.control.bound import bind
-from itpo_jax.control.settings import control_settings
+from itpo_jax.control.defaults import control_settings
 from itpo_jax.core.files import atomic
 from itpo_jax.evaluation.episodes import play
-from itpo_jax.pipeline.options import Options, new_run
-from itpo_jax.pipeline.train import train_stages
-from itpo_jax.refinement import rows
-from itpo_jax.store.refinement import NAME, Refinement
-from itpo_jax.store.run import Run, open_run, start_or_resume
-from itpo_jax.training.stages import agent_weights
+from itpo_jax.run.record import Run, open_run, start_or_resume
+from itpo_jax.run.refinement import NAME, Refinement
+from itpo_jax.run.stages import agent_weights
+from itpo_jax.training.options import Options, new_run
+from itpo_jax.training.refine import rows
+from itpo_jax.training.train import train_stages
 
 EPISODES = 10
 WAYS: dict[str, dict[str, Any]] = {

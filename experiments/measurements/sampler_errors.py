@@ -13,16 +13,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from experiments.measurements.suite import RESULTS, ROOT
+from itpo_jax.control.defaults import control_settings
 from itpo_jax.control.model import load_trained, model_of
-from itpo_jax.control.settings import control_settings
 from itpo_jax.core.types import Array
+from itpo_jax.data.batches import held_out_rows
 from itpo_jax.evaluation.model_error import errors_along_the_log
 from itpo_jax.planning.rollout import draw_noise, imagine
-from itpo_jax.store.run import Run, open_run
+from itpo_jax.run.record import Run, open_run
 from itpo_jax.sweeps.files import read_grids
 from itpo_jax.sweeps.status import load_data
 from itpo_jax.sweeps.trials import trials_of
-from itpo_jax.training.rows import held_out_rows
 
 _STEPS, _DRAWS = 10, 16
 

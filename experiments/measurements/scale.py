@@ -2,9 +2,9 @@
 
 from experiments.measurements.suite import RESULTS, run_row
 from itpo_jax.core.grouping import grouped
+from itpo_jax.evaluation.results import Result
 from itpo_jax.reports.study import load_study
 from itpo_jax.reports.text import markdown
-from itpo_jax.store.results import Result
 
 _HEADERS = {
     "Algorithm 1": "FlowMPC (residual model), tuned",

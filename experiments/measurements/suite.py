@@ -5,11 +5,11 @@ from pathlib import Path
 import numpy as np
 
 from itpo_jax.core.errors import require
+from itpo_jax.evaluation.results import Interval, Result
 from itpo_jax.evaluation.statistics import paired_gain
 from itpo_jax.reports.result import is_doubtful
 from itpo_jax.reports.study import Cell, load_study
 from itpo_jax.reports.text import markdown
-from itpo_jax.store.results import Interval, Result
 
 ROOT = Path(__file__).parents[2]
 RESULTS = ROOT / "experiments" / "results"

@@ -1,13 +1,13 @@
 """The tables of other base policies and planners."""
 
-from experiments.benchmark.record import Benchmark
 from experiments.measurements.suite import RESULTS, interval, is_loss, run_row, run_scores
+from itpo_jax.commands.benchmark.record import Benchmark
 from itpo_jax.core.errors import require
 from itpo_jax.core.grouping import grouped
+from itpo_jax.evaluation.results import Result
 from itpo_jax.evaluation.statistics import paired_gain
 from itpo_jax.reports.study import Cell, load_study
 from itpo_jax.reports.text import markdown
-from itpo_jax.store.results import Result
 
 
 def _set(cell: Cell) -> str:

@@ -11,20 +11,20 @@ import jax.numpy as jnp
 import numpy as np
 
 from itpo_jax.agents.parts import AgentWeights
-from itpo_jax.config.control import ControlSettings, is_guarded
-from itpo_jax.control.fallback import Watch, watched
 from itpo_jax.control.model import Trained, forecast_of, load_for, model_of
+from itpo_jax.control.monitor import Watch, watched
+from itpo_jax.control.settings import ControlSettings, is_guarded
 from itpo_jax.core.nets import matmul_precision
 from itpo_jax.core.programs import shared
 from itpo_jax.core.types import Array
 from itpo_jax.planning import PLANNERS
-from itpo_jax.planning.guard import Guard, cautious, leashed
 from itpo_jax.planning.itpo import ItpoSettings, unadapted
 from itpo_jax.planning.planner import Planner, Problem
 from itpo_jax.planning.rollout import in_full_precision
+from itpo_jax.planning.trust_region import Guard, cautious, leashed
 from itpo_jax.planning.value import ValueConfig
-from itpo_jax.store.run import Run
-from itpo_jax.training.stages import load_world, value_state
+from itpo_jax.run.record import Run
+from itpo_jax.run.stages import load_world, value_state
 
 LESS_MEMORY = "Lower --M, --H or --parallel, or imagine fewer particles at a time with --chunk."
 

@@ -4,18 +4,18 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from itpo_jax.agents.own import Policy
-from itpo_jax.config.control import ControlSettings
 from itpo_jax.control.bound import LESS_MEMORY, bind
+from itpo_jax.control.defaults import control_settings, unjudged
 from itpo_jax.control.flat import Flat, flat_weights, players_of
-from itpo_jax.control.settings import control_settings, unjudged
+from itpo_jax.control.settings import ControlSettings
 from itpo_jax.core.devices import memory_advice
 from itpo_jax.core.errors import warn
 from itpo_jax.core.programs import shared
 from itpo_jax.core.types import Name
-from itpo_jax.live.controller import Controller
-from itpo_jax.live.programs import Programs
-from itpo_jax.store.refinement import step_limit_of
-from itpo_jax.store.run import Run, open_run
+from itpo_jax.deploy.controller import Controller
+from itpo_jax.deploy.programs import Programs
+from itpo_jax.run.record import Run, open_run
+from itpo_jax.run.refinement import step_limit_of
 
 
 def settings_to_deploy(run: Run, given: Mapping[str, object]) -> ControlSettings:

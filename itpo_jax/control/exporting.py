@@ -12,11 +12,11 @@ from itpo_jax.control.controller import settings_to_deploy
 from itpo_jax.control.flat import Flat, flat_weights, players_of
 from itpo_jax.core.errors import ItpoError, require
 from itpo_jax.core.types import Name
-from itpo_jax.live.exported import PLATFORMS, Contents, Header, is_exported
+from itpo_jax.deploy.exported import PLATFORMS, Contents, Header, is_exported
+from itpo_jax.run.record import open_run
+from itpo_jax.run.refinement import step_limit_of
 from itpo_jax.store import remote
 from itpo_jax.store.files import replacing, require_replaceable
-from itpo_jax.store.refinement import step_limit_of
-from itpo_jax.store.run import open_run
 from itpo_jax.store.versions import versions
 
 

@@ -9,14 +9,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from itpo_jax.config.control import ControlSettings
 from itpo_jax.control.bound import BoundPlanner
+from itpo_jax.control.settings import ControlSettings
 from itpo_jax.core.devices import compiled
 from itpo_jax.core.types import Array
-from itpo_jax.live.host import HostProgram, translate
-from itpo_jax.live.programs import Arrays, Players
-from itpo_jax.store.run import Run
-from itpo_jax.training.stages import digests_for
+from itpo_jax.deploy.host import HostProgram, translate
+from itpo_jax.deploy.programs import Arrays, Players
+from itpo_jax.run.record import Run
+from itpo_jax.run.stages import digests_for
 
 
 def _is_key(x: Any) -> bool:

@@ -2,9 +2,9 @@
 
 import jax
 
-from itpo_jax.config.control import ControlSettings
+from itpo_jax.control.settings import ControlSettings
 from itpo_jax.core.devices import device_memory
-from itpo_jax.store.run import Run
+from itpo_jax.run.record import Run
 from itpo_jax.world.sampler import is_residual
 
 _CPU_CHUNK = 256  # large enough for full-rate matmuls, and small enough for the cache

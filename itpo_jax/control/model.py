@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from flax import struct
 
 from itpo_jax.agents.parts import AgentWeights
-from itpo_jax.config.control import Choices, ControlSettings
+from itpo_jax.control.settings import Choices, ControlSettings
 from itpo_jax.core.fit import FitConfig, Weights
 from itpo_jax.core.nets import halve_hidden
 from itpo_jax.core.settings import flatten
@@ -16,9 +16,9 @@ from itpo_jax.core.types import Array
 from itpo_jax.planning import PLANNERS, value
 from itpo_jax.planning.rollout import Leap, Model, outcome
 from itpo_jax.planning.value import ValueConfig, ValueWeights
-from itpo_jax.store.run import Run
-from itpo_jax.training import imagination, stages
-from itpo_jax.training.imagination import World, ensemble_model, gaussian, survival_of
+from itpo_jax.run import imagination, stages
+from itpo_jax.run.imagination import World, ensemble_model, gaussian, survival_of
+from itpo_jax.run.record import Run
 from itpo_jax.world import SAMPLERS, ensemble, reward
 from itpo_jax.world.ensemble import Ensemble, EnsembleConfig, Prediction
 from itpo_jax.world.sampler import Sampler, is_residual

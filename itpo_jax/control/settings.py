@@ -1,122 +1,210 @@
-"""A controller's settings for one run."""
+"""A controller's settings: those that all have, its planner's, and its sampler's."""
 
 import dataclasses
 from collections.abc import Mapping
 
-from itpo_jax.config.control import (
-    DEFAULT_PLANNER,
-    DEFAULT_SAMPLER,
-    SAMPLING,
-    ControlSettings,
-    check_control,
-    check_values,
-    control_for,
-    is_guarded,
-    require_agent,
-    unused_by_planner,
-    unused_by_sampler,
+from itpo_jax.control.paper import UNLISTED_SETTINGS, PaperSettings
+from itpo_jax.core.errors import require
+from itpo_jax.core.settings import (
+    Changes,
+    Scalar,
+    Setting,
+    T,
+    checked,
+    declared,
+    flatten,
+    override,
+    setting,
 )
-from itpo_jax.config.paper import paper_settings
-from itpo_jax.control.memory import default_chunk
-from itpo_jax.core.errors import require, warn
-from itpo_jax.core.settings import Changes, Scalar
-from itpo_jax.planning import LEARNED, PLANNERS
-from itpo_jax.planning.guard import NO_LEASH
-from itpo_jax.store.run import Run
-from itpo_jax.store.summary import Verdict
-from itpo_jax.training.stages import controller_stages
+from itpo_jax.planning import PLANNERS
+from itpo_jax.planning.planner import PlannerSettings
+from itpo_jax.planning.trust_region import NO_LEASH
+from itpo_jax.planning.value import ValueConfig
+from itpo_jax.run.settings import Settings
+from itpo_jax.world import SAMPLERS
+from itpo_jax.world.sampler import Sampling
+
+DEFAULT_SAMPLER, DEFAULT_PLANNER = "meanflow", "itpo"
 
 
-def control_settings(run: Run, given: Mapping[str, object]) -> ControlSettings:
-    """`given`, checked, over the defaults for this run. None counts as not given."""
-    summary = run.summary()
-    samplers = summary.samplers
-    usual = (
-        DEFAULT_SAMPLER if DEFAULT_SAMPLER in samplers else next(iter(samplers), DEFAULT_SAMPLER)
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Choices:
+    """What every controller has."""
+
+    sampler: str = setting(DEFAULT_SAMPLER, "the transition model", choices=tuple(SAMPLERS))
+    planner: str = setting(DEFAULT_PLANNER, "what is optimised, and how", choices=tuple(PLANNERS))
+    precision: str = setting(
+        "default",
+        "of the matmuls: the backend's own, full float32, or bfloat16 inside the world model",
+        choices=("default", "highest", "bfloat16"),
     )
-    asked = {"sampler": usual} | check_values(given)
+    ends: bool = setting(True, "earn nothing after an imagined end of the episode")
+    critic: bool = setting(
+        False,
+        "plan with the agent's critic and the reward model, not the value learned in imagination",
+    )
+    penalty: float = setting(0.0, "cost of the ensemble's disagreement (default: the value's own)")
+    verdict: bool = setting(True, "let the run's verdict refuse the warm start, or all adapting")
+
+
+_NOT_IN_THE_PAPER = {"ends", "critic", "penalty", "verdict"}
+
+
+@dataclasses.dataclass(frozen=True)
+class ControlSettings:
+    choices: Choices
+    planning: PlannerSettings
+    sampling: Sampling
+
+    def flat(self) -> dict[str, Scalar]:
+        return flatten(self.choices) | flatten(self.planning) | flatten(self.sampling)
+
+    @property
+    def leash(self) -> float:
+        return getattr(self.planning, "leash", NO_LEASH)
+
+    @property
+    def acts_first(self) -> bool:
+        return getattr(self.planning, "act_first", False)
+
+    @property
+    def holds(self) -> bool:
+        return self.leash == 0
+
+    def traced(self) -> dict[str, float]:
+        """The planner's settings that reach a compiled step as numbers."""
+        own = declared(self.planning).items()
+        return {name: float(each.value) for name, each in own if each.rule.traced}
+
+    def program(self) -> "ControlSettings":
+        """Equal for controllers that share a compiled program."""
+        blank = dict.fromkeys(self.traced(), float(not self.holds))
+        return dataclasses.replace(self, planning=override(self.planning, blank))
+
+    def describe(self) -> str:
+        flat, update = self.flat(), self.planning.update
+        names = ["H", "E", "eta", "spread", "temperature", "M", "K"]
+        names += ["leash"] * (self.leash < NO_LEASH)
+        values = ", ".join(f"{name}={flat[name]:g}" for name in names if name in flat)
+        method = f"{update} update" if is_guarded(self.choices.planner) else self.choices.planner
+        method += " with the critic" * (self.choices.critic and update != "paper")
+        if (optimizer := flat.get("optimizer", "sgd")) != "sgd":
+            method += f" by {optimizer}"
+        method += ", acting first" * self.acts_first
+        if PLANNERS[self.choices.planner].has_own_model:
+            return f"{self.choices.planner}, {values}"
+        return f"{self.choices.sampler}, {method}, {values}"
+
+
+def is_guarded(planner: str) -> bool:
+    return bool(PLANNERS[planner].settings.update == "guarded")
+
+
+def require_agent(planner: str, agent: str) -> None:
+    needed = PLANNERS[planner].agent
+    require(
+        needed in (None, agent),
+        f"--planner={planner} plans in its own agent's model. Train a run with --agent={needed}.",
+    )
+
+
+def _sampling(sampler: str, settings: Settings) -> Sampling:
+    return SAMPLERS[sampler].sampling(settings.stages[sampler])
+
+
+SAMPLING = {name: declared(_sampling(name, Settings())) for name in SAMPLERS}
+_OF_SAMPLERS = {key: each for own in SAMPLING.values() for key, each in own.items()}
+_OF_PLANNERS = [declared(spec.settings) for spec in PLANNERS.values()]
+# Every setting of any controller. Where planners share a name, the first one's help text shows.
+CONTROL: dict[str, Setting] = {
+    **declared(Choices()),
+    **{
+        key: next(own[key] for own in _OF_PLANNERS if key in own)
+        for own in _OF_PLANNERS
+        for key in own
+    },
+    **_OF_SAMPLERS,
+}
+
+
+def unused_by_planner(given: Changes) -> set[str]:
+    """The settings that the given planner and update do not take."""
+    planner = str(given.get("planner", DEFAULT_PLANNER))
+    spec = PLANNERS[planner]
+    unused = {key for own in _OF_PLANNERS for key in own} - flatten(spec.settings).keys()
+    if spec.has_own_model:
+        decided = spec.learns.decides(spec.learns.config) if spec.learns else {}
+        return unused | {"update", *_NOT_IN_THE_PAPER, *decided}
+    if given.get("update") == "paper":
+        return unused | spec.unguarded.keys() | _NOT_IN_THE_PAPER
+    return unused | ({"optimizer"} if is_guarded(planner) else {"update", "verdict"})
+
+
+def unused_by_sampler(sampler: str) -> set[str]:
+    return _OF_SAMPLERS.keys() - SAMPLING[sampler].keys()
+
+
+def check_values(given: Mapping[str, object]) -> dict[str, Scalar]:
+    """None counts as not given."""
+    return {k: checked(k, value, CONTROL) for k, value in given.items() if value is not None}
+
+
+def check_control(given: Mapping[str, object]) -> dict[str, Scalar]:
+    """Refuses what is wrong with any run."""
+    asked = check_values(given)
+    planner, extras = asked.get("planner", DEFAULT_PLANNER), asked.keys() & unused_by_planner(asked)
+    if asked.get("update") == "none":  # as the result of a planner of actions records it
+        message = f"--planner={planner} needs --update=guarded or --update=paper."
+        require(not is_guarded(str(planner)), message)
+        extras -= {"update"}
+    require(
+        "optimizer" not in extras or not is_guarded(str(planner)),
+        "--optimizer is for Algorithm 1. Add --update=paper, or leave it out.",
+    )
+    owner = f"--planner={planner} does not take"
+    if asked.get("update") == "paper" and extras <= {
+        *PLANNERS[DEFAULT_PLANNER].unguarded,
+        *_NOT_IN_THE_PAPER,
+    }:
+        owner = "--update=paper has no guard, so no"
+    require(not extras, f"{owner} --{', --'.join(sorted(extras))}. Leave that out.")
+    require(
+        asked.get("H") != 0 or asked.get("critic", True) is True,
+        "With --H=0 only the critic can tell actions apart. Leave out --nocritic, or raise --H.",
+    )
+    return asked
+
+
+def control_for(
+    asked: Changes, settings: Settings, judged: Changes, paper: PaperSettings = UNLISTED_SETTINGS
+) -> ControlSettings:
+    """`asked`, which names its sampler, over the defaults for a run.
+
+    `judged` is what follows from the run's verdict: `leash`, `warm_start` and `critic`.
+    `paper` has the defaults under `--update=paper`.
+    """
     sampler, planner = str(asked["sampler"]), str(asked.get("planner", DEFAULT_PLANNER))
-    require(
-        sampler in samplers,
-        f"The run {run.path} has no {sampler} sampler. Use --sampler={', '.join(samplers)}, "
-        f"or add it by repeating the training command with --sampler={sampler}.",
-    )
-    if sampler in summary.paper_only and not PLANNERS[planner].has_own_model:
-        guards = unused_by_planner(asked | {"update": "paper"}) - unused_by_planner(asked)
-        require(
-            asked.setdefault("update", "paper") == "paper" and guards.isdisjoint(asked),
-            f"The run {run.path} was trained for Algorithm 1 alone, and these settings are for "
-            "the guarded update. Repeat its training command without --update=paper.",
-        )
-    asked = check_control(asked)
-    for name in sorted(asked.keys() & unused_by_sampler(sampler)):
-        owners = " or ".join(f"--sampler={each}" for each, own in SAMPLING.items() if name in own)
-        warn(f"--{name} has no effect on the {sampler} sampler. It is for {owners}.")
-    judged = _judged(run, summary.trust.get(sampler), asked)
-    can_fall = run.task.healthy_range() is not None
-    paper = paper_settings(run.task.name, run.preset, run.steps(run.agent_name), can_fall)
-    control = control_for(asked, run.settings, judged, paper)
-    require(
-        not control.choices.critic
-        or run.trains_agent
-        or bool(run.policy and run.policy.has_critic),
-        f"The run {run.path} has no critic, which --critic, --H=0 and --update=paper need. "
-        "Train a run without --own.steps=0.",
-    )
-    require(
-        not control.choices.critic or not (asked.get("penalty") or asked.get("warm_start")),
-        "--penalty and --warm_start are for the value learned in imagination, not for the critic. "
-        "Leave them out.",
-    )
-    require_agent(planner, run.agent_name)
-    require(
-        planner not in LEARNED or run.has(planner),
-        f"The run {run.path} has not trained {planner}'s models. "
-        f"Repeat its training command with --planner={planner}.",
-    )
-    run.require_intact(
-        [*controller_stages(run, sampler, critic=control.choices.critic), "survival"]
-    )
-    if "chunk" in asked:
-        return control
-    planning = dataclasses.replace(control.planning, chunk=default_chunk(run, control))
-    return dataclasses.replace(control, planning=planning)
+    spec = PLANNERS[planner]
+    asked = {key: value for key, value in asked.items() if key not in unused_by_sampler(sampler)}
+    chosen: dict[str, Scalar] = {}
+    update = asked.get("update", spec.settings.update)
+    if update == "paper":
+        chosen |= {name: getattr(paper, name) for name in spec.from_paper}
+        chosen |= {**spec.unguarded, "ends": False, "critic": True}
+    elif asked.get("critic", judged.get("critic") or asked.get("H") == 0):
+        chosen |= {**judged, **spec.with_critic, "critic": True}
+        if asked.get("ancestral"):  # the factor would compound over the K steps
+            chosen["noise_scale"] = 1.0
+    else:  # the costs with which the value was learned
+        value = settings.of("value", ValueConfig)
+        chosen |= {**judged, "penalty": value.penalty, "anchor": value.anchor}
+    chosen |= asked
+    if spec.learns:
+        chosen |= spec.learns.decides(settings.stages[planner])
 
+    def filled(part: T) -> T:
+        return override(part, {name: chosen[name] for name in flatten(part) if name in chosen})
 
-def _judged(run: Run, verdict: Verdict | None, asked: Changes) -> dict[str, Scalar]:
-    """Returns the settings that follow from the run's verdict."""
-    if verdict is None:
-        return {"critic": True}
-    require(
-        not verdict.of_critic or asked.get("critic", True) is True,
-        f"The run {run.path} has no value learned in imagination. Repeat its training command to "
-        "add one, or leave out --nocritic.",
-    )
-    radius = NO_LEASH if verdict.radius is None else verdict.radius
-    judged: dict[str, Scalar] = {"leash": radius, "critic": verdict.of_critic}
-    if asked.get("verdict", True):
-        judged["leash"] = verdict.warm_leash if asked.get("warm_start") else verdict.leash
-        judged["warm_start"] = not verdict.refused
-    return judged
-
-
-def unjudged(control: ControlSettings, verdict: Verdict | None) -> str | None:
-    """A caution, if this is not the controller that the verdict is about."""
-    if verdict is None or verdict.settings is None:
-        return None
-    judged = verdict.settings | {
-        "chunk": control.planning.chunk,
-        "verdict": control.choices.verdict,
-    }
-    if control.holds:
-        judged["leash"] = 0.0
-    if verdict.refused:  # then both starts were judged
-        del judged["warm_start"]
-    other = [f"{name}={x}" for name, x in control.flat().items() if judged.get(name, x) != x]
-    if control.planning.update == "paper":
-        other = ["update=paper"]
-    elif not is_guarded(control.choices.planner):
-        other = [f"planner={control.choices.planner}"]
-    if other:
-        return f"The verdict is on other settings. These were not judged: {', '.join(other)}."
-    return None
+    sampling = filled(_sampling(sampler, settings))
+    SAMPLERS[sampler].build(settings.stages[sampler], 1, **flatten(sampling))  # which checks them
+    return ControlSettings(filled(Choices()), filled(spec.settings), sampling)

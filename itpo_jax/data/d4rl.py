@@ -9,7 +9,7 @@ from pathlib import Path
 from itpo_jax.core.errors import ItpoError, require
 from itpo_jax.data.dataset import Origin
 from itpo_jax.data.download import download, sha256_of
-from itpo_jax.data.generated import can_generate
+from itpo_jax.data.generate.generated import can_generate
 from itpo_jax.envs.tasks import OWN_TASKS
 
 _HOME = "http://rail.eecs.berkeley.edu/datasets/offline_rl"

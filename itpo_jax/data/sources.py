@@ -10,15 +10,16 @@ import gymnasium
 import numpy as np
 
 from itpo_jax.core.errors import ItpoError, require, suggestion
-from itpo_jax.data import d4rl, full_size, readers
+from itpo_jax.data import d4rl, readers
 from itpo_jax.data.columns import Columns, renamed
 from itpo_jax.data.dataset import FULL_SIZE, Origin
-from itpo_jax.data.generated import generated_file
+from itpo_jax.data.generate import full_size
+from itpo_jax.data.generate.generated import generated_file
 from itpo_jax.data.names import Naming, in_order
 from itpo_jax.data.readers import episodic, minari, tables
+from itpo_jax.deploy.episode_log import episode_files
 from itpo_jax.envs.spaces import bounds_of
 from itpo_jax.envs.tasks import OWN_TASKS, ROBOTICS_HINT, Task, known_task
-from itpo_jax.live.log import episode_files
 
 
 def find_task(name: str) -> Task:

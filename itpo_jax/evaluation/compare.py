@@ -9,10 +9,9 @@ import gymnasium
 import jax
 from tqdm import tqdm
 
-from itpo_jax.config.control import ControlSettings
-from itpo_jax.config.training import OPTIONAL
 from itpo_jax.control.bound import LESS_MEMORY, BoundPlanner, bind, limits_of
 from itpo_jax.control.memory import default_parallel
+from itpo_jax.control.settings import ControlSettings
 from itpo_jax.core.devices import memory_advice
 from itpo_jax.core.errors import require
 from itpo_jax.core.files import cache_dir
@@ -21,9 +20,7 @@ from itpo_jax.core.settings import check_counts, require_seed
 from itpo_jax.envs.spaces import Spaces
 from itpo_jax.evaluation.episodes import play
 from itpo_jax.evaluation.journals import Episodes, journal_name, simulator_digest
-from itpo_jax.evaluation.statistics import paired_gain
-from itpo_jax.store.files import remove
-from itpo_jax.store.results import (
+from itpo_jax.evaluation.results import (
     DataRecord,
     Environment,
     Episode,
@@ -35,8 +32,11 @@ from itpo_jax.store.results import (
     Unit,
     stored_settings,
 )
-from itpo_jax.store.run import Run
-from itpo_jax.training.stages import digests_for
+from itpo_jax.evaluation.statistics import paired_gain
+from itpo_jax.run.record import Run
+from itpo_jax.run.settings import OPTIONAL
+from itpo_jax.run.stages import digests_for
+from itpo_jax.store.files import remove
 
 
 @dataclasses.dataclass(frozen=True)

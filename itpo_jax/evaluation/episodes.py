@@ -15,7 +15,7 @@ from itpo_jax.core.devices import cores
 from itpo_jax.core.errors import require
 from itpo_jax.core.info import Info
 from itpo_jax.envs.spaces import Spaces
-from itpo_jax.store.results import Episode
+from itpo_jax.evaluation.results import Episode
 
 _FEWEST_SIMULATORS_PER_THREAD = 4
 

@@ -12,10 +12,10 @@ from itpo_jax.core.errors import require
 from itpo_jax.core.settings import check_counts
 from itpo_jax.evaluation.compare import Job, heading_of, paper_job, with_paper
 from itpo_jax.evaluation.in_model import Imagined, play_in_judge, while_alive, worst_disagreement
+from itpo_jax.evaluation.results import Environment, Gain, Played, Reach, Result, Unit
 from itpo_jax.evaluation.statistics import paired_gain
-from itpo_jax.store.results import Environment, Gain, Played, Reach, Result, Unit
-from itpo_jax.store.run import Run
-from itpo_jax.training.stages import load_world, value_state
+from itpo_jax.run.record import Run
+from itpo_jax.run.stages import load_world, value_state
 
 _UNSEEN = 1 << 20  # from the verdict's seeds, whose luck must not be counted twice
 _LONGEST = 5_000  # steps, where only the log says how long an episode is

@@ -12,16 +12,16 @@ import numpy as np
 from flax import struct
 from tqdm import tqdm
 
-from itpo_jax.config.control import ControlSettings
 from itpo_jax.control.bound import BoundPlanner, bind
+from itpo_jax.control.settings import ControlSettings
 from itpo_jax.core.nets import matmul_precision
 from itpo_jax.core.programs import shared
 from itpo_jax.core.types import Array, Key, tree_map
 from itpo_jax.planning.planner import Planner
 from itpo_jax.planning.rollout import Model, draw_noise, transition
-from itpo_jax.store.run import Run
-from itpo_jax.training.imagination import World, ensemble_model
-from itpo_jax.training.stages import ensemble_weights
+from itpo_jax.run.imagination import World, ensemble_model
+from itpo_jax.run.record import Run
+from itpo_jax.run.stages import ensemble_weights
 from itpo_jax.world import ensemble
 from itpo_jax.world.ensemble import EnsembleConfig
 

@@ -11,8 +11,8 @@ from pathlib import Path
 import gymnasium
 import msgspec
 
+from itpo_jax.evaluation.results import Episode, Heading, Journal
 from itpo_jax.store.files import remove
-from itpo_jax.store.results import Episode, Heading, Journal
 
 
 def simulator_digest(env: gymnasium.Env) -> str:

@@ -9,14 +9,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from itpo_jax.config.control import ControlSettings
 from itpo_jax.control.model import Trained, model_of
+from itpo_jax.control.settings import ControlSettings
 from itpo_jax.core.programs import shared
 from itpo_jax.core.types import Array
 from itpo_jax.data.dataset import Dataset
 from itpo_jax.planning.rollout import draw_noise, outcome
-from itpo_jax.store.run import Run
-from itpo_jax.training.stages import ensemble_weights
+from itpo_jax.run.record import Run
+from itpo_jax.run.stages import ensemble_weights
 from itpo_jax.world import ensemble
 from itpo_jax.world.ensemble import Ensemble, EnsembleConfig
 

@@ -4,7 +4,7 @@ import numpy as np
 import scipy
 from numpy.typing import ArrayLike
 
-from itpo_jax.store.results import Interval
+from itpo_jax.evaluation.results import Interval
 
 
 def paired_gain(base: ArrayLike, adapted: ArrayLike) -> Interval:

@@ -14,13 +14,13 @@ import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 from tqdm import tqdm
 
-from itpo_jax.config.control import ControlSettings
 from itpo_jax.control.bound import bind
+from itpo_jax.control.settings import ControlSettings
 from itpo_jax.core.errors import require
 from itpo_jax.envs.tasks import Task
 from itpo_jax.evaluation.episodes import play
+from itpo_jax.run.record import Run
 from itpo_jax.store.files import MARK, is_marked, replacing, require_replaceable
-from itpo_jax.store.run import Run
 
 _HEIGHT, _MOST_FRAMES_PER_SECOND = 320, 25
 

@@ -12,16 +12,6 @@ from itpo_jax.core.info import Info
 from itpo_jax.core.settings import setting
 from itpo_jax.core.types import Array, Key, Params, tree_map
 from itpo_jax.planning.gradient import return_and_gradient
-from itpo_jax.planning.guard import (
-    NO_LEASH,
-    Guard,
-    cautious,
-    distance,
-    leashed,
-    pull_in,
-    steady_steps,
-    within,
-)
 from itpo_jax.planning.planner import (
     Planner,
     PlannerSettings,
@@ -31,6 +21,16 @@ from itpo_jax.planning.planner import (
     require_sizes,
 )
 from itpo_jax.planning.rollout import Model, draw_noise, in_full_precision
+from itpo_jax.planning.trust_region import (
+    NO_LEASH,
+    Guard,
+    cautious,
+    distance,
+    leashed,
+    pull_in,
+    steady_steps,
+    within,
+)
 
 
 class ItpoState(struct.PyTreeNode):

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 
 from itpo_jax.core.info import Info
 from itpo_jax.core.types import Array, Params
-from itpo_jax.planning.guard import distance
 from itpo_jax.planning.rollout import Model, imagine, imagined_return, in_full_precision
+from itpo_jax.planning.trust_region import distance
 
 
 def plan_return(model: Model, params: Params, s: Array, noise: Array, plan: Array) -> Array:

@@ -20,7 +20,6 @@ from itpo_jax.core.nets import MLP, Standardizer, Trainable, muon, run
 from itpo_jax.core.recipe import Recipe, StageConfig
 from itpo_jax.core.settings import setting
 from itpo_jax.core.types import Array, Batch, Key, Learner, Metrics, Params
-from itpo_jax.planning.guard import NO_LEASH, Guard, cautious, leashed
 from itpo_jax.planning.rollout import (
     Model,
     Trajectory,
@@ -29,6 +28,7 @@ from itpo_jax.planning.rollout import (
     imagined_return,
     weighted_rewards,
 )
+from itpo_jax.planning.trust_region import NO_LEASH, Guard, cautious, leashed
 
 _VALUE_STEPS = 10  # imagined for each update
 _LAMBDA = 0.9

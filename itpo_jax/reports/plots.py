@@ -8,9 +8,9 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from itpo_jax.core.errors import require
+from itpo_jax.evaluation.results import Diagnostics, Result
 from itpo_jax.reports.result import controller_name
 from itpo_jax.store.files import MARK, is_marked, replacing, require_replaceable
-from itpo_jax.store.results import Diagnostics, Result
 
 GREY, BLUE = "#8a8f98", "#1f6fd0"
 STYLE: Any = {

@@ -3,8 +3,8 @@
 import numpy as np
 
 from itpo_jax.core.settings import Changes
-from itpo_jax.evaluation.verdict import MOST_DISAGREEMENT
-from itpo_jax.store.results import Played, Reach, Result
+from itpo_jax.evaluation.results import Played, Reach, Result
+from itpo_jax.evaluation.safety import MOST_DISAGREEMENT
 from itpo_jax.world import SAMPLERS
 
 GUARDED = "GuardedMPC"

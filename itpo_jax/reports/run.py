@@ -5,10 +5,10 @@ from pathlib import Path
 import numpy as np
 
 from itpo_jax.core.grouping import grouped
-from itpo_jax.evaluation.verdict import MOST_DISAGREEMENT, MOST_ERROR
+from itpo_jax.evaluation.safety import MOST_DISAGREEMENT, MOST_ERROR
+from itpo_jax.run.record import open_run
+from itpo_jax.run.refinement import NAME, Refinement
 from itpo_jax.store import remote
-from itpo_jax.store.refinement import NAME, Refinement
-from itpo_jax.store.run import open_run
 
 
 def _percent(share: float) -> str:

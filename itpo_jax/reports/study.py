@@ -6,16 +6,16 @@ from pathlib import Path
 
 import numpy as np
 
-from itpo_jax.config.training import OWN
 from itpo_jax.core.errors import require, warn
 from itpo_jax.core.grouping import grouped
 from itpo_jax.core.settings import Scalar
 from itpo_jax.data.dataset import FULL_SIZE
+from itpo_jax.evaluation.results import SUPERSEDED, Diagnostics, Failure, Interval, Result, read_any
 from itpo_jax.evaluation.statistics import paired_gain
 from itpo_jax.reports.result import controller_name
+from itpo_jax.run.record import RunRecord
+from itpo_jax.run.settings import OWN
 from itpo_jax.store.metrics import Row, read_log
-from itpo_jax.store.results import SUPERSEDED, Diagnostics, Failure, Interval, Result, read_any
-from itpo_jax.store.run import RunRecord
 from itpo_jax.world import SAMPLERS
 
 Asked = dict[str, Scalar | None]

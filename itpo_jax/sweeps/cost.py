@@ -3,14 +3,14 @@
 from collections.abc import Sequence
 
 from itpo_jax.agents import AGENTS
-from itpo_jax.config import cost
-from itpo_jax.config.control import control_for
-from itpo_jax.config.paper import paper_settings
-from itpo_jax.config.training import Settings
+from itpo_jax.control import cost
+from itpo_jax.control.paper import paper_settings
+from itpo_jax.control.settings import control_for
 from itpo_jax.core.grouping import grouped
 from itpo_jax.core.programs import shared
 from itpo_jax.core.recipe import Log
 from itpo_jax.core.settings import Changes
+from itpo_jax.run.settings import Settings
 from itpo_jax.sweeps.trials import Trial
 from itpo_jax.world.sampler import is_residual
 

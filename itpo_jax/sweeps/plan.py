@@ -5,9 +5,9 @@ from pathlib import Path
 
 import jax
 
-from itpo_jax.config.presets import default_preset
 from itpo_jax.core.devices import on_accelerator
 from itpo_jax.core.grouping import chunks, grouped
+from itpo_jax.run.presets import default_preset
 from itpo_jax.store import remote
 from itpo_jax.sweeps import cost
 from itpo_jax.sweeps.trials import Grid, Trial, trials_of

@@ -10,14 +10,14 @@ import numpy as np
 from itpo_jax.core.settings import Scalar
 from itpo_jax.data.dataset import Dataset
 from itpo_jax.data.load import load_dataset
-from itpo_jax.pipeline.options import new_run
-from itpo_jax.pipeline.train import is_finished
+from itpo_jax.evaluation.results import SUPERSEDED, Result
+from itpo_jax.run.record import Run, mismatch, open_run
 from itpo_jax.store import remote
 from itpo_jax.store.files import remove, replacing
-from itpo_jax.store.results import SUPERSEDED, Result
-from itpo_jax.store.run import Run, mismatch, open_run
 from itpo_jax.sweeps.plan import Sweep
 from itpo_jax.sweeps.trials import Trial
+from itpo_jax.training.options import new_run
+from itpo_jax.training.train import is_finished
 
 
 def load_data(trial: Trial) -> Dataset:

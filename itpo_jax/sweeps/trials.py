@@ -11,7 +11,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from itpo_jax.config.control import (
+from itpo_jax.control.settings import (
     CONTROL,
     DEFAULT_PLANNER,
     DEFAULT_SAMPLER,
@@ -21,11 +21,11 @@ from itpo_jax.config.control import (
     unused_by_planner,
     unused_by_sampler,
 )
-from itpo_jax.config.training import Settings, concerns
 from itpo_jax.core.errors import require, suggestion
 from itpo_jax.core.settings import Scalar, check_counts, declared
-from itpo_jax.pipeline.options import Options
-from itpo_jax.store.results import TrialOptions, TrialRecord
+from itpo_jax.evaluation.results import TrialOptions, TrialRecord
+from itpo_jax.run.settings import Settings, concerns
+from itpo_jax.training.options import Options
 
 Grid = dict[str, Any]
 EPISODE_SEEDS_APART = 1000  # training seed n plays episode seeds from 1000·n

@@ -7,24 +7,24 @@ from pathlib import Path
 from typing import TypeVar
 
 from itpo_jax.control.batch import filling_episodes
+from itpo_jax.control.defaults import control_settings
 from itpo_jax.control.memory import default_parallel, fitting_episodes
-from itpo_jax.control.settings import control_settings
 from itpo_jax.core.devices import device_memory
 from itpo_jax.core.errors import ItpoError
 from itpo_jax.core.grouping import chunks, grouped
 from itpo_jax.core.info import Info
 from itpo_jax.evaluation import compare
 from itpo_jax.evaluation.journals import Episodes
-from itpo_jax.pipeline.train import train_together
+from itpo_jax.evaluation.results import Diagnostics, Episode, Failure, Result
+from itpo_jax.run.record import open_run
 from itpo_jax.store import remote
 from itpo_jax.store.files import remove, require_replaceable
-from itpo_jax.store.results import Diagnostics, Episode, Failure, Result
-from itpo_jax.store.run import open_run
 from itpo_jax.sweeps.plan import Sweep, deal
 from itpo_jax.sweeps.status import Status, load_data, tuned
 from itpo_jax.sweeps.trials import EPISODE_SEEDS_APART, Trial
 from itpo_jax.training.matching import as_trained
 from itpo_jax.training.overlap import threads
+from itpo_jax.training.train import train_together
 
 T = TypeVar("T")
 Say = Callable[[str], object]

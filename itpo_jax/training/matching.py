@@ -7,7 +7,7 @@ import numpy as np
 from itpo_jax.data.dataset import Dataset
 from itpo_jax.data.names import in_order
 from itpo_jax.envs.spaces import Spaces, places_of
-from itpo_jax.store.run import Run
+from itpo_jax.run.record import Run
 
 
 def arranged(data: Dataset, spaces: Spaces) -> Dataset:

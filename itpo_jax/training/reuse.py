@@ -2,12 +2,12 @@
 
 from collections.abc import Sequence
 
+from itpo_jax.run.progress import is_trained
+from itpo_jax.run.record import Run
+from itpo_jax.run.stages import inputs_of, stages_of
 from itpo_jax.store import checkpoints
 from itpo_jax.store.folders import differences
 from itpo_jax.store.metrics import read_log, write_log
-from itpo_jax.store.run import Run
-from itpo_jax.training.progress import is_trained
-from itpo_jax.training.stages import inputs_of, stages_of
 from itpo_jax.world import SAMPLERS
 
 

@@ -11,10 +11,10 @@ from pathlib import Path
 from typing import Any
 
 from itpo_jax.core.errors import ItpoError, require_choice
+from itpo_jax.run.record import open_run
 from itpo_jax.store import remote
 from itpo_jax.store.files import replacing
 from itpo_jax.store.metrics import Row
-from itpo_jax.store.run import open_run
 from itpo_jax.training.driver import OnRow
 
 _PACKAGES = {"tensorboard": "tensorboardX", "wandb": "wandb"}

@@ -10,17 +10,17 @@ import pytest
 import safetensors.numpy
 
 import itpo_jax
-from experiments import itpo_eval, train
 from itpo_jax import ItpoError, Policy
 from itpo_jax.agents import own
+from itpo_jax.commands import itpo_eval, train
+from itpo_jax.control.defaults import control_settings
 from itpo_jax.control.model import load_trained, model_of
-from itpo_jax.control.settings import control_settings
 from itpo_jax.core.types import Batch
 from itpo_jax.data.actors import read_arrays
 from itpo_jax.envs.spaces import Spaces
-from itpo_jax.store import policies
-from itpo_jax.store.results import Result
-from itpo_jax.store.run import open_run
+from itpo_jax.evaluation.results import Result
+from itpo_jax.run import policies
+from itpo_jax.run.record import open_run
 from itpo_jax.training.loop import make_advance
 
 QUICK = {"preset": "smoke", "steps": 4, "samplers": "meanflow"}

@@ -15,16 +15,16 @@ import pytest
 import itpo_jax
 from itpo_jax.agents import AGENTS
 from itpo_jax.control.bound import bind
+from itpo_jax.control.defaults import control_settings
 from itpo_jax.control.model import load_trained, model_of
-from itpo_jax.control.settings import control_settings
 from itpo_jax.core.devices import Stack
-from itpo_jax.pipeline import train as pipeline
-from itpo_jax.pipeline.options import Options, new_run
+from itpo_jax.data.batches import as_batch
 from itpo_jax.planning import LEARNED, PLANNERS
-from itpo_jax.store.run import open_run
+from itpo_jax.run.record import open_run
+from itpo_jax.run.stages import load_state, stages_of
+from itpo_jax.training import train as pipeline
 from itpo_jax.training.loop import make_advance
-from itpo_jax.training.rows import as_batch
-from itpo_jax.training.stages import load_state, stages_of
+from itpo_jax.training.options import Options, new_run
 from itpo_jax.world import SAMPLERS
 
 OPTIONS = {"preset": "smoke", "steps": 4}

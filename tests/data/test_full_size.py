@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 from itpo_jax import ItpoError, load_dataset
-from itpo_jax.data import full_size, generated, navigation
+from itpo_jax.data.generate import full_size, generated, navigation
 from itpo_jax.envs.tasks import known_task
 from itpo_jax.reports.study import Data
-from itpo_jax.store.run import default_path
+from itpo_jax.run.record import default_path
 
 REPLAY_ROWS = {"halfcheetah": 202_000, "hopper": 402_000, "walker2d": 302_000}
 

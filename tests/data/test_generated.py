@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from itpo_jax import ItpoError, load_dataset
-from itpo_jax.data import generated
+from itpo_jax.data.generate import generated
 from itpo_jax.envs.tasks import known_task
 
 

@@ -11,8 +11,8 @@ from gymnasium.spaces import Box, Dict
 from minari.data_collector import EpisodeBuffer
 
 import itpo_jax
-from experiments import collect, itpo_eval, train
 from itpo_jax import ItpoError, ItpoWarning, load_dataset
+from itpo_jax.commands import collect, itpo_eval, train
 
 LINE = Box(-np.inf, np.inf, (1,), np.float64)
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from itpo_jax import load_dataset, make_env
-from itpo_jax.data import generated, navigation
+from itpo_jax.data.generate import generated, navigation
 from itpo_jax.envs.mazes import MAZES
 from itpo_jax.envs.tasks import OWN_TASKS, known_task
 

@@ -5,8 +5,8 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from experiments import inspect
 from itpo_jax import ItpoError, load_dataset
+from itpo_jax.commands import inspect
 from itpo_jax.core import memory
 from itpo_jax.data.readers import sheets
 from tests.data.logs import LAST, assert_true, bare, full

@@ -12,8 +12,8 @@ import numpy as np
 import pytest
 
 import itpo_jax
-from experiments import export, inspect, itpo_eval, refine
-from itpo_jax.store.run import open_run
+from itpo_jax.commands import export, inspect, itpo_eval, refine
+from itpo_jax.run.record import open_run
 from tests.conftest import ROOT
 
 pytestmark = pytest.mark.filterwarnings("ignore::itpo_jax.ItpoWarning")
@@ -33,7 +33,7 @@ def run(page):
 def _at_home(pendulum_log, tmp_path, monkeypatch):
     shutil.copy(pendulum_log, tmp_path / "log.npz")
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("itpo_jax.pipeline.train.default_preset", lambda: "smoke")
+    monkeypatch.setattr("itpo_jax.training.train.default_preset", lambda: "smoke")
 
 
 def test_the_tutorial(capsys):

@@ -5,10 +5,10 @@ import re
 
 import pytest
 
-from experiments import sweep
 from experiments.measurements import pages, suite
+from itpo_jax.commands import sweep
 from itpo_jax.core.errors import ItpoError
-from itpo_jax.store.results import Result
+from itpo_jax.evaluation.results import Result
 from itpo_jax.sweeps import trials
 from itpo_jax.sweeps.files import read_grids
 from tests.conftest import ROOT

@@ -12,12 +12,12 @@ import pytest
 from gymnasium.envs.classic_control import PendulumEnv
 
 import itpo_jax
-from experiments import itpo_eval, sweep
+from itpo_jax.commands import itpo_eval, sweep
 from itpo_jax.control import batch, memory
 from itpo_jax.control.bound import bind
-from itpo_jax.control.settings import control_settings
+from itpo_jax.control.defaults import control_settings
 from itpo_jax.core import devices
-from itpo_jax.store.run import open_run
+from itpo_jax.run.record import open_run
 from tests.conftest import TINY
 
 

@@ -17,8 +17,8 @@ from itpo_jax.control.bound import BoundPlanner
 from itpo_jax.envs.spaces import Spaces
 from itpo_jax.evaluation import episodes
 from itpo_jax.evaluation.episodes import play
+from itpo_jax.evaluation.results import Interval
 from itpo_jax.evaluation.statistics import paired_gain
-from itpo_jax.store.results import Interval
 
 SPACES = Spaces((("", 1),), (0.0,), (200.0,))
 

@@ -5,11 +5,11 @@ import json
 import pytest
 
 import itpo_jax
-from experiments import itpo_eval
-from itpo_jax.control.settings import control_settings
-from itpo_jax.evaluation import verdict
+from itpo_jax.commands import itpo_eval
+from itpo_jax.control.defaults import control_settings
+from itpo_jax.evaluation import safety
 from itpo_jax.reports.run import _percent
-from itpo_jax.store.run import open_run
+from itpo_jax.run.record import open_run
 from tests.conftest import TINY
 from tests.data.logs import full
 
@@ -35,8 +35,8 @@ def test_the_verdict_plays_the_tasks_own_length(tmp_path, monkeypatch, env, step
     def stop(run, control, starts, seeds, steps, *_, **__):
         raise LookupError(steps)
 
-    monkeypatch.setattr(verdict, "play_in_judge", stop)
-    monkeypatch.setattr(verdict, "one_step_errors", lambda *_: (0.1, 0.1))
+    monkeypatch.setattr(safety, "play_in_judge", stop)
+    monkeypatch.setattr(safety, "one_step_errors", lambda *_: (0.1, 0.1))
     with pytest.raises(LookupError, match=f"^{steps}$"):
         itpo_jax.train(itpo_jax.load_dataset(full(), env=env), tmp_path, **TINY)
 

@@ -11,9 +11,9 @@ import numpy as np
 import pytest
 
 import itpo_jax
-from experiments import collect, itpo_eval, plot, report, sweep, train
-from itpo_jax.data.behaviour import load_snapshots
-from itpo_jax.store.run import open_run
+from itpo_jax.commands import collect, itpo_eval, plot, report, sweep, train
+from itpo_jax.data.generate.behaviour import load_snapshots
+from itpo_jax.run.record import open_run
 
 ARCHIVE = zipfile.ZipFile(Path(__file__).with_name("v1.zip"))
 EXPECTED = json.loads(ARCHIVE.read("expected.json"))
@@ -138,7 +138,7 @@ def test_every_public_name_keeps_its_keywords(name):
 
 
 def test_the_released_page_on_extending_still_runs(monkeypatch):
-    monkeypatch.setattr("itpo_jax.pipeline.train.default_preset", lambda: "smoke")
+    monkeypatch.setattr("itpo_jax.training.train.default_preset", lambda: "smoke")
     names = {"__name__": __name__}
     exec(Path(__file__).with_name("extending_v1.txt").read_text(), names)
     assert np.abs(names["action"]) <= 2

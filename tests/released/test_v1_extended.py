@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import itpo_jax
-from experiments import itpo_eval, refine, report, sweep, train
+from itpo_jax.commands import itpo_eval, refine, report, sweep, train
 from tests.released.test_v1 import assert_keywords, contents
 
 ARCHIVE = zipfile.ZipFile(Path(__file__).with_name("v1_extended.zip"))

@@ -2,7 +2,7 @@ import csv
 
 import pytest
 
-from experiments import report
+from itpo_jax.commands import report
 from tests.reports.files import write_json
 
 

@@ -6,7 +6,7 @@ import json
 import numpy as np
 import pytest
 
-from experiments import report
+from itpo_jax.commands import report
 from itpo_jax.reports import tables
 from tests.reports.files import result, write_json
 

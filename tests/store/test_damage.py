@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 
 import itpo_jax
-from experiments import export, itpo_eval, sweep, train
+from itpo_jax.commands import export, itpo_eval, sweep, train
 from itpo_jax.core.files import show_warning
 from itpo_jax.store import checkpoints
 from itpo_jax.training.tracking import trackers

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 import itpo_jax
-from experiments import collect, itpo_eval, plot, report, sweep, train
+from itpo_jax.commands import collect, itpo_eval, plot, report, sweep, train
+from itpo_jax.evaluation.results import Journal
 from itpo_jax.store import checkpoints, remote
-from itpo_jax.store.results import Journal
 from tests.conftest import TINY
 
 MINE = b'{"format": 1, "notes": "mine"}'

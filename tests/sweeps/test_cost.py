@@ -5,7 +5,7 @@ import re
 import jax
 import pytest
 
-from experiments import sweep
+from itpo_jax.commands import sweep
 from itpo_jax.sweeps import cost, plan, trials, work
 from itpo_jax.sweeps.files import read_grids
 from tests.conftest import ROOT

@@ -13,10 +13,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from experiments import report, sweep
+from itpo_jax.commands import report, sweep
 from itpo_jax.evaluation import compare
-from itpo_jax.pipeline import train as pipeline
 from itpo_jax.training import driver
+from itpo_jax.training import train as pipeline
 
 FAULTS, PER_SWEEP = int(os.environ.get("ITPO_FAULTS", "10")), 10
 GRID = ["--env=Pendulum-v1", "--dataset=log.npz", "--preset=smoke", "--steps=2", "--leash=2"]

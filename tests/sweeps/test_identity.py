@@ -7,7 +7,7 @@ import jax
 import numpy as np
 import pytest
 
-from experiments import report, sweep
+from itpo_jax.commands import report, sweep
 from itpo_jax.evaluation import compare
 
 TINY = ["--env=Pendulum-v1", "--preset=smoke", "--steps=4", "--leash=2", "--H=2"]

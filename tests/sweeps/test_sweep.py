@@ -12,12 +12,12 @@ import pytest
 import submitit  # noqa: F401  Its import resets logging, which would close a capturing stream.
 
 import itpo_jax
-from experiments import itpo_eval, report, sweep
-from itpo_jax.pipeline import train as pipeline
+from itpo_jax.commands import itpo_eval, report, sweep
+from itpo_jax.run.record import open_run
 from itpo_jax.store import remote
-from itpo_jax.store.run import open_run
 from itpo_jax.sweeps import trials
 from itpo_jax.sweeps.files import read_grids
+from itpo_jax.training import train as pipeline
 from tests.conftest import ROOT
 
 

@@ -6,10 +6,10 @@ import shutil
 import pytest
 
 import itpo_jax
-from itpo_jax.pipeline import train as pipeline
+from itpo_jax.run.record import open_run
+from itpo_jax.run.summary import Verdict
 from itpo_jax.store import checkpoints
-from itpo_jax.store.run import open_run
-from itpo_jax.store.summary import Verdict
+from itpo_jax.training import train as pipeline
 from tests.conftest import TINY
 
 

@@ -11,7 +11,7 @@ import pytest
 from tensorboardX.proto.event_pb2 import Event
 
 import itpo_jax
-from experiments import itpo_eval
+from itpo_jax.commands import itpo_eval
 from itpo_jax.store.metrics import read_log
 
 DRAWN = """

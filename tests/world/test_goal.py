@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 import itpo_jax
-from itpo_jax.pipeline.options import Options, new_run
+from itpo_jax.data.batches import as_batch
 from itpo_jax.planning.rollout import transition
-from itpo_jax.training.imagination import World, cost_unit, ensemble_model
-from itpo_jax.training.rows import as_batch
+from itpo_jax.run.imagination import World, cost_unit, ensemble_model
+from itpo_jax.training.options import Options, new_run
 from itpo_jax.world import ensemble, goal, survival
 
 KEY = jax.random.key(0)

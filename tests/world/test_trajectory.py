@@ -11,8 +11,8 @@ import pytest
 from itpo_jax.core.nets import Standardizer
 from itpo_jax.core.sequences import windows
 from itpo_jax.planning.gradient import return_and_gradient
-from itpo_jax.planning.guard import Guard, cautious
 from itpo_jax.planning.rollout import Leap, Model
+from itpo_jax.planning.trust_region import Guard, cautious
 from itpo_jax.world import gaussian, trajectory
 from tests.agents.by_hand import KEY
 from tests.core.test_sequences import ROWS

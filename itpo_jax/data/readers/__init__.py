@@ -20,7 +20,7 @@ from itpo_jax.data.readers import (
     sheets,
     tables,
 )
-from itpo_jax.live.log import is_episode
+from itpo_jax.deploy.episode_log import is_episode
 
 
 class Container(Protocol):

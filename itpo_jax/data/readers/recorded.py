@@ -6,7 +6,7 @@ from pathlib import Path
 from itpo_jax.core.errors import ItpoError
 from itpo_jax.data.columns import Columns, read_columns
 from itpo_jax.data.readers import episodic
-from itpo_jax.live.log import read_piece
+from itpo_jax.deploy.episode_log import read_piece
 
 _FIELDS = ("observations", "actions", "rewards", "next_observations", "terminals", "timeouts")
 

@@ -1,0 +1,78 @@
+"""What each agent and planner takes to train and to act, at its `small` size on Hopper."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+from itpo_jax.agents import AGENTS
+from itpo_jax.commands.benchmark.subjects import Bench, actor
+from itpo_jax.commands.benchmark.timing import interleave, per_call
+from itpo_jax.core.recipe import Log
+from itpo_jax.core.settings import flatten
+from itpo_jax.data.batches import as_batch
+from itpo_jax.data.dataset import Dataset
+from itpo_jax.data.generate.generated import ROWS
+from itpo_jax.data.load import load_dataset
+from itpo_jax.planning import LEARNED
+from itpo_jax.planning.trust_region import NO_LEASH
+from itpo_jax.run.presets import settings_for
+from itpo_jax.run.record import Run
+from itpo_jax.run.stages import controller_stages, judged_stages, member_of, stages_of
+from itpo_jax.training.loop import make_advance
+
+_LATER = 5000  # an update's index, past SAC-RND's cheaper first ones
+
+System = tuple[Run, dict[str, Any], list[str]]  # its controller's settings, and its stages
+
+
+def _systems(bench: Bench) -> dict[str, System]:
+    found: dict[str, System] = {}
+    for agent in ["rebrac"] if bench.quick else AGENTS:
+        run = bench.whole_run() if agent == "rebrac" else bench.agent_run(agent)
+        own = [*stages_of(run)[agent].needs, agent]
+        found[agent] = run, {"leash": 0.0}, own
+        found[f"{agent}, adapted"] = run, {"leash": NO_LEASH}, judged_stages(run, "meanflow")
+        if agent == "tdmpc2":
+            found["tdmpc2's planner"] = run, {"planner": agent}, own
+    run = bench.whole_run()
+    for name in [] if bench.quick else ["grad_mpc", "shooting", "mppi"]:
+        found[name] = run, {"planner": name}, controller_stages(run, "meanflow", critic=False)
+    return found | {name: (run, {"planner": name}, [name]) for name in LEARNED}
+
+
+def _updates(run: Run, stage: str, data: Dataset, count: int) -> Callable[[], object]:
+    rows = as_batch(data, run.settings.reward_scale, run.settings.reward_shift)
+    member, learner = member_of(run, stage, data, rows), stages_of(run)[stage].learner()
+    state = jax.jit(learner.init)(member.key, member.rows)
+    return functools.partial(make_advance(learner), state, member.rows, member.key, _LATER, count)
+
+
+def _steps(run: Run, stage: str) -> int:
+    """The preset's own, which the timed run was spared."""
+    settings = settings_for("small", Log(task=run.task.name, rows=ROWS), agent=run.agent_name)
+    return int(flatten(settings)[f"{stage}.steps"])
+
+
+def costs(bench: Bench) -> dict[str, Any]:
+    """Training is each stage's time for an update, times its updates, summed over the stages."""
+    systems, count = _systems(bench), bench.scaled(60)
+    data = load_dataset("generated", env="hopper-medium-replay")
+
+    def label(run: Run, stage: str) -> str:
+        return f"{run.agent_name} {stage}" if stage == "value" else stage  # it runs the policy
+
+    stages = {label(run, x): (run, x) for run, _, own in systems.values() for x in own}
+    contenders = {name: _updates(*each, data, count) for name, each in stages.items()}
+    contenders |= {
+        f"act {name}": actor(run, count, **settings) for name, (run, settings, _) in systems.items()
+    }
+    times = {k: per_call(v, count) for k, v in interleave(contenders, bench.rounds).items()}
+    return {
+        "training": {
+            name: sum(times[label(run, x)]["ms"] * _steps(run, x) for x in own)
+            for name, (run, _, own) in systems.items()
+        },
+        "acting": {name: times[f"act {name}"] for name in systems},
+    }

@@ -1,0 +1,79 @@
+"""What it takes to fill a device: each of the choices that an accelerator gets, against none."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+import optax
+
+from itpo_jax.agents import rebrac
+from itpo_jax.commands.benchmark.paper_sizes import ETA, PAPER, H, K, M
+from itpo_jax.commands.benchmark.subjects import Bench, first_observation
+from itpo_jax.commands.benchmark.timing import interleave, per_call
+from itpo_jax.control.defaults import control_settings
+from itpo_jax.control.model import Trained, load_trained, model_of
+from itpo_jax.core.devices import Stack
+from itpo_jax.core.types import Array
+from itpo_jax.data.batches import as_batch
+from itpo_jax.data.load import load_dataset
+from itpo_jax.planning.itpo import itpo
+from itpo_jax.training.loop import ACCELERATOR_UNROLL, make_advance
+from itpo_jax.world import diffusion
+
+SEEDS = 8
+
+
+def seeds(bench: Bench) -> dict[str, Any]:
+    """Times one of ReBRAC's updates at the paper's sizes: alone, unrolled, and for many seeds."""
+    data, count = load_dataset("generated", env="hopper-medium-replay"), bench.scaled(1024)
+    config = rebrac.RebracConfig(width=8, batch_size=8) if bench.quick else rebrac.RebracConfig()
+    learner = rebrac.agent(config, data.spaces.action_size, 0.99).learner
+    rows, key = as_batch(data, 1.0), jax.random.key(0)
+    state = jax.jit(learner.init)(key, rows)
+
+    def updates(members: int, unroll: int) -> Callable[[], object]:
+        stack = Stack(members)
+        states, copies, keys, sizes = (
+            stack.put([each] * members)
+            for each in (state, rows, jax.random.key_data(key), np.int32(len(rows)))
+        )
+        inputs = states, copies, jax.random.wrap_key_data(keys), 0, count, sizes
+        return functools.partial(make_advance(learner, stack, unroll), *inputs)
+
+    contenders = {
+        "1 seed": updates(1, ACCELERATOR_UNROLL),
+        "1 seed, in a plain loop": updates(1, 1),
+        f"{SEEDS} seeds": updates(SEEDS, ACCELERATOR_UNROLL),
+    }
+    times = interleave(contenders, bench.rounds)
+    return {name: per_call(each, count) for name, each in times.items()}
+
+
+def filling(bench: Bench) -> dict[str, Any]:
+    """Times DiffMPC's step for one episode: with a denoising loop, unrolled, and beside others."""
+    run = bench.paper_run()
+    trained, s = jax.device_put(load_trained(run, "diffusion", critic=True)), first_observation(run)
+    control = control_settings(run, PAPER)
+    config = run.settings.of("diffusion", diffusion.DiffusionConfig)
+    steps_ahead, particles, chunk = 1 if bench.quick else H, bench.scaled(M), control.planning.chunk
+
+    def steps(episodes: int, unroll: int) -> Callable[[], object]:
+        sample = diffusion.sampler(config, len(s), K=K, unroll=unroll).sample
+
+        def step(trained: Trained, s: Array, key: Array) -> Any:
+            dynamics = functools.partial(sample, trained.sampler)
+            model = dataclasses.replace(model_of(run, control, trained), dynamics=dynamics)
+            planner = itpo(
+                model, trained.agent.actor, optax.sgd(ETA), H=steps_ahead, M=particles, chunk=chunk
+            )
+            return planner.step(planner.init(key), s)
+
+        inputs = trained, np.tile(s, (episodes, 1)), jax.random.split(jax.random.key(0), episodes)
+        return functools.partial(jax.jit(jax.vmap(step, (None, 0, 0))), *inputs)
+
+    cases = {"1 episode": (1, K), "1 episode, denoised in a loop": (1, 1), "4 episodes": (4, K)}
+    times = interleave({name: steps(*case) for name, case in cases.items()}, bench.rounds)
+    return {name: per_call(times[name], episodes) for name, (episodes, _) in cases.items()}

@@ -1,0 +1,123 @@
+"""The default controller in a loop that keeps a clock, and where its step's time goes."""
+
+import gc
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from itpo_jax.commands.benchmark.subjects import Bench, actor, first_observation
+from itpo_jax.commands.benchmark.timing import interleave, per_call
+from itpo_jax.control.controller import load_controller, programs_of
+from itpo_jax.control.defaults import control_settings
+from itpo_jax.control.model import Trained, load_trained
+from itpo_jax.core.types import Array
+from itpo_jax.deploy.controller import Controller
+from itpo_jax.planning.itpo import ItpoSettings
+from itpo_jax.planning.trust_region import NO_LEASH
+from itpo_jax.run.record import Run
+
+_PERIODS = (8.0, 2.5)  # ms: Hopper's, and a 400 Hz robot's
+_STEPS, _CALLS = 500, 200
+
+
+def _paced(run: Run, controller: Controller, period: float, steps: int) -> np.ndarray:
+    """Each `act` in ms. The loop sleeps until the next tick, so the caches go cold."""
+    ms, ended = np.zeros(steps), True
+    with run.task.make() as env:
+        for index in range(steps):
+            if ended:
+                observation, _ = env.reset(seed=index)
+                controller.reset(seed=index)
+                time.sleep(period / 1000)
+            clock = time.perf_counter()
+            action = controller.act(observation)
+            ms[index] = 1000 * (time.perf_counter() - clock)
+            observation, _, fell, cut, _ = env.step(action)
+            ended = fell or cut
+            time.sleep(max(clock + period / 1000 - time.perf_counter(), 0))
+    return ms
+
+
+def answer(bench: Bench) -> dict[str, Any]:
+    """How long an action waits: for the whole step, or with `act_first` for the policy alone."""
+    run, found, collections = bench.small_run("hopper"), {}, list[str]()
+    controllers = {
+        name: load_controller(run.path, leash=NO_LEASH, act_first=name == "first")
+        for name in ("whole", "first")
+    }
+    gc.callbacks.append(count := lambda phase, _: collections.append(phase))
+    for period in _PERIODS:
+        taken: dict[str, list[np.ndarray]] = {name: [] for name in controllers}
+        skipped = controllers["first"].late_updates
+        for _ in range(bench.rounds):
+            for name, controller in controllers.items():
+                taken[name].append(_paced(run, controller, period, bench.scaled(_STEPS)))
+        own = {
+            name: dict(zip(("p50", "p99", "worst"), np.percentile(ms, [50, 99, 100]), strict=True))
+            | {"late": np.sum(np.array(ms) > period), "steps": np.size(ms)}
+            for name, ms in taken.items()
+        }
+        found[f"{period:g}"] = jax.tree.map(float, own)
+        found[f"{period:g}"]["first"]["skipped"] = controllers["first"].late_updates - skipped
+    gc.callbacks.remove(count)
+    return {"periods": found, "collections": collections.count("start")}
+
+
+def needed_flops(trained: Trained, H: int, M: int) -> int:
+    """Of the matmuls: every imagined network forward and back, and the real step's forward."""
+
+    def size(tree: Any) -> int:
+        return sum(x.size for x in jax.tree.leaves(tree) if x.ndim == 2)
+
+    assert trained.ensemble and trained.value
+    policy, members = size(trained.agent.actor), size(trained.ensemble.members)
+    world = members + size(trained.sampler.params) + size(trained.value.params)
+    # Two policies act at each imagined state, and the adapted one has a gradient too.
+    return 2 * (M * (2 * H * world + 5 * (H + 1) * policy) + 2 * policy + members)
+
+
+def _small_matmuls(rows: int, width: int, layers: int, flops: int) -> Callable[[], Array]:
+    rng = np.random.default_rng(0)
+    kernels = [np.linalg.qr(rng.normal(size=(width, width)))[0] for _ in range(layers)]
+    inputs = jax.device_put(jax.tree.map(np.float32, (rng.normal(size=(rows, width)), kernels)))
+
+    @jax.jit
+    def chain(x: Array, kernels: list[Array]) -> Any:
+        def once(_: int, x: Array) -> Array:
+            for kernel in kernels:
+                x = jnp.dot(x, kernel)
+            return x
+
+        return jax.lax.fori_loop(0, round(flops / (2 * rows * layers * width**2)), once, x)
+
+    return lambda: chain(*inputs)
+
+
+def anatomy(bench: Bench) -> dict[str, Any]:
+    """The step against its compiled program alone, and against bare products of as many FLOPs."""
+    run, usual, calls = bench.small_run("hopper"), ItpoSettings(), bench.scaled(_CALLS)
+    flops = needed_flops(trained := load_trained(run, "meanflow"), usual.H, usual.M)
+    programs, s = (
+        programs_of(run, control_settings(run, {"leash": NO_LEASH})),
+        first_observation(run),
+    )
+    state = programs.start(programs.weights, np.int32(0), np.False_)
+    width = run.settings.stages["value"].width  # type: ignore[attr-defined]
+    layers = max(sum(x.shape == (width, width) for x in jax.tree.leaves(trained.ensemble)), 1)
+    times = interleave(
+        {
+            "act": actor(run, calls, leash=NO_LEASH),
+            "program": lambda: [
+                programs.step(programs.weights, state, s)[0].block_until_ready().size
+                for _ in range(calls)
+            ],
+            "short": actor(run, calls, leash=NO_LEASH, H=1),
+            "products": _small_matmuls(usual.M, width, layers, calls * flops),
+        },
+        2 * bench.rounds,
+    )
+    return {"flops": flops, "times": {name: per_call(each, calls) for name, each in times.items()}}

@@ -1,0 +1,1 @@
+"""Generates datasets in the style of D4RL's from our own actors."""

@@ -1,0 +1,53 @@
+"""Datasets in the style of D4RL's, rolled out from behaviour snapshots of our own."""
+
+from pathlib import Path
+
+import numpy as np
+
+from itpo_jax.core.errors import require
+from itpo_jax.core.files import atomic, cache_dir
+from itpo_jax.data.generate.behaviour import load_snapshots
+from itpo_jax.data.generate.rollouts import Behaviour, roll_out
+from itpo_jax.envs.bodies import BODIES
+from itpo_jax.envs.tasks import OWN_TASKS, Task
+
+VERSION = 1  # in the cache file's name; raise it when the snapshots or the recipe change
+ROWS = 100_000
+KINDS = ("random", "medium", "medium-replay")
+SNAPSHOTS = Path(__file__).parent / "snapshots"
+
+
+def kind_of(task: Task) -> str:
+    """Such as `medium-replay` or `umaze`. Empty for a task that has no D4RL name."""
+    named = task.name in OWN_TASKS and task.name.startswith(f"{task.body}-")
+    return task.name.removesuffix("-v2").partition("-")[2] if named else ""
+
+
+def can_generate(task: Task) -> bool:
+    return bool(kind_of(task)) and (task.body == "antmaze" or kind_of(task) in KINDS)
+
+
+def generated_file(task: Task) -> Path:
+    """The cached npz for this task, rolled out first if it is not there."""
+    require(
+        can_generate(task),
+        f"There is no generated data for {task.name}. It exists for {', '.join(BODIES)}, each as "
+        f"{', '.join(KINDS)}, and for AntMaze's six names. --dataset=generated-full has D4RL's "
+        "other locomotion names. For another task, make some with `python -m experiments.collect`.",
+    )
+    path = cache_dir() / "generated" / f"{task.name.removesuffix('-v2')}-{VERSION}.npz"
+    if not path.exists():
+        store(path, generate(task, ROWS))
+    return path
+
+
+def store(path: Path, arrays: dict[str, np.ndarray]) -> None:
+    with atomic(path) as temporary:
+        np.savez(temporary, allow_pickle=False, format=VERSION, **arrays)
+
+
+def generate(task: Task, rows: int) -> dict[str, np.ndarray]:
+    snapshots = load_snapshots(SNAPSHOTS / f"{task.body}.npz")
+    kinds: dict[str, list[Behaviour]] = {"random": [None], "medium-replay": [None, *snapshots]}
+    behaviours = kinds.get(kind_of(task), [snapshots[-1]])
+    return roll_out(task, behaviours, rows, np.random.default_rng(0), "generating data")

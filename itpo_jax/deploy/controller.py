@@ -1,0 +1,276 @@
+"""The stateful wrapper for a user's own control loop."""
+
+import math
+import numbers
+import os
+import threading
+import weakref
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+
+from itpo_jax.core.errors import ItpoError, warn
+from itpo_jax.core.info import Info
+from itpo_jax.core.settings import require_seed
+from itpo_jax.deploy.episode_log import Log, Step
+from itpo_jax.deploy.programs import Programs
+from itpo_jax.deploy.recorder import Recorder
+from itpo_jax.deploy.returns import End, Score
+from itpo_jax.deploy.stepping import ActFirst, InOrder
+from itpo_jax.deploy.supervisor import Supervisor
+from itpo_jax.envs.spaces import Spaces
+
+_LARGEST = 1e15  # beyond it, a number is a code for "no reading", and its square nears overflow
+
+
+class _Turn:
+    """Lets one thread at a time into a controller, and warns once its state is whole again."""
+
+    def __init__(self) -> None:
+        self._lock, self._process = threading.RLock(), os.getpid()
+        self.messages: list[str] = []
+
+    def __enter__(self) -> None:
+        if os.getpid() != self._process:
+            raise ItpoError(
+                "A controller cannot be used after a fork. Load it in the process that uses it, "
+                "and start that with multiprocessing's 'spawn'."
+            )
+        self._lock.acquire()
+
+    def __exit__(self, *_: object) -> None:
+        messages = [self.messages.pop(0) for _ in range(len(self.messages))]
+        self._lock.release()
+        for message in messages:
+            warn(message)
+
+
+class Controller:
+    """NumPy in and out, in the environment's units.
+
+    Get one from `load_controller` or `load_exported`. As a context manager, it closes its log.
+    """
+
+    def __init__(
+        self,
+        player: Programs,
+        spaces: Spaces,
+        log: str | os.PathLike[str] | None = None,
+        base_returns: Sequence[float] | None = None,
+    ) -> None:
+        self._programs, self._spaces, self._turn = player, spaces, _Turn()
+        folder = None if log is None else Log(log)
+        with self._turn:
+            self._supervisor = Supervisor(player, folder, base_returns, self._turn.messages.append)
+            self._recorder = Recorder(folder) if folder else None
+            self._logging, self._unobserved = folder is not None, False
+            if self._recorder:
+                weakref.finalize(self, self._recorder.close)  # also at the interpreter's exit
+            self._stepping = ActFirst(player) if player.answer else InOrder(player)
+            self._begin(0)
+            if (
+                not player.compiling
+            ):  # once through, so that the first action is as quick as the rest
+                self._stepping.answer(np.zeros(spaces.state_size, np.float32))
+                self._stepping.answered()
+                self._begin(0)
+
+    def reset(self, seed: int | None = 0) -> None:
+        """Starts an episode: restores the trained weights and seeds the imagined noise.
+
+        With None, the seed follows from the last one, as in Gymnasium.
+        """
+        with self._turn:
+            seed = int(np.random.default_rng(self._seed).integers(2**31)) if seed is None else seed
+            require_seed(seed)
+            self._record(self._supervisor.close_window(), End.UNFINISHED)
+            self._begin(seed)
+
+    def _begin(self, seed: int) -> None:
+        self._seed, self._ended = seed, False
+        self._supervisor.begin()
+        self._acted: tuple[np.ndarray, np.ndarray] | None = None  # and not yet observed
+        # The state and the action, where the plant got another action than the controller's.
+        self._overridden: tuple[np.ndarray, np.ndarray] | None = None
+        self._after_override: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None
+        self._refused = self._fell_back = False
+        self._start_player()
+
+    def _start_player(self) -> None:
+        self._on_base, programs = self._supervisor.on_base, self._programs
+        state = programs.start(programs.weights, np.int32(self._seed), np.bool_(self._on_base))
+        self._stepping.begin(state)
+
+    def act(self, observation: Any) -> np.ndarray:
+        """Adapts the policy to this observation, and returns its action.
+
+        The action is always finite and within its bounds. With `act_first`, it comes at once, and
+        the policy adapts while you use it.
+        """
+        with self._turn:
+            flat, state = self._read(observation)
+            if self._ended:
+                self.reset(None)
+            if self._supervisor.on_base != self._on_base:
+                self._start_player()
+            if self._acted is not None:
+                self._miss_a_step()
+            stepping = self._stepping
+            action = self._spaces.from_unit(stepping.answer(state))
+            if not math.isfinite(sum(action.tolist())):
+                raise ItpoError(f"The policy has no finite action for the observation {flat}.")
+            self._after_override = self._overridden and (*self._overridden, state)
+            self._acted, self._overridden = (flat, action.copy()), None
+            info = None if self._fell_back or self._on_base else stepping.finished
+            if info is not None and info[Info.FELL_BACK]:
+                self._fell_back = True
+                self._turn.messages.append(
+                    "An observation is far outside the logged ones, so the base policy acts on it. "
+                    "`info.fell_back` marks each such step."
+                )
+            stepping.answered()
+            return action
+
+    def _read(self, observation: Any) -> tuple[np.ndarray, np.ndarray]:
+        """Returns the observation as a vector, and as the networks read it."""
+        flat = state = self._spaces.flatten(observation)
+        if self._spaces.coordinates:
+            with np.errstate(all="ignore"):
+                state = self._spaces.coordinates.encode(flat)
+        if not sum(map(abs, state.tolist())) < _LARGEST or (
+            self._spaces.coordinates and not np.abs(flat).max() < 1e4 * _LARGEST
+        ):
+            raise ItpoError(
+                f"The observation must be finite, not masked, and below {_LARGEST:g}; got {flat}."
+            )
+        return flat, state
+
+    def _miss_a_step(self) -> None:
+        """The log needs no mark, since its last successor is then not the next row."""
+        self._supervisor.whole, self._acted = False, None
+        if self._logging and not (self._refused or self._unobserved):
+            self._unobserved = True
+            self._turn.messages.append("A step is not logged. Call `observe` after every `act`.")
+        self._refused = False
+
+    def observe(
+        self,
+        observation: Any,
+        reward: float,
+        terminated: bool = False,
+        truncated: bool = False,
+        *,
+        action: Any = None,
+    ) -> None:
+        """Tells what followed the last action, in the order that Gymnasium's `step` returns it.
+
+        `action` is the one that was really applied, where a limiter or an operator changed it.
+        The step is logged and its reward counted. Once the controller earns clearly less than the
+        base policy, that policy takes over. After a refusal, the log is cut and control goes on.
+        """
+        with self._turn:
+            self._refused = True
+            if self._acted is None:
+                raise ItpoError(
+                    "There is no action to observe. Call `observe` once after each `act`."
+                )
+            failed, cut = _flag("terminated", terminated), _flag("truncated", truncated)
+            earned, (flat, _) = _reward(reward), self._read(observation)
+            before, commanded = self._acted
+            applied = commanded if action is None else self._spaces.flatten_action(action)
+            if not sum(map(abs, applied.tolist())) < _LARGEST:
+                raise ItpoError(f"The action must be finite; got {applied}.")
+            if action is not None and (applied != commanded).any():
+                self._overridden = self._spaces.coordinates.encode(before), applied
+            self._acted, self._refused, self._ended = None, False, failed or cut
+            if self._logging and self._recorder:
+                step = Step(before, applied, np.asarray(earned, np.float32), flat)
+                self._recorder.add(step, self._supervisor.player)
+            end = End.TERMINATED if failed else End.TRUNCATED if cut else None
+            self._record(self._supervisor.step(earned, end), end)
+
+    def _record(self, score: Score | None, end: End | None) -> None:
+        if self._logging and (recorder := self._recorder):
+            if score:
+                recorder.count(score)
+            if end is not None:
+                recorder.end(end)
+            if trouble := recorder.trouble():
+                self._turn.messages.append(trouble)
+
+    def close(self) -> None:
+        """Writes what the log still lacks, and ends it. The controller can go on acting."""
+        with self._turn:
+            if self._logging:
+                self._record(self._supervisor.close_window(), None)
+            self._logging = False
+            if self._recorder:
+                self._recorder.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    @property
+    def info(self) -> Info | None:
+        """The diagnostics of this episode's last action.
+
+        With `act_first`, this waits for the update under way.
+        """
+        with self._turn:
+            info = self._stepping.info()
+            if info is None or info.base_action is None:
+                return info
+            if self._after_override:
+                info = info.replace(surprise=self._surprise(*self._after_override))
+            return info.replace(base_action=self._spaces.from_unit(np.asarray(info.base_action)))
+
+    def _surprise(self, before: np.ndarray, applied: np.ndarray, state: np.ndarray) -> np.float32:
+        if (forecast := self._programs.forecast) is None:
+            return np.float32(math.nan)
+        mean, spread = forecast(self._programs.weights, before, self._spaces.to_unit(applied))
+        return np.float32(
+            np.sqrt(np.square((state - np.asarray(mean)) / np.asarray(spread)).mean())
+        )
+
+    @property
+    def late_updates(self) -> int:
+        """With `act_first`: the updates skipped so far because the one before was not done."""
+        return self._stepping.late
+
+    @property
+    def period(self) -> float | None:
+        """The seconds between two steps of the training log, if that had a clock."""
+        return self._spaces.period
+
+
+def _scalar(value: object) -> float:
+    """Returns NaN for anything but one number."""
+    if isinstance(value, numbers.Real):
+        try:
+            return float(value)
+        except OverflowError:  # Python's integers have no bound
+            return math.nan
+    array = np.asarray(value) if hasattr(value, "shape") else np.empty(0)
+    plain = array.size == 1 and array.dtype.kind in "biuf" and not np.ma.is_masked(value)
+    return float(array.item()) if plain else math.nan
+
+
+def _reward(value: object) -> float:
+    if not abs(number := _scalar(value)) < _LARGEST:
+        raise ItpoError(
+            f"The reward must be one finite number below {_LARGEST:g}; got {value!r:.200}."
+        )
+    return number
+
+
+def _flag(name: str, value: object) -> bool:
+    if (number := _scalar(value)) not in (0, 1):
+        raise ItpoError(
+            f"`{name}` must be True or False; got {value!r:.200}. Old Gym's `step` returns `info` "
+            "where Gymnasium's has `truncated`: leave that out."
+        )
+    return bool(number)

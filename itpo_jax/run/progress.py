@@ -1,0 +1,85 @@
+"""What a run has finished. That is never remembered, but derived from what each part rests on."""
+
+import dataclasses
+
+from itpo_jax.run.provenance import read_inputs, write_inputs
+from itpo_jax.run.record import Run
+from itpo_jax.run.stages import controller_stages, judged_stages, stages_of
+from itpo_jax.run.summary import Verdict
+from itpo_jax.store import checkpoints
+from itpo_jax.store.files import remove
+
+
+def _fits_its_inputs(run: Run, stage: str) -> bool:
+    needs = stages_of(run)[stage].needs
+    return not needs or read_inputs(run.path / stage) in (None, run.digests(needs))
+
+
+def is_trained(run: Run, stage: str) -> bool:
+    """Whether it is whole, and was trained on the weights that the run has now."""
+    needs = stages_of(run)[stage].needs
+    return (
+        run.has(stage)
+        and all(is_trained(run, each) for each in needs)
+        and _fits_its_inputs(run, stage)
+    )
+
+
+def require_undamaged(run: Run) -> None:
+    """Keeps changed weights that have no checksum of their own from passing for a new training."""
+    if (run.path / "summary.json").exists():
+        trained = (name for name in stages_of(run) if run.has(name))
+        run.require_intact(
+            [
+                x
+                for x in trained
+                if not checkpoints.is_sealed(run.path / x / "checkpoints", run.steps(x))
+            ]
+        )
+
+
+def can_be_judged(run: Run, sampler: str) -> bool:
+    return all(is_trained(run, each) for each in judged_stages(run, sampler))
+
+
+def can_run_algorithm_1(run: Run, sampler: str) -> bool:
+    return all(is_trained(run, each) for each in controller_stages(run, sampler, critic=True))
+
+
+def _rests_on(run: Run, sampler: str, verdict: Verdict) -> list[str]:
+    return judged_stages(run, sampler, critic=verdict.of_critic)
+
+
+def standing_verdicts(run: Run) -> dict[str, Verdict]:
+    """Those that judged the weights which the run has now."""
+    stored = run.summary().trust if (run.path / "summary.json").exists() else {}
+    return {
+        sampler: verdict
+        for sampler, verdict in stored.items()
+        if all(is_trained(run, each) for each in _rests_on(run, sampler, verdict))
+        and verdict.rests_on in (None, run.digests(_rests_on(run, sampler, verdict)))
+    }
+
+
+def begin(run: Run, stage: str) -> None:
+    """Before a stage's weights change: withdraws what rests on them, and notes their inputs."""
+    if (path := run.path / "summary.json").exists():
+        summary = run.summary()
+        kept = {k: v for k, v in summary.trust.items() if stage not in _rests_on(run, k, v)}
+        alone = [
+            name
+            for name in summary.paper_only
+            if stage not in controller_stages(run, name, critic=True)
+        ]
+        if kept or alone:
+            dataclasses.replace(summary, trust=kept, paper_only=alone).write(path)
+        else:
+            remove(path)
+    for name, other in stages_of(run).items():
+        folder = run.path / name
+        if stage in other.needs and folder.exists() and read_inputs(folder) is None:
+            write_inputs(folder, {})  # unknown, so it will not pass for current
+    if not _fits_its_inputs(run, stage):
+        checkpoints.discard(run.path / stage / "checkpoints")
+    if needs := stages_of(run)[stage].needs:
+        write_inputs(run.path / stage, run.digests(needs))

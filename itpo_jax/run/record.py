@@ -1,0 +1,226 @@
+"""A run folder: what it was trained on, and with which settings."""
+
+import dataclasses
+import functools
+import re
+from collections.abc import Hashable, Iterable
+from pathlib import Path
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+
+from itpo_jax.agents import AGENTS, own
+from itpo_jax.agents.parts import Agent, holding
+from itpo_jax.core.errors import require, require_choice
+from itpo_jax.core.programs import once
+from itpo_jax.core.settings import Scalar, flatten, override
+from itpo_jax.core.types import Name
+from itpo_jax.data import actors
+from itpo_jax.data.dataset import Origin
+from itpo_jax.envs.spaces import Spaces
+from itpo_jax.envs.tasks import Task
+from itpo_jax.run import policies
+from itpo_jax.run.settings import OPTIONAL, OWN, Settings, concerns
+from itpo_jax.run.summary import Summary
+from itpo_jax.store import checkpoints, remote
+from itpo_jax.store.files import Record, replacing
+from itpo_jax.store.folders import ROOT, differences, require_same
+from itpo_jax.store.versions import versions
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Lineage:
+    """Of a run that was refined with real episodes. Its base policy is still the first run's."""
+
+    parent: str  # the name of its folder
+    parent_fingerprint: str
+    first: Origin  # the log that the first run was trained on
+    first_fingerprint: str
+    real_episodes: int  # since the first run, as are the steps
+    real_steps: int
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class _Identity:
+    task: Task
+    spaces: Spaces
+    origin: Origin
+    fingerprint: str  # of the rows trained on
+    preset: str
+    seed: int
+    agent_name: str
+    policy: policies.PolicyRecord | None = None  # of a user's own, for the agent `own`
+    edition: int = 1  # of the presets
+    lineage: Lineage | None = None
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class RunRecord(_Identity, Record):
+    """run.json. It holds no path, so the folder can be moved. Its version is the whole folder's."""
+
+    FORMAT: ClassVar[int] = 2  # version 1 has no coordinates, and its networks read observations
+
+    settings: dict[str, Scalar]
+    versions: dict[str, str]
+
+
+def _identity(source: _Identity) -> dict[str, Any]:
+    return {field.name: getattr(source, field.name) for field in dataclasses.fields(_Identity)}
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Run(_Identity):
+    path: Path
+    settings: Settings
+    unset: frozenset[str] = frozenset()  # stages whose settings are still open
+    given: own.Policy | dict[str, np.ndarray] | None = None  # a user's policy, or its file's arrays
+
+    @functools.cached_property
+    def agent(self) -> Agent[Any]:
+        spaces, discount = self.spaces, self.settings.discount
+        if self.policy is None:
+            config = self.settings.stages[self.agent_name]
+            agent = once(AGENTS[self.agent_name].build, config, spaces.action_size, discount)
+            return once(holding, agent, tuple(dict(spaces.fixed_actions)))
+        policy, config = self.given, self.settings.of(OWN, own.OwnConfig)
+        if policy is None:
+            require(
+                self.policy.imported,
+                f"The run {self.path} is for a policy given in Python, and stores no code. "
+                "Pass it again: itpo_jax.load_controller(run_dir, policy=policy).",
+            )
+            policy = actors.read_arrays(self.path / "policy.npz")
+        if isinstance(policy, dict):
+            policy = policies.imported(policy, spaces, config.activation, config.output)
+        policies.require_same_policy(self.policy, policy)
+        low, high = jnp.array(spaces.action_low), jnp.array(spaces.action_high)
+        agent = own.agent(config, policies.on_states(policy, spaces), low, high, discount)
+        return holding(agent, tuple(dict(spaces.fixed_actions)))
+
+    @property
+    def trains_agent(self) -> bool:
+        return not (self.policy and (self.policy.has_critic or not self.steps(OWN)))
+
+    def steps(self, stage: str) -> int:
+        return self.settings.stages[stage].steps
+
+    def has(self, stage: str) -> bool:
+        """Whether the stage's last checkpoint is there."""
+        return checkpoints.latest_step(self.path / stage / "checkpoints") == self.steps(stage)
+
+    def digests(self, stages: Iterable[str]) -> dict[str, str]:
+        """Of the weights of those of these stages that are trained."""
+        return {
+            name: checkpoints.digest(self.path / name / "checkpoints", self.steps(name))
+            for name in stages
+            if self.has(name)
+        }
+
+    @property
+    def program(self) -> Hashable:
+        """Equal for runs whose compiled programs are the same."""
+        return self.agent, self.spaces, self.task.body, tuple(flatten(self.settings).items())
+
+    def require_intact(self, stages: Iterable[str]) -> None:
+        """Refuses stages whose weights are not those that the safety check was made on."""
+        recorded = {
+            k: v for x in self.summary().trust.values() for k, v in (x.rests_on or {}).items()
+        }
+        for name in recorded.keys() & stages:
+            folder = remote.shown(self.path / name)
+            require(
+                self.digests([name]).get(name) == recorded[name],
+                f"The run is damaged: the weights in {folder} are missing, or are not those that "
+                f"were trained. Restore them from a copy, or delete {folder} and repeat the "
+                "training command.",
+            )
+
+    def summary(self) -> Summary:
+        require(
+            (self.path / "summary.json").exists(),
+            f"The run {self.path} has not finished training. Repeat its command to resume.",
+        )
+        return Summary.read(self.path / "summary.json")
+
+    def record(self) -> RunRecord:
+        settings = {k: v for k, v in _set(self, self).items() if concerns(k, self.agent_name)}
+        return RunRecord(**_identity(self), settings=settings, versions=versions())
+
+
+def _set(run: Run, like: Run) -> dict[str, Scalar]:
+    flat = flatten(run.settings)
+    return {name: x for name, x in flat.items() if name.partition(".")[0] not in like.unset}
+
+
+def default_path(task: Task, origin: Origin, agent: str, preset: str, seed: int) -> Path:
+    words = [task.name.removesuffix("-v2") if task.body else task.name]
+    if origin.source == "generated":
+        words.append(origin.asked_as)
+    elif origin.name != task.name:
+        words.append(Path(origin.name).stem)
+    if agent != "rebrac":
+        words.append(agent)
+    return ROOT / re.sub(r"[^\w.-]+", "-", "-".join([*words, preset, f"seed{seed}"]))
+
+
+def mismatch(stored: Run, asked: Run) -> list[str]:
+    """Why one run cannot be resumed as the other."""
+
+    def identity(each: Run) -> dict[str, object]:
+        return {
+            "task": each.task.name,
+            "data": each.fingerprint,
+            "action bounds": (each.spaces.action_low, each.spaces.action_high),
+            "seed": each.seed,
+            "agent": each.agent_name,
+            "policy": each.policy and (each.policy.digest, each.policy.has_critic),
+            **_set(each, stored),
+        }
+
+    return differences(identity(stored), identity(asked))
+
+
+def start_or_resume(run: Run) -> None:
+    if not (run.path / "run.json").exists():
+        run.record().write(run.path / "run.json")
+    stored = open_run(run.path)
+    require_same(run.path, mismatch(stored, run))
+    record, settings = RunRecord.read(run.path / "run.json"), run.record().settings
+    if record.settings != settings:
+        dataclasses.replace(record, settings=settings).write(run.path / "run.json")
+    if isinstance(run.given, dict) and not (run.path / "policy.npz").exists():
+        with replacing(run.path / "policy.npz") as file:
+            np.savez(file, allow_pickle=False, **run.given)
+    elif isinstance(run.given, own.Policy) and stored.policy:
+        policies.require_same_policy(stored.policy, run.given)
+
+
+def open_run(name: Name, policy: own.Policy | None = None) -> Run:
+    path = remote.pull(remote.locate(name))
+    require(
+        (path / "run.json").is_file(),
+        f"There is no run at {name}. Check --run_dir, or train one: python -m experiments.train.",
+    )
+    stored = RunRecord.read(path / "run.json")
+    require(
+        policy is None or stored.policy is not None,
+        f"The run {name} has an agent of its own. Leave out `policy`, or train a run with it.",
+    )
+    require_choice("The run's agent", stored.agent_name, [*AGENTS, OWN])
+    settings = override(Settings(), stored.settings)
+    # Those that came after the release which stored it, and optional ones that were never begun.
+    unset = frozenset(name for name in settings.stages if f"{name}.steps" not in stored.settings)
+    unset |= {name for name in OPTIONAL if not (path / name).exists()}
+    return Run(**_identity(stored), path=path, settings=settings, unset=unset, given=policy)
+
+
+def newest_finished() -> Path:
+    """Training writes its summary last, so that file marks and dates a finished run."""
+    summaries = sorted(ROOT.glob("*/summary.json"), key=lambda path: path.stat().st_mtime)
+    require(
+        bool(summaries),
+        f"There is no finished run under {ROOT}/. Train one (python -m experiments.train), "
+        "or name its folder with --run_dir.",
+    )
+    return summaries[-1].parent

@@ -1,0 +1,248 @@
+"""Trains a run's stages and then has its controllers judged."""
+
+import contextlib
+import dataclasses
+import functools
+import os
+import threading
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from tqdm import tqdm
+
+from itpo_jax.agents.own import Policy
+from itpo_jax.core.devices import memory_advice
+from itpo_jax.core.errors import ItpoError, require, warn
+from itpo_jax.core.nets import matmul_precision
+from itpo_jax.core.settings import Changes
+from itpo_jax.core.types import Name
+from itpo_jax.data.batches import as_batch, held_out_rows
+from itpo_jax.data.dataset import Dataset
+from itpo_jax.evaluation.model_error import many_step_errors
+from itpo_jax.evaluation.safety import assess_run
+from itpo_jax.planning import LEARNED
+from itpo_jax.run import progress
+from itpo_jax.run.presets import default_preset
+from itpo_jax.run.record import Run, open_run, start_or_resume
+from itpo_jax.run.refinement import NAME, Refinement
+from itpo_jax.run.stages import judged_stages, member_of, stages_of, wanted_stages
+from itpo_jax.run.summary import Summary, Verdict
+from itpo_jax.store import remote
+from itpo_jax.store.folders import claimed
+from itpo_jax.store.metrics import Row, read_log
+from itpo_jax.training.driver import OnRow, run_stage
+from itpo_jax.training.matching import as_trained
+from itpo_jax.training.options import DEFAULT_SAMPLERS, Options, new_run
+from itpo_jax.training.overlap import Job, Stop, overlap
+from itpo_jax.training.reuse import adopt, obstacle
+from itpo_jax.training.tracking import trackers
+from itpo_jax.world import SAMPLERS
+
+_LESS_MEMORY = "Lower a stage's batch_size or width, or in a sweep, --together."
+
+
+def train(
+    data: Dataset,
+    run_dir: Name | None = None,
+    *,
+    preset: str | None = None,
+    agent: str = "rebrac",
+    samplers: Sequence[str] = DEFAULT_SAMPLERS,
+    planners: Sequence[str] = (),
+    steps: int | None = None,
+    seed: int = 0,
+    settings: Changes | None = None,
+    policy: Policy | Name | None = None,
+    reuse: Sequence[Name] = (),
+    log: Sequence[str] = (),
+    update: str = "guarded",
+) -> Path:
+    """Trains whatever the run folder still lacks, and returns the folder.
+
+    Args:
+      data: from `load_dataset`.
+      run_dir: a folder or URL. Default: under `runs/`, named for the task and the seed.
+      preset: `paper`, `mid`, `small` or `smoke`. Default: `small` on a CPU, else `paper`.
+      agent: the base agent.
+      samplers: the transition models to train.
+      planners: those whose own models to train too: `mbop`, `dmpc`.
+      steps: updates for every stage, in place of the preset's.
+      seed: of all training.
+      settings: single settings by their dotted names, as in `{"meanflow.tilt": 0.0}`.
+      policy: a `Policy`, or an actor's file, in the agent's place.
+      reuse: runs from which to copy each stage that would come out the same.
+      log: where metrics also go: `tensorboard`, `wandb`.
+      update: `paper` trains only what Algorithm 1 reads, and reaches no verdict.
+    """
+    options = Options(
+        preset=preset or default_preset(),
+        agent=agent,
+        samplers=_listed(samplers),
+        planners=_listed(planners),
+        steps=steps,
+        seed=seed,
+        settings=settings,
+        policy=policy,
+        log=_listed(log),
+        update=update,
+    )
+    run = new_run(data, run_dir, options)
+    data = as_trained(data, run)
+    remote.refresh(run.path)
+    _try_environment(run)
+    donors = [open_run(name) for name in _listed(reuse)]
+    stages = wanted_stages(run, data, options.parts, options.paper_only)
+    for donor in donors:
+        _explain_reuse(run, donor, [each.name for each in stages])
+    train_together([run], data, options.parts, donors, options.log, options.paper_only)
+    return run.path
+
+
+def _listed(names: Any) -> list[Any]:
+    return [names] if isinstance(names, str | os.PathLike) else list(names)
+
+
+def _try_environment(run: Run) -> None:
+    """A Minari dataset loads without it, and a user should hear of a fault before the training."""
+    if run.task.env_spec is not None:
+        try:
+            run.task.make().close()
+        except ItpoError as error:
+            warn(f"{error} Training goes on, but evaluation will fail until this is mended.")
+
+
+def _explain_reuse(run: Run, donor: Run, stages: Sequence[str]) -> None:
+    reasons = {name: obstacle(run, donor, name) for name in stages if name in stages_of(donor)}
+    lines = "; ".join(f"{stage}: {why}" for stage, why in reasons.items() if why)
+    name = remote.shown(donor.path)
+    require(not all(reasons.values()), f"Nothing in {name} can be reused. {lines}.")
+    if lines:
+        warn(f"Not reused from {name}: {lines}.")
+
+
+def train_together(
+    runs: Sequence[Run],
+    data: Dataset,
+    parts: Sequence[str],
+    donors: Sequence[Run] = (),
+    log: Sequence[str] = (),
+    paper_only: bool = False,
+) -> None:
+    """Runs that differ only in their seed, as one program. `parts`: samplers and planners."""
+    with contextlib.ExitStack() as stack:
+        for run in runs:
+            stack.enter_context(claimed(run.path, "run.json"))
+            start_or_resume(run)
+            progress.require_undamaged(run)
+        stages = [each.name for each in wanted_stages(runs[0], data, parts, paper_only)]
+        train_stages(runs, data, stages, donors, stack.enter_context(trackers(log)))
+        for run in runs:
+            summarise(run, data, paper_only)
+
+
+@contextlib.contextmanager
+def _computing(run: Run, stage: str | None = None) -> Iterator[None]:
+    """JAX keeps a precision for each thread."""
+    # A policy acts in float32, and must not have been trained in a TPU's bfloat16.
+    exact = stage == run.agent_name and jax.default_backend() == "tpu"
+    with (
+        matmul_precision("highest" if exact else run.settings.precision),
+        memory_advice(_LESS_MEMORY),
+    ):
+        yield
+
+
+def train_stages(
+    runs: Sequence[Run],
+    data: Dataset,
+    names: Sequence[str],
+    donors: Sequence[Run] = (),
+    on_row: OnRow = lambda folder, row: None,
+) -> None:
+    first, books = runs[0], threading.Lock()
+    rows = as_batch(data, first.settings.reward_scale, first.settings.reward_shift)
+    for run in runs if "survival" in names else ():
+        (run.path / "survival").mkdir(exist_ok=True)  # by which the value knows to wait for it
+    stages = stages_of(first)
+
+    def tell(folder: Path, row: Row) -> None:
+        with books:
+            on_row(folder, row)
+
+    def work(name: str, stop: Stop) -> None:
+        with books:
+            for run in runs:
+                if not progress.is_trained(run, name):
+                    progress.begin(run, name)
+                    adopt(run, name, donors)
+        if not all(run.has(name) for run in runs):
+            with _computing(first, name):
+                members = [member_of(run, name, data, rows) for run in runs]
+                run_stage(stages[name].learner(), first.steps(name), members, tell, len(data), stop)
+
+    # The value takes longest, so it and what it needs go first.
+    urgent = {"value", *stages["value"].needs}
+    ordered = sorted(names, key=lambda name: name not in urgent)
+    overlap({name: Job(functools.partial(work, name), stages[name].needs) for name in ordered})
+
+
+def summarise(run: Run, data: Dataset, paper_only: bool = False) -> None:
+    """Judges each sampler that has no verdict on today's weights, unless `paper_only`."""
+    held = held_out_rows(len(data), run.settings.held_out, run.seed)
+    verdicts, errors = progress.standing_verdicts(run), dict[str, float]()
+    judged = {name for name, verdict in verdicts.items() if not verdict.of_critic}
+    fresh = [name for name in SAMPLERS if name not in judged and progress.can_be_judged(run, name)]
+    fresh = [] if paper_only else fresh
+    found: dict[str, Verdict] = {}
+
+    def judge(sampler: str, stop: Stop) -> None:
+        with _computing(run):
+            verdict = assess_run(run, sampler, data, held)
+        digests = run.digests(judged_stages(run, sampler))
+        found[sampler] = dataclasses.replace(verdict, rests_on=digests)
+        bar.update()
+
+    def measure(stop: Stop) -> None:
+        if run.has("ensemble"):
+            with _computing(run):
+                errors.update(many_step_errors(run, data, held))
+
+    with tqdm(desc="judging", total=len(fresh), disable=not fresh) as bar:
+        overlap({name: Job(functools.partial(judge, name)) for name in fresh} | {"": Job(measure)})
+    trained = [name for name in stages_of(run) if progress.is_trained(run, name)]
+    Summary(
+        stages={name: row for name in trained for row in read_log(run.path / name)[-1:]},
+        trust=verdicts | {name: found[name] for name in fresh},
+        longest_episode=int(np.diff(np.flatnonzero(data.episode_ends()), prepend=-1).max()),
+        errors=errors,
+        base_returns=_base_returns(run),
+        paper_only=[
+            name
+            for name in SAMPLERS
+            if name not in {*verdicts, *fresh} and progress.can_run_algorithm_1(run, name)
+        ],
+    ).write(run.path / "summary.json")
+
+
+def _base_returns(run: Run) -> list[float]:
+    """Returns the base policy's returns in real episodes, which training cannot find again."""
+    if (run.path / "summary.json").exists():
+        return run.summary().base_returns
+    played = Refinement.read(run.path / NAME).episodes if (run.path / NAME).exists() else []
+    return [each.total_reward for each in played if not each.leash]
+
+
+def is_finished(run: Run, data: Dataset, parts: Sequence[str], paper_only: bool = False) -> bool:
+    """A run that an earlier release finished still is, without the stages that came later."""
+    verdicts, samplers = progress.standing_verdicts(run), SAMPLERS.keys() & parts
+    unjudged = run.summary().paper_only if (run.path / "summary.json").exists() else []
+    if not samplers <= {*verdicts, *(unjudged if paper_only else [])}:
+        return False
+    old = {name for name, verdict in verdicts.items() if verdict.of_critic}
+    if samplers <= old and not LEARNED.keys() & parts:
+        return True
+    stages = wanted_stages(run, data, parts, paper_only)
+    return all(progress.is_trained(run, each.name) for each in stages)

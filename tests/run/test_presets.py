@@ -1,0 +1,62 @@
+import pytest
+
+from itpo_jax.agents import AGENTS, rebrac
+from itpo_jax.core.recipe import Log
+from itpo_jax.run import presets
+
+
+@pytest.mark.parametrize(
+    ("agent", "task", "expected"),
+    [
+        ("sac_rnd", "antmaze-umaze", (100, 0, 0.999)),
+        ("td3_bc", "antmaze-umaze", (1, -1, 0.99)),
+        ("cql", "antmaze-umaze", (10, -5, 0.99)),
+        ("iql", "hopper-medium", (0.5, 0, 0.99)),
+        ("iql", "walker2d-medium", (1, 0, 0.99)),
+    ],
+)
+def test_each_agent_has_its_own_rewards_and_discount(agent, task, expected):
+    log = Log(task=f"{task}-v2", antmaze="antmaze" in task, return_range=2000)
+    found = presets.settings_for("paper", log, agent=agent)
+    assert (found.reward_scale, found.reward_shift, found.discount) == expected
+
+
+def test_the_paper_preset_has_the_published_settings():
+    gym = presets.settings_for("paper", Log(task="hopper-medium-replay-v2"))
+    assert gym.stages["rebrac"] == rebrac.RebracConfig(actor_penalty=0.05, critic_penalty=0.5)
+    assert (
+        gym.stages["rebrac"].steps,
+        gym.stages["rebrac"].batch_size,
+        gym.stages["rebrac"].standardize,
+    ) == (10**6, 1024, False)
+    model = gym.stages["diffusion"]
+    assert (model.steps, model.width, model.batch_size, model.T, model.ema) == (
+        200_000,
+        512,
+        2048,
+        200,
+        0.999,
+    )
+    assert (model.predicts, model.target, model.noise_schedule) == ("next", "noise", "linear")
+    maze = presets.settings_for("paper", Log(task="antmaze-large-play-v2", antmaze=True))
+    assert (maze.discount, maze.reward_scale, maze.stages["rebrac"].batch_size) == (0.999, 100, 256)
+    assert (maze.stages["rebrac"].critic_learning_rate, maze.stages["rebrac"].actor_penalty) == (
+        5e-5,
+        0.002,
+    )
+
+
+@pytest.mark.parametrize(
+    ("rows", "agent", "ensemble"), [(10**6, 200_000, 50_000), (60_000, 30_000, 30_000)]
+)
+def test_mid_trains_for_longer_than_small_where_the_log_is_large_enough(rows, agent, ensemble):
+    stages = presets.settings_for("mid", Log(rows=rows)).stages
+    names = "rebrac", "ensemble", "judge", "value", "meanflow"
+    assert [stages[name].steps for name in names] == [agent, ensemble, ensemble, 5_000, 10_000]
+    assert (stages["rebrac"].width, stages["meanflow"].predicts) == (128, "residual")
+
+
+@pytest.mark.parametrize("agent", AGENTS)
+def test_every_agent_has_a_mid_form(agent):
+    mid, small = (presets.settings_for(x, Log(rows=10**6), agent=agent) for x in ("mid", "small"))
+    assert mid.stages[agent].steps >= 5 * small.stages[agent].steps
