@@ -10,12 +10,12 @@ from .data.load import make_env as make_env
 from .deploy.controller import Controller as Controller
 from .deploy.exported import load_exported as load_exported
 from .planning.grad_mpc import grad_mpc as grad_mpc
+from .planning.itpo import Guard as Guard
 from .planning.itpo import itpo as itpo
+from .planning.itpo import steady_steps as steady_steps
 from .planning.mppi import mppi as mppi
 from .planning.planner import Planner as Planner
 from .planning.rollout import Model as Model
 from .planning.shooting import shooting as shooting
-from .planning.trust_region import Guard as Guard
-from .planning.trust_region import steady_steps as steady_steps
 from .training.refine.refine import refine as refine
 from .training.train import train as train

@@ -10,7 +10,6 @@ import pytest
 from fsspec.implementations.memory import MemoryFileSystem
 
 import itpo_jax
-from itpo_jax.store import remote
 
 ROOT = Path(__file__).parents[1]
 jax.config.update("jax_num_cpu_devices", 2)
@@ -111,7 +110,7 @@ class Bucket(MemoryFileSystem):
 def bucket(tmp_path, monkeypatch):
     """An empty store at bucket://, and no local copies."""
     fsspec.register_implementation("bucket", Bucket, clobber=True)
-    monkeypatch.setattr(remote, "_MIRRORS", tmp_path / "mirrors")
+    monkeypatch.setattr("itpo_jax.store.location._MIRRORS", tmp_path / "mirrors")
     Bucket.store.clear()
     return Bucket()
 

@@ -7,17 +7,8 @@ import pytest
 from tests.conftest import ROOT
 
 ORDER = [
-    *("core", "planning", "world", "agents", "envs", "live", "data", "config", "store"),
-    *(
-        "training",
-        "control",
-        "evaluation",
-        "collect",
-        "pipeline",
-        "refinement",
-        "sweeps",
-        "reports",
-    ),
+    *("core", "planning", "world", "agents", "envs", "deploy", "data", "store"),
+    *("run", "control", "evaluation", "training", "sweeps", "reports", "commands"),
 ]
 PURE = {"planning", "world", "agents"}
 
@@ -33,7 +24,7 @@ def imports(folder):
 
 def test_every_folder_has_its_place_in_the_order():
     folders = {path.parent.name for path in ROOT.glob("itpo_jax/*/__init__.py")}
-    assert folders == {*ORDER, "runs"}  # the last only forwards released paths
+    assert folders == set(ORDER)
 
 
 @pytest.mark.parametrize("folder", ORDER)

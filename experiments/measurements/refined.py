@@ -27,7 +27,7 @@ from itpo_jax.core.files import atomic
 from itpo_jax.evaluation.episodes import play
 from itpo_jax.run.record import Run, open_run, start_or_resume
 from itpo_jax.run.refinement import NAME, Refinement
-from itpo_jax.run.stages import agent_weights
+from itpo_jax.run.weights import agent_weights
 from itpo_jax.training.options import Options, new_run
 from itpo_jax.training.refine import rows
 from itpo_jax.training.train import train_stages

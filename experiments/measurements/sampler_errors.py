@@ -14,7 +14,7 @@ import numpy as np
 
 from experiments.measurements.suite import RESULTS, ROOT
 from itpo_jax.control.defaults import control_settings
-from itpo_jax.control.model import load_trained, model_of
+from itpo_jax.control.model import WithValue
 from itpo_jax.core.types import Array
 from itpo_jax.data.batches import held_out_rows
 from itpo_jax.evaluation.model_error import errors_along_the_log
@@ -29,8 +29,8 @@ _STEPS, _DRAWS = 10, 16
 
 def mean_paths(run: Run, sampler: str, starts: np.ndarray, actions: np.ndarray) -> Array:
     """[steps, N, S], over `_DRAWS` rollouts."""
-    trained = jax.device_put(load_trained(run, sampler))
-    model = model_of(run, control_settings(run, {"sampler": sampler, "ends": False}), trained)
+    trained = jax.device_put(WithValue.load(run, sampler))
+    model = trained.model(run, control_settings(run, {"sampler": sampler, "ends": False}))
 
     def one(s: Array, plan: Array, key: Array) -> Array:
         def states(noise: Array) -> Array:

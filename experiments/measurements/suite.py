@@ -123,7 +123,7 @@ def _verdicts(sets: dict[str, dict[str, Cell]]) -> str:
                     interval(result.gain),
                 ]
             )
-    header = ["Set", "Seed", "Radius", "Gain in the judge", "Disagreement", "Verdict"]
+    header = ["Set", "Seed", "Radius", "Gain in the judge", "Disagreement", "SafetyCheck"]
     return markdown([*header, "Real gain, with no verdict"], rows)
 
 

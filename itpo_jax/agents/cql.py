@@ -11,7 +11,7 @@ from flax import struct
 from itpo_jax.agents.parts import Agent, AgentConfig, AgentSpec, TwinCritic, ranged_rewards, td_loss
 from itpo_jax.agents.soft import Soft, SoftState
 from itpo_jax.core.nets import MLP, Standardizer, Trainable, run
-from itpo_jax.core.recipe import Log
+from itpo_jax.core.recipe import DatasetFacts
 from itpo_jax.core.settings import Changes, setting
 from itpo_jax.core.types import Array, Batch, Key, Learner, Metrics, Params
 
@@ -110,14 +110,14 @@ def agent(config: CqlConfig, action_size: int, discount: float) -> Agent[CqlStat
     return soft.agent(Learner(init, update, config.batch_size))
 
 
-def _published(log: Log) -> Changes:
-    if log.antmaze:
+def _published(facts: DatasetFacts) -> Changes:
+    if facts.antmaze:
         return {
             **{"reward_scale": 10.0, "reward_shift": -5.0, "standardize": False},
             **{"actor_learning_rate": 1e-4, "critic_depth": 5, "backup_samples": 10},
             **{"penalty": 5.0, "lagrange": True, "gap_floor": -200.0},
         }
-    return ranged_rewards(log) if log.task == "hopper-medium-v2" else {}
+    return ranged_rewards(facts) if facts.task == "hopper-medium-v2" else {}
 
 
 SPEC = AgentSpec(

@@ -9,7 +9,7 @@ from flax import struct
 
 from itpo_jax.agents.parts import Agent, AgentConfig, AgentSpec, AgentWeights, TwinCritic, td_loss
 from itpo_jax.core.nets import MLP, Standardizer, Trainable, run
-from itpo_jax.core.recipe import Log
+from itpo_jax.core.recipe import DatasetFacts
 from itpo_jax.core.settings import Changes, setting
 from itpo_jax.core.types import Array, Batch, Key, Learner, Metrics, Params
 
@@ -86,11 +86,11 @@ def agent(config: FqlConfig, action_size: int, discount: float) -> Agent[FqlStat
 
         flow, of_flow = state.flow.descend(flow_loss, actor_adam)
         actor, of_actor = state.actor.descend(actor_loss, actor_adam)
-        new, of_critic = state.critic.descend(
+        new, is_outdated = state.critic.descend(
             lambda params: td_loss(run(critic, params, s, a), target), critic_adam
         )
         targets = optax.incremental_update(new.params, state.target_critic, config.polyak)
-        return FqlState(flow, actor, new, targets, state.states), of_flow | of_actor | of_critic
+        return FqlState(flow, actor, new, targets, state.states), of_flow | of_actor | is_outdated
 
     def policy(w: AgentWeights, s: Array) -> Array:
         z = jnp.zeros_like(s, shape=(*s.shape[:-1], action_size))
@@ -104,10 +104,10 @@ def agent(config: FqlConfig, action_size: int, discount: float) -> Agent[FqlStat
     )
 
 
-def _published(log: Log) -> Changes:
-    if not log.antmaze:
+def _published(facts: DatasetFacts) -> Changes:
+    if not facts.antmaze:
         return {}
-    alpha = 3.0 if "large" in log.task else 10.0
+    alpha = 3.0 if "large" in facts.task else 10.0
     return {"steps": 500_000, "alpha": alpha, "normalize_q": False, "reward_shift": -1.0}
 
 

@@ -18,7 +18,7 @@ from itpo_jax.agents.parts import (
     td_loss,
 )
 from itpo_jax.core.nets import MLP, Standardizer, Trainable, run
-from itpo_jax.core.recipe import Log
+from itpo_jax.core.recipe import DatasetFacts
 from itpo_jax.core.settings import Changes, setting
 from itpo_jax.core.types import Array, Batch, Key, Learner, Metrics, Params
 
@@ -120,12 +120,12 @@ def agent(config: IqlConfig, action_size: int, discount: float) -> Agent[IqlStat
     )
 
 
-def _published(log: Log) -> Changes:
-    if log.antmaze:
+def _published(facts: DatasetFacts) -> Changes:
+    if facts.antmaze:
         return {"reward_shift": -1.0, "expectile": 0.9, "beta": 10.0}
-    if log.task in ("hopper-medium-v2", "hopper-medium-replay-v2"):
-        return {**ranged_rewards(log), "deterministic": True, "polyak": 0.001}
-    return {"expectile": 0.5, "beta": 6.0} if log.task == "hopper-medium-expert-v2" else {}
+    if facts.task in ("hopper-medium-v2", "hopper-medium-replay-v2"):
+        return {**ranged_rewards(facts), "deterministic": True, "polyak": 0.001}
+    return {"expectile": 0.5, "beta": 6.0} if facts.task == "hopper-medium-expert-v2" else {}
 
 
 SPEC = AgentSpec(

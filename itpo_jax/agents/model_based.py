@@ -15,7 +15,7 @@ from itpo_jax.agents.parts import Agent, AgentConfig, TwinCritic
 from itpo_jax.agents.soft import Soft, SoftState
 from itpo_jax.core.nets import MLP, Standardizer
 from itpo_jax.core.settings import Changes, setting
-from itpo_jax.core.types import Array, Batch, Guess, Key, Learner, Metrics
+from itpo_jax.core.types import Array, Batch, Key, Learner, Metrics, ModelSample
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -31,7 +31,7 @@ class ModelBasedConfig(AgentConfig):
 
 SMALL: Changes = {"actor_learning_rate": 1e-3, "critic_learning_rate": 1e-3, "real_share": 0.5}
 # From the model's guess and the lowest logged reward: the reward to learn from, and `continues`.
-Pessimism = Callable[[Guess, Array], tuple[Array, Array]]
+Pessimism = Callable[[ModelSample, Array], tuple[Array, Array]]
 
 
 class ModelBasedState(struct.PyTreeNode):
@@ -45,7 +45,7 @@ class ModelBasedState(struct.PyTreeNode):
 def agent(
     config: ModelBasedConfig, pessimism: Pessimism, action_size: int, discount: float
 ) -> Agent[ModelBasedState]:
-    """Its rows' `frozen` is the model: `(s, a, key) -> Guess`, for a batch."""
+    """Its rows' `frozen` is the model: `(s, a, key) -> ModelSample`, for a batch."""
     real = int(config.real_share * config.batch_size)
     soft = Soft(
         actor=MLP(2 * action_size, config.width, config.depth),
@@ -69,7 +69,7 @@ def agent(
         fresh = state.steps_left <= 0
         s = jnp.where(fresh[:, None], batch.observations[real:], state.chains)
         a, _density = soft.sample(state.soft.actor.params, state.states.encode(s), action_key)
-        guess: Guess = batch.frozen(s, a, model_key)
+        guess: ModelSample = batch.frozen(s, a, model_key)
         reward, continues = pessimism(guess, state.lowest_reward)
         alive = jax.random.uniform(end_key, continues.shape) < continues
         steps_left = alive * (jnp.where(fresh, config.horizon, state.steps_left) - 1)

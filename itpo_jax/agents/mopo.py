@@ -5,9 +5,9 @@ import dataclasses
 from itpo_jax.agents import model_based
 from itpo_jax.agents.model_based import ModelBasedConfig, ModelBasedState
 from itpo_jax.agents.parts import Agent, AgentSpec
-from itpo_jax.core.recipe import Log
+from itpo_jax.core.recipe import DatasetFacts
 from itpo_jax.core.settings import Changes, setting
-from itpo_jax.core.types import Array, Guess
+from itpo_jax.core.types import Array, ModelSample
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -29,14 +29,14 @@ _TUNED = {  # the horizon and the penalty
 
 
 def agent(config: MopoConfig, action_size: int, discount: float) -> Agent[ModelBasedState]:
-    def pessimism(guess: Guess, lowest_reward: Array) -> tuple[Array, Array]:
+    def pessimism(guess: ModelSample, lowest_reward: Array) -> tuple[Array, Array]:
         return guess.reward - config.penalty * guess.spread, guess.continues
 
     return model_based.agent(config, pessimism, action_size, discount)
 
 
-def _published(log: Log) -> Changes:
-    return dict(zip(("horizon", "penalty"), _TUNED.get(log.task, ()), strict=False))
+def _published(facts: DatasetFacts) -> Changes:
+    return dict(zip(("horizon", "penalty"), _TUNED.get(facts.task, ()), strict=False))
 
 
 SPEC = AgentSpec(

@@ -8,7 +8,7 @@ from itpo_jax.agents import model_based
 from itpo_jax.agents.model_based import ModelBasedConfig, ModelBasedState
 from itpo_jax.agents.parts import Agent, AgentSpec
 from itpo_jax.core.settings import setting
-from itpo_jax.core.types import Array, Guess
+from itpo_jax.core.types import Array, ModelSample
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -23,7 +23,7 @@ class MorelConfig(ModelBasedConfig):
 
 
 def agent(config: MorelConfig, action_size: int, discount: float) -> Agent[ModelBasedState]:
-    def pessimism(guess: Guess, lowest_reward: Array) -> tuple[Array, Array]:
+    def pessimism(guess: ModelSample, lowest_reward: Array) -> tuple[Array, Array]:
         # With negative rewards, halting would otherwise be a way out.
         halt = jnp.minimum(lowest_reward, 0) / max(1 - discount, 1e-3) - config.halt_cost
         known = guess.disagreement <= config.threshold

@@ -26,8 +26,7 @@ class Policy:
       apply: `(params, observation) -> action`.
       params: its trained weights. Every leaf is adapted.
       critic: `(observation, action) -> Q`, in the log's own rewards. Of several values, the
-        lowest counts. Only `critic=True` and `update="paper"` read it. With None, training
-        fits one for them.
+        lowest counts. Only Algorithm 1 reads it. With None, `train(update="paper")` fits one.
     """
 
     apply: Callable[[Params, Array], Array]
@@ -39,7 +38,9 @@ class Policy:
 class OwnConfig(StageConfig):
     """The fitted critic's settings, which are ours."""
 
-    steps: int = setting(200_000, "critic updates; only --critic and --update=paper need any")
+    steps: int = setting(
+        200_000, "updates of the critic, which is fitted only with this or --update=paper"
+    )
     width: int = setting(256, "units per hidden layer", low=1)
     depth: int = setting(3, "hidden layers", low=1)
     batch_size: int = setting(1024, "rows per update", low=1)
@@ -113,5 +114,5 @@ def agent(
 
 
 RECIPE = Recipe(
-    config=OwnConfig(), published=lambda log: {"discount": 0.999} if log.antmaze else {}
+    config=OwnConfig(), published=lambda facts: {"discount": 0.999} if facts.antmaze else {}
 )

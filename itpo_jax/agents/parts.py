@@ -11,7 +11,7 @@ import optax
 from flax import struct
 
 from itpo_jax.core.nets import MLP, Standardizer
-from itpo_jax.core.recipe import Config, Log, Recipe, StageConfig
+from itpo_jax.core.recipe import Config, DatasetFacts, Recipe, StageConfig
 from itpo_jax.core.settings import Changes, setting
 from itpo_jax.core.types import Array, Batch, Latent, Learner, Metrics, Params, State
 
@@ -105,13 +105,13 @@ class TwinCritic(nn.Module):
         return jnp.stack([twin(x)[..., 0] for twin in twins])
 
 
-def ranged_rewards(log: Log) -> Changes:
+def ranged_rewards(facts: DatasetFacts) -> Changes:
     """CORL's scaling, which spreads the log's episode returns over 1,000."""
-    return {"reward_scale": 1000 / log.return_range if log.return_range else 1.0}
+    return {"reward_scale": 1000 / facts.return_range if facts.return_range else 1.0}
 
 
-def penalties(table: Mapping[str, tuple[float, float]], log: Log) -> Changes:
-    return dict(zip(("actor_penalty", "critic_penalty"), table.get(log.task, ()), strict=False))
+def penalties(table: Mapping[str, tuple[float, float]], facts: DatasetFacts) -> Changes:
+    return dict(zip(("actor_penalty", "critic_penalty"), table.get(facts.task, ()), strict=False))
 
 
 def td_loss(values: Array, target: Array) -> tuple[Array, Metrics]:

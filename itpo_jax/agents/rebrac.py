@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from itpo_jax.agents import td3
 from itpo_jax.agents.parts import SPARSE_REWARD, Agent, AgentSpec, penalties
-from itpo_jax.core.recipe import Log
+from itpo_jax.core.recipe import DatasetFacts
 from itpo_jax.core.settings import Changes, setting
 from itpo_jax.core.types import Array
 
@@ -70,16 +70,16 @@ def agent(config: RebracConfig, action_size: int, discount: float) -> Agent[td3.
     return td3.agent(config, variant, action_size, discount)
 
 
-def _published(log: Log) -> Changes:
-    maze = {**SPARSE_REWARD, "critic_learning_rate": 5e-5} if log.antmaze else {}
-    return {**maze, **penalties(PENALTIES, log)}
+def _published(facts: DatasetFacts) -> Changes:
+    maze = {**SPARSE_REWARD, "critic_learning_rate": 5e-5} if facts.antmaze else {}
+    return {**maze, **penalties(PENALTIES, facts)}
 
 
-def _for_few_rows(config: RebracConfig, log: Log) -> Changes:
+def _for_few_rows(config: RebracConfig, facts: DatasetFacts) -> Changes:
     """The penalties were tuned on about a million rows. On a few thousand, the critic overfits
     and the actor exploits it: so clone more."""
-    least = min(0.01 * (100_000 / log.rows) ** 2, 0.5)
-    few = td3.CLONE_WELL if log.rows < 30_000 else {}
+    least = min(0.01 * (100_000 / facts.rows) ** 2, 0.5)
+    few = td3.CLONE_WELL if facts.rows < 30_000 else {}
     return {**few, "actor_penalty": max(config.actor_penalty, least)}
 
 
@@ -88,5 +88,5 @@ SPEC = AgentSpec(
     build=agent,
     published=_published,
     mid={"steps": 200_000},
-    for_log=_for_few_rows,
+    for_data=_for_few_rows,
 )

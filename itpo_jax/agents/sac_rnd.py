@@ -18,7 +18,7 @@ from itpo_jax.agents.parts import (
 )
 from itpo_jax.agents.soft import Soft, SoftState
 from itpo_jax.core.nets import MLP, Standardizer, run
-from itpo_jax.core.recipe import Log
+from itpo_jax.core.recipe import DatasetFacts
 from itpo_jax.core.settings import Changes, setting
 from itpo_jax.core.types import Array, Batch, Key, Learner, Metrics
 
@@ -116,16 +116,18 @@ def agent(config: SacRndConfig, action_size: int, discount: float) -> Agent[SacR
     return soft.agent(Learner(init, update, config.batch_size))
 
 
-def _published(log: Log) -> Changes:
+def _published(facts: DatasetFacts) -> Changes:
     maze = {**SPARSE_REWARD, "critic_learning_rate": 3e-4, "steps": 4_001_000}
-    return {**(maze if log.antmaze else {}), **penalties(PENALTIES, log)}
+    return {**(maze if facts.antmaze else {}), **penalties(PENALTIES, facts)}
 
 
-def _for_a_short_run(config: SacRndConfig, log: Log) -> Changes:
+def _for_a_short_run(config: SacRndConfig, facts: DatasetFacts) -> Changes:
     return {
         "actor_penalty": max(config.actor_penalty, 1.0),
         "critic_penalty": max(config.critic_penalty, 1.0),
     }
 
 
-SPEC = AgentSpec(config=SacRndConfig(), build=agent, published=_published, for_log=_for_a_short_run)
+SPEC = AgentSpec(
+    config=SacRndConfig(), build=agent, published=_published, for_data=_for_a_short_run
+)

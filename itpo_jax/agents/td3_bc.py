@@ -34,6 +34,6 @@ def agent(config: Td3BcConfig, action_size: int, discount: float) -> Agent[td3.T
 SPEC = AgentSpec(
     config=Td3BcConfig(),
     build=agent,
-    published=lambda log: {"reward_shift": -1.0} if log.antmaze else {},
+    published=lambda facts: {"reward_shift": -1.0} if facts.antmaze else {},
     small={"actor_learning_rate": 1e-3, "critic_learning_rate": 1e-3},
 )

@@ -205,7 +205,7 @@ def agent(config: TdMpc2Config, action_size: int, discount: float) -> Agent[TdMp
 SPEC = AgentSpec(
     config=TdMpc2Config(),
     build=agent,
-    published=lambda log: {"discount": 0.995},
+    published=lambda facts: {"discount": 0.995},
     small={
         **{"latent": 64, "encoder_width": 128, "heads": 2, "batch_size": 64, "ends": True},
         **{"actor_learning_rate": 1e-3, "critic_learning_rate": 3e-3, "discount": 0.99},

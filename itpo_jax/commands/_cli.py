@@ -24,6 +24,14 @@ _PATHS = {"run_dir", "runs", "out", "into", "diagnostics", "video", "torch", "d3
 _BROKEN_PIPE = 141  # a shell's status for it
 
 
+def invocation(name: str) -> str:
+    """Returns the words that start another command in the way that this one was started."""
+    started = getattr(sys.modules["__main__"].__spec__, "name", "")
+    if started.startswith("experiments."):
+        return f"python -m experiments.{name}"
+    return f"itpo {name.removeprefix('itpo_')}"
+
+
 class Command:
     """Has its own flags, so that several commands can live in one process."""
 

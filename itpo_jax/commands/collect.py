@@ -1,7 +1,7 @@
 """Trains SAC online on a task with continuous actions, and saves what it saw as a Minari dataset.
 
-python -m experiments.collect --env=Pendulum-v1 --steps=20000
-python -m experiments.train --env=itpo/Pendulum-v1/replay-seed0-v0
+itpo collect --env=Pendulum-v1 --steps=20000
+itpo train --env=itpo/Pendulum-v1/replay-seed0-v0
 """
 
 import re
@@ -9,11 +9,11 @@ from collections.abc import Sequence
 
 from absl.flags import FlagValues
 
-from itpo_jax.commands._cli import Command
+from itpo_jax.commands._cli import Command, invocation
 from itpo_jax.core.errors import require
 from itpo_jax.core.settings import declared, override
-from itpo_jax.store import remote
 from itpo_jax.store.folders import ROOT, claimed
+from itpo_jax.store.location import Location
 from itpo_jax.training.collect.collector import CollectConfig, collect
 
 COMMAND = Command(__doc__)
@@ -34,7 +34,7 @@ def _collect(args: FlagValues) -> None:
     name = re.sub(r"[^\w-]+", "-", task.name.removeprefix("itpo/"))
     dataset_id = args.dataset_id or f"itpo/{name}/replay-seed{config.seed}-v0"
     export.require_new_id(dataset_id)
-    path = remote.locate(args.run_dir or ROOT / f"collect-{name}-seed{config.seed}")
+    path = Location.of(args.run_dir or ROOT / f"collect-{name}-seed{config.seed}")
     with claimed(path, "collect.json"):
         replay, spaces = collect(task, config, path)
         description = f"A SAC run's buffer: {config}"
@@ -43,8 +43,8 @@ def _collect(args: FlagValues) -> None:
     recent = [episode.rewards.sum() for episode in episodes[-10:]]
     mean = sum(recent) / len(recent)
     print(f"{len(episodes):,} episodes; the last {len(recent)} have a mean return of {mean:,.1f}.")
-    print(f"Snapshots: {remote.shown(path / 'snapshots.npz')}\nDataset: {written}")
-    print(f"Next: python -m experiments.train --env={dataset_id}")
+    print(f"Snapshots: {path / 'snapshots.npz'}\nDataset: {written}")
+    print(f"Next: {invocation('train')} --env={dataset_id}")
 
 
 def main(argv: Sequence[str] | None = None) -> int:

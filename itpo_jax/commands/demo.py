@@ -1,7 +1,7 @@
 """Generates Hopper data, trains on it, and plays the base policy against each controller.
 
-python -m experiments.demo
-python -m experiments.demo --seed=3 --run_dir=runs/demo-3
+itpo demo
+itpo demo --seed=3 --run_dir=runs/demo-3
 
 It downloads nothing, and leaves an ordinary run folder. The same command resumes.
 """
@@ -21,7 +21,6 @@ from itpo_jax.evaluation.results import Result
 from itpo_jax.reports.result import describe_result
 from itpo_jax.reports.run import describe_run
 from itpo_jax.run.record import open_run
-from itpo_jax.store import remote
 from itpo_jax.store.files import require_replaceable
 
 TASK, PRESET, EPISODES = "hopper-medium-replay", "small", 10
@@ -55,7 +54,7 @@ def _demo(args: FlagValues) -> None:
         results[-1].write(run.path / name)
         print(describe_result(results[-1]), flush=True)
     plot_results(results, run.path / "demo.png")
-    print(f"Plot: {remote.shown(run.path / 'demo.png')}")
+    print(f"Plot: {run.path / 'demo.png'}")
 
 
 def main(argv: Sequence[str] | None = None) -> int:

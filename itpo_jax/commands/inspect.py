@@ -1,7 +1,7 @@
 """Says what is read from a log, and what looks wrong in it, before hours are spent on it.
 
-python -m experiments.inspect --dataset=log.csv --out=log.png
-python -m experiments.inspect --dataset=logs --columns.observations=pos*,vel* --reward=task:reward
+itpo inspect --dataset=log.csv --out=log.png
+itpo inspect --dataset=logs --columns.observations=pos*,vel* --reward=task:reward
 """
 
 import warnings
@@ -13,7 +13,7 @@ from itpo_jax.commands import _data
 from itpo_jax.commands._cli import Command
 from itpo_jax.core.errors import ItpoWarning
 from itpo_jax.data.checks import action_variety
-from itpo_jax.store import remote
+from itpo_jax.store.location import Location
 
 COMMAND = Command(__doc__)
 _data.add_flags(COMMAND)
@@ -33,7 +33,7 @@ def _inspect(args: FlagValues) -> None:
     findings = [str(each.message) for each in caught if each.category is ItpoWarning]
     print("\n- ".join(["What looks wrong:", *findings]) if findings else "Nothing looks wrong.")
     if args.out:
-        save_figure(log_figure(data), remote.locate(args.out))
+        save_figure(log_figure(data), Location.of(args.out))
         print(f"Plot: {args.out}")
 
 

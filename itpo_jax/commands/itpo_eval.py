@@ -1,34 +1,33 @@
 """Plays a run's base policy, Algorithm 1 and the guarded controller on the same episode seeds.
 
-python -m experiments.itpo_eval --sampler=diffusion --K=10
-python -m experiments.itpo_eval --update=paper --M=512 --episodes=5
-python -m experiments.itpo_eval --imagined
+itpo eval --sampler=diffusion --K=10
+itpo eval --update=paper --M=512 --episodes=5
+itpo eval --imagined
 
 With --update, only that controller plays beside the base policy. Without it, --eta and the guard's
 flags are for the guarded controller, --optimizer is for Algorithm 1, and the others are for both.
 """
 
 import dataclasses
-import hashlib
-import json
 import shlex
 import sys
 from collections.abc import Sequence
 
 from absl.flags import FlagValues
 
-from itpo_jax.commands._cli import Command
-from itpo_jax.control.defaults import control_settings, unjudged
+from itpo_jax.commands._cli import Command, invocation
+from itpo_jax.control.defaults import control_settings, unchecked
 from itpo_jax.control.settings import CONTROL, ControlSettings, check_values, is_guarded
+from itpo_jax.core.digests import json_digest
 from itpo_jax.core.errors import require
 from itpo_jax.core.info import Info
 from itpo_jax.evaluation import algorithm_1, compare
-from itpo_jax.evaluation.estimate import estimate, usual_length
+from itpo_jax.evaluation.estimate import default_length, estimate
 from itpo_jax.evaluation.results import Diagnostics, Episode, Result
 from itpo_jax.reports.result import describe_result
 from itpo_jax.run.record import Run, newest_finished, open_run
-from itpo_jax.store import remote
 from itpo_jax.store.files import require_replaceable
+from itpo_jax.store.location import Location
 
 COMMAND = Command(__doc__)
 COMMAND.flag("run_dir", str, "the run folder (default: the newest finished run under runs/)")
@@ -47,22 +46,22 @@ COMMAND.flag("diagnostics", str, "a folder for each adapted episode's diagnostic
 COMMAND.flag("video", str, "film the first episode of both: a .gif or .mp4 (alone: by the result)")
 
 
-def _beside(
+def _paper_too(
     run: Run, control: ControlSettings, args: FlagValues
 ) -> tuple[ControlSettings | None, str | None]:
     """Returns Algorithm 1's settings if it plays too, or else why it does not."""
     if args.update or control.planning.update != "guarded":
         return None, None
     flags = algorithm_1.paper_flags(control.choices.sampler, COMMAND.given())
-    steps = args.episodes * (args.max_episode_steps or usual_length(run))
+    steps = args.episodes * (args.max_episode_steps or default_length(run))
     try:
         return algorithm_1.algorithm_1(run, flags, steps), None
     except algorithm_1.NotPlayed as reason:
         sizes = [name for name in ("episodes", "seed", "max_episode_steps") if args[name].present]
         flags |= {name: args[name].value for name in sizes}
-        words = ["python", "-m", "experiments.itpo_eval", *(f"--{k}={v}" for k, v in flags.items())]
+        words = [f"--{name}={value}" for name, value in flags.items()]
         how = "Lower --M, or" if isinstance(reason, algorithm_1.TooSlow) else "Then"
-        return None, f"{reason} {how} run: {shlex.join(words)}"
+        return None, f"{reason} {how} run: {invocation('itpo_eval')} {shlex.join(words)}"
 
 
 def _evaluate(args: FlagValues) -> None:
@@ -74,11 +73,11 @@ def _evaluate(args: FlagValues) -> None:
     if both and control.planning.update == "paper":
         control = control_settings(run, given)
         absent = "it is not trained. Repeat the training command without --update=paper."
-    paper, skipped = _beside(run, control, args)
+    paper, skipped = _paper_too(run, control, args)
     options = {name: getattr(args, name) for name in ("episodes", "seed", "max_episode_steps")}
     # Named for all that was asked, so that one evaluation does not overwrite another.
     asked = [control.flat(), options, paper and paper.flat()]
-    tag = hashlib.sha256(json.dumps(asked).encode()).hexdigest()
+    tag = json_digest(asked, 8)
     sampler, planner = control.choices.sampler, control.choices.planner
     method = control.planning.update if is_guarded(planner) else planner
     imagined = run.task.env_id is None if args.imagined is None else args.imagined
@@ -86,26 +85,26 @@ def _evaluate(args: FlagValues) -> None:
         not imagined or (args.video is None and not args.diagnostics),
         "--video and --diagnostics need real episodes, and these are imagined. Leave them out.",
     )
-    name = f"{'imagined-' * imagined}{sampler}-{method}-{tag[:8]}.json"
-    out = remote.locate(args.out or run.path / "results" / name)
+    name = f"{'imagined-' if imagined else ''}{sampler}-{method}-{tag}.json"
+    out = Location.of(args.out or run.path / "results" / name)
     require_replaceable(out, Result.is_in, "out")
     seeds = range(args.seed, args.seed + args.episodes) if args.diagnostics else ()
-    traces = {seed: remote.locate(args.diagnostics) / f"episode-{seed}.json" for seed in seeds}
+    traces = {seed: Location.of(args.diagnostics) / f"episode-{seed}.json" for seed in seeds}
     for path in traces.values():
         require_replaceable(path, Diagnostics.is_in, "diagnostics")
     film = None
     if args.video is not None:
         from itpo_jax.evaluation import video  # not before it is needed: it slows the start
 
-        film = remote.locate(args.video or out.with_suffix(".gif"))
+        film = Location.of(args.video or out.with_suffix(".gif"))
         video.require_renderer(run.task, film)
-    print(f"Run: {remote.shown(run.path)} ({run.task.name}, {run.origin.source} data)")
+    print(f"Run: {run.path} ({run.task.name}, {run.origin.source} data)")
     for each in filter(None, (paper, control)):
         print(f"Controller: {each.describe()}", flush=True)
-    verdict, guarded = run.summary().trust.get(sampler), control.planning.update == "guarded"
-    if verdict and guarded and args.leash is None and control.choices.verdict:
-        print(verdict.describe(), flush=True)
-    if caution := unjudged(control, verdict):
+    check, guarded = run.summary().trust.get(sampler), control.planning.update == "guarded"
+    if check and guarded and args.leash is None and control.choices.verdict:
+        print(check.describe(), flush=True)
+    if caution := unchecked(control, check):
         print(caution, flush=True)
 
     def save_diagnostics(episode: Episode, info: Info) -> None:
@@ -117,10 +116,10 @@ def _evaluate(args: FlagValues) -> None:
         result = dataclasses.replace(result, paper_skipped=skipped)
         result.write(out)
         # The file holds no path of this machine, but the printed command needs the run's.
-        where = shlex.quote(f"--run_dir={remote.shown(run.path)}")
+        where = shlex.quote(f"--run_dir={run.path}")
         shown = dataclasses.replace(result, paper_skipped=skipped and f"{skipped} {where}")
         print(describe_result(shown, absent))
-        print(f"Result: {remote.shown(out)}")
+        print(f"Result: {out}")
 
     job = compare.Job(
         run, control, args.seed, save_result, save_diagnostics if args.diagnostics else None, paper
@@ -132,10 +131,10 @@ def _evaluate(args: FlagValues) -> None:
         compare.evaluate([job], **sizes)
     if film:
         video.record(run, control, args.seed, args.max_episode_steps, film)
-        print(f"Video: {remote.shown(film)}")
+        print(f"Video: {film}")
     if args.diagnostics:
         first = shlex.quote(f"{args.diagnostics}/episode-{args.seed}.json")
-        print(f"To plot: python -m experiments.plot {first}")
+        print(f"To plot: {invocation('plot')} {first}")
 
 
 def main(argv: Sequence[str] | None = None) -> int:

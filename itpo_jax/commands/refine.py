@@ -1,7 +1,7 @@
 """Spends real episodes on a better controller, written as a new run. The same command resumes.
 
-python -m experiments.refine --run_dir=runs/demo --into=runs/demo-refined --episodes=20
-python -m experiments.refine --run_dir=A --into=B --dataset=logs/robot --first_dataset=first.csv
+itpo refine --run_dir=runs/demo --into=runs/demo-refined --episodes=20
+itpo refine --run_dir=A --into=B --dataset=logs/robot --first_dataset=first.csv
 
 The flags for columns and rewards describe both logs, as they did the first in training.
 """

@@ -1,7 +1,7 @@
 """Checks a new machine in about a minute, before a long job is trusted to it.
 
-python -m experiments.selftest
-python -m experiments.selftest --out=gs://bucket/folder
+itpo selftest
+itpo selftest --out=gs://bucket/folder
 """
 
 import contextlib
@@ -27,14 +27,15 @@ from itpo_jax.commands.benchmark import baseline
 from itpo_jax.commands.benchmark.paper_sizes import tuned_gradient
 from itpo_jax.commands.benchmark.timing import interleave
 from itpo_jax.control.defaults import control_settings
-from itpo_jax.control.model import Trained, load_trained, model_of
+from itpo_jax.control.model import Trained, WithCritic
 from itpo_jax.core.devices import Stack, cores, device_memory
 from itpo_jax.core.errors import require
 from itpo_jax.core.types import Array, Params, tree_map
 from itpo_jax.planning.itpo import itpo
 from itpo_jax.planning.rollout import in_full_precision
 from itpo_jax.run.record import Run, open_run
-from itpo_jax.store import checkpoints, remote
+from itpo_jax.store import checkpoints
+from itpo_jax.store.location import Location
 from itpo_jax.store.versions import versions
 
 COMMAND = Command(__doc__)
@@ -51,7 +52,7 @@ class _Subject:
     """The paper's networks on Hopper's sizes, after two updates on random rows."""
 
     home: Path
-    out: Path
+    out: Location
 
     @functools.cached_property
     def run(self) -> Run:
@@ -75,9 +76,7 @@ class _Subject:
         def enlarged(path: tuple[object, ...], x: Array) -> Array:
             return 20 * x if "['output']" in jax.tree_util.keystr(path) else x
 
-        larger: Trained = jax.tree.map_with_path(
-            enlarged, load_trained(self.run, "diffusion", critic=True)
-        )
+        larger: Trained = jax.tree.map_with_path(enlarged, WithCritic.load(self.run, "diffusion"))
         return larger
 
     @property
@@ -123,7 +122,7 @@ def _smallest_step(subject: _Subject) -> Outcome:
     control = control_settings(run, {"update": "paper"})
 
     def step(trained: Trained) -> tuple[Params, Array]:
-        model, actor = model_of(run, control, trained), trained.agent.actor
+        model, actor = trained.model(run, control), trained.agent.actor
         slope = jax.grad(lambda p: model.value(s, model.policy(p, s)))(actor)
         rate = SMALLEST_ETA * _GRADIENT_NORM / optax.tree.norm(slope)
         planner = itpo(model, actor, optax.sgd(rate), H=0)
@@ -144,13 +143,13 @@ def _checkpoint(subject: _Subject) -> Outcome:
     trained, folder = subject.trained, subject.out / f"selftest-{uuid.uuid4().hex}"
     try:
         checkpoints.save(folder, 1, trained)
-        back = checkpoints.restore(remote.pull(remote.refresh(folder)), 1, trained)
+        back = checkpoints.restore(folder.forget().fetch(), 1, trained)
     finally:
         checkpoints.discard(folder)
         with contextlib.suppress(OSError):
             folder.rmdir()
     same = jax.tree.all(tree_map(np.array_equal, back, trained))
-    where = "a temporary folder" if subject.out == subject.home else remote.shown(subject.out)
+    where = "a temporary folder" if subject.out == subject.home else format(subject.out)
     return same, f"written to {where}, and read back"
 
 
@@ -175,7 +174,7 @@ def _selftest(args: FlagValues) -> None:
     packages = ", ".join(f"{name} {version}" for name, version in versions().items())
     lines, failed = [f"{platform.system()} {platform.machine()}; {packages}"], []
     with tempfile.TemporaryDirectory() as home:
-        subject = _Subject(Path(home), remote.locate(args.out or home))
+        subject = _Subject(Path(home), Location.of(args.out or home))
         for name, check in CHECKS.items():
             print(f"Checking: {name}", flush=True)
             try:

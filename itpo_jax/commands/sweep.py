@@ -1,7 +1,7 @@
 """Trains and evaluates a grid of trials. The same command skips the finished ones.
 
-python -m experiments.sweep --env=hopper-medium,walker2d-medium --seed=1,2,3 --H=1,5,10 --out=mine
-python -m experiments.sweep sweeps/paper/main.toml --out=gs://bucket/paper --distributed
+itpo sweep --env=hopper-medium,walker2d-medium --seed=1,2,3 --H=1,5,10 --out=mine
+itpo sweep sweeps/paper/main.toml --out=gs://bucket/paper --distributed
 
 Every key of a grid is also a flag, which takes a list and wins over the file.
 """
@@ -15,7 +15,7 @@ from typing import Any
 
 from absl.flags import FlagValues
 
-from itpo_jax.commands._cli import Command
+from itpo_jax.commands._cli import Command, invocation
 from itpo_jax.core.errors import ItpoError, require, require_choice
 from itpo_jax.core.settings import check_counts
 from itpo_jax.sweeps import cost, hosts, plan, slurm, trials, work
@@ -31,9 +31,6 @@ COMMAND.flag("together", int, "trials or seeds in one program (default: by devic
 COMMAND.flag("log", list, "where training metrics also go: tensorboard, wandb", "")
 COMMAND.flag("shard", str, "do only share i of n, counted from 0: as in 0/4")
 COMMAND.flag("distributed", bool, "share the work among the hosts of a TPU slice or job", False)
-COMMAND.flag("coordinator", str, "with the next two, the same as --shard; nothing connects to it")
-COMMAND.flag("processes", int, "how many processes there are, with --coordinator")
-COMMAND.flag("process", int, "this one's index, with --coordinator")
 COMMAND.flag("executor", str, "submit a job array through submitit: slurm or local")
 COMMAND.flag("jobs", int, "jobs in that array", 1)
 COMMAND.flag("executor_options", str, "submitit's, as in slurm_partition=gpu,gpus_per_node=1", "")
@@ -67,8 +64,6 @@ def _place(args: FlagValues) -> hosts.Place:
         worker, workers = map(int, match.groups()) if match else (0, 0)
         require(worker < workers, f"Write --shard as i/n, with i below n; got {args.shard}.")
         return hosts.Place(worker, workers)
-    if args.coordinator:
-        return hosts.Place(args.process, args.processes)
     return hosts.find_place() if args.distributed and not args.dry_run else hosts.Place()
 
 
@@ -112,13 +107,8 @@ def _sweep(args: FlagValues) -> None:
     trials.trials_of(sweep.grids, "small")  # before any backend starts or any job is queued
     check_counts(together=args.together, jobs=args.jobs)
     require_trackers(args.log)
-    ways = [args.shard, args.executor, args.distributed or args.coordinator]
+    ways = [args.shard, args.executor, args.distributed]
     require(sum(map(bool, ways)) <= 1, "Choose one of --shard, --executor and --distributed.")
-    given = [value is not None for value in (args.coordinator, args.processes, args.process)]
-    require(
-        not any(given) or (all(given) and 0 <= args.process < args.processes),
-        "--coordinator, --processes and --process go together, with the last below the second.",
-    )
     require(
         bool(args.executor) or not (args["jobs"].present or args.executor_options),
         "--jobs and --executor_options need --executor=slurm or --executor=local.",
@@ -138,9 +128,7 @@ def _sweep(args: FlagValues) -> None:
         f"{len(failed)} of {total} trials failed, such as {failed[:1] and failed[0]}. The reasons "
         f"are under {args.out}/failed, and the same command tries them again.",
     )
-    _say(
-        f"{total} trials are done. To report: python -m experiments.report {shlex.quote(args.out)}"
-    )
+    _say(f"{total} trials are done. To report: {invocation('report')} {shlex.quote(args.out)}")
 
 
 def main(argv: Sequence[str] | None = None) -> int:

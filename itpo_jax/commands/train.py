@@ -1,7 +1,7 @@
 """Trains a base agent and a world model on logged data. The same command resumes a run.
 
-python -m experiments.train --env=walker2d-medium-replay
-python -m experiments.train --env=hopper-medium --dataset=generated --meanflow.tilt=0
+itpo train --env=walker2d-medium-replay
+itpo train --env=hopper-medium --dataset=generated --meanflow.tilt=0
 """
 
 from collections.abc import Sequence

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from itpo_jax.agents.parts import AgentWeights
-from itpo_jax.control.model import Trained, forecast_of, load_for, model_of
-from itpo_jax.control.monitor import Watch, watched
+from itpo_jax.control.model import Trained, load_trained
+from itpo_jax.control.monitor import Monitor, monitored
 from itpo_jax.control.settings import ControlSettings, is_guarded
 from itpo_jax.core.nets import matmul_precision
 from itpo_jax.core.programs import shared
@@ -21,10 +21,10 @@ from itpo_jax.planning import PLANNERS
 from itpo_jax.planning.itpo import ItpoSettings, unadapted
 from itpo_jax.planning.planner import Planner, Problem
 from itpo_jax.planning.rollout import in_full_precision
-from itpo_jax.planning.trust_region import Guard, cautious, leashed
+from itpo_jax.planning.trust_region import near_base
 from itpo_jax.planning.value import ValueConfig
 from itpo_jax.run.record import Run
-from itpo_jax.run.stages import load_world, value_state
+from itpo_jax.run.weights import value_state
 
 LESS_MEMORY = "Lower --M, --H or --parallel, or imagine fewer particles at a time with --chunk."
 
@@ -62,80 +62,84 @@ class BoundPlanner:
 def planner_of(
     run: Run, control: ControlSettings, trained: Trained, traced: Mapping[str, Any] | None = None
 ) -> Planner:
-    """`traced` has values in place of the planner's traced settings."""
-    model, params, choices = model_of(run, control, trained), trained.agent.actor, control.choices
+    """Returns the monitored planner. `traced` has values in place of its traced settings."""
+    model, base, choices = trained.model(run, control), trained.agent.actor, control.choices
     spec, latent = PLANNERS[choices.planner], run.agent.latent
     policy = in_full_precision(model).policy
+    config = run.settings.stages.get(choices.planner)
     problem = Problem(
         model=model,
-        params=params,
+        params=base,
         action_size=run.spaces.action_size,
         cost_unit=trained.cost_unit(run),
         start=trained.value and trained.value.policy,
-        learned=(run.settings.stages[choices.planner], trained.learned)
-        if trained.learned
-        else None,
+        learned=(config, trained.learned) if trained.learned else None,
         latent=latent(trained.agent) if latent and spec.agent else None,
     )
-    leash: Array | float | None = None
+    radius: Array | float | None = None
     current = None
-    if trained.value and not is_guarded(choices.planner) and not spec.has_own_model:
-        # The value is that of the improved policy, on its leash and at its anchor's cost.
-        anchor = run.settings.of("value", ValueConfig).anchor * problem.cost_unit
-        leash = trained.value.radius
-        guarded = leashed(cautious(model, params, Guard(anchor=anchor)), params, leash)
-        problem = dataclasses.replace(problem, model=guarded, params=trained.value.policy)
-    if control.holds:
-        planner = unadapted(model, params)
+    if trained.value and _plans_actions(control):
+        # V is the value of the fine-tuned policy, within its trust region and at its penalty.
+        cloning = run.settings.of("value", ValueConfig).anchor * problem.cost_unit
+        radius = trained.value.radius
+        bounded = near_base(model, base, radius=radius, cloning=cloning)
+        problem = dataclasses.replace(problem, model=bounded, params=trained.value.policy)
+    if control.keeps_base:
+        planner = unadapted(model, base)
     else:
         settings = dataclasses.replace(control.planning, **traced or {})
         planner = spec.build(settings, problem)
         if isinstance(settings, ItpoSettings) and settings.act_first:
-            leash, current = settings.leash, lambda state, s: policy(state.params, s)
-    watch = Watch(
+            radius, current = settings.leash, lambda state, s: policy(state.params, s)
+    monitor = Monitor(
         observation_size=run.spaces.state_size,
-        base=functools.partial(policy, params),
-        forecast=forecast_of(run, trained, model),
+        base=functools.partial(policy, base),
+        forecast=functools.partial(trained.forecast, run, model),
         coverage=trained.ensemble.coverage if trained.ensemble else None,
-        falls_back=not choices.critic and not spec.has_own_model,
-        leash=leash,
+        falls_back=trained.falls_back and not spec.has_own_model,
+        radius=radius,
         current=current,
     )
-    return watched(planner, watch)
+    return monitored(planner, monitor)
+
+
+def _plans_actions(control: ControlSettings) -> bool:
+    """Returns whether the planner optimises actions in the run's own world model."""
+    planner = control.choices.planner
+    return not is_guarded(planner) and not PLANNERS[planner].has_own_model
 
 
 def limits_of(run: Run, control: ControlSettings) -> dict[str, float]:
     """Returns the `leash` and `anchor` that a planner of actions takes from the run's value."""
-    choices = control.choices
-    if choices.critic or is_guarded(choices.planner) or PLANNERS[choices.planner].has_own_model:
+    if control.choices.critic or not _plans_actions(control):
         return {}
-    radius = value_state(run, load_world(run)).weights.radius
+    radius = value_state(run).weights.radius
     return {"leash": float(f"{radius:.3g}"), "anchor": run.settings.of("value", ValueConfig).anchor}
 
 
-class Sides(NamedTuple):
+class PlannerPair(NamedTuple):
     base: BoundPlanner
     adapted: BoundPlanner
 
 
-def bind(run: Run, control: ControlSettings) -> Sides:
-    trained = load_for(run, control.choices)
+def bind(run: Run, control: ControlSettings) -> PlannerPair:
+    trained = load_trained(run, control.choices)
     precision = control.choices.precision
     traced = {name: np.float32(value) for name, value in control.traced().items()}
 
     def base(weights: AgentWeights) -> Planner:
         # Without the critic, so that its time per step is the policy's alone.
-        model = model_of(run, control, dataclasses.replace(trained, agent=weights))
-        blind = dataclasses.replace(model, value=lambda s, a: jnp.float32(math.nan))
-        return unadapted(blind, weights.actor)
+        model = trained.replace(agent=weights).model(run, control)
+        plain = dataclasses.replace(model, value=lambda s, a: jnp.float32(math.nan))
+        return unadapted(plain, weights.actor)
 
     def adapted(both: tuple[Trained, dict[str, Any]]) -> Planner:
         return planner_of(run, control, *both)
 
     def forecast(both: tuple[Trained, Any], s: Array, a: Array) -> tuple[Array, Array]:
-        return forecast_of(run, both[0], model_of(run, control, both[0]))(s, a)
+        return both[0].forecast(run, both[0].model(run, control), s, a)
 
-    return Sides(
+    return PlannerPair(
         BoundPlanner(
             dataclasses.replace(trained.agent, critic=()),
             shared(("base", run.program), lambda: base),
@@ -145,7 +149,7 @@ def bind(run: Run, control: ControlSettings) -> Sides:
             (trained, traced),
             shared((run.program, control.program()), lambda: adapted),
             precision,
-            1 if control.holds else control.planning.M,
+            1 if control.keeps_base else control.planning.M,
             forecast,
         ),
     )

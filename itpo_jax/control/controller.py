@@ -5,8 +5,9 @@ from typing import Any
 
 from itpo_jax.agents.own import Policy
 from itpo_jax.control.bound import LESS_MEMORY, bind
-from itpo_jax.control.defaults import control_settings, unjudged
-from itpo_jax.control.flat import Flat, flat_weights, players_of
+from itpo_jax.control.defaults import control_settings, unchecked
+from itpo_jax.control.flat import Flat, flat_weights
+from itpo_jax.control.identity import policy_ids
 from itpo_jax.control.settings import ControlSettings
 from itpo_jax.core.devices import memory_advice
 from itpo_jax.core.errors import warn
@@ -21,10 +22,10 @@ from itpo_jax.run.refinement import step_limit_of
 def settings_to_deploy(run: Run, given: Mapping[str, object]) -> ControlSettings:
     """Warns if they keep the base policy, or are not the ones that were judged."""
     control = control_settings(run, given)
-    verdict = run.summary().trust.get(control.choices.sampler)
-    if verdict and control.holds and given.get("leash") is None:
-        warn(verdict.describe())
-    if caution := unjudged(control, verdict):
+    check = run.summary().trust.get(control.choices.sampler)
+    if check and control.keeps_base and given.get("leash") is None:
+        warn(check.describe())
+    if caution := unchecked(control, check):
         warn(caution)
     return control
 
@@ -38,7 +39,7 @@ def programs_of(run: Run, control: ControlSettings) -> Programs:
             start=flat.start,
             step=flat.compiled_step,
             answer=(flat.host_answer or flat.answer) if control.acts_first else None,
-            players=players_of(run, control),
+            players=policy_ids(run, control),
             forecast=flat.forecast,
             base_returns=run.summary().base_returns,
             base_limit=step_limit_of(run.path),
@@ -53,7 +54,7 @@ def load_controller(
     base_returns: Sequence[float] | None = None,
     **settings: Any,
 ) -> Controller:
-    """Opens a trained run. The other keywords are the controller flags of `experiments.itpo_eval`.
+    """Opens a trained run. The other keywords are the controller flags of `itpo eval`.
 
     Args:
       policy: the `Policy` that the run was trained for, if it was given one.

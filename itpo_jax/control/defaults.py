@@ -1,9 +1,10 @@
-"""A controller's settings for one run."""
+"""Fills in a controller's settings for one run, and refuses those that the run cannot play."""
 
 import dataclasses
 from collections.abc import Mapping
 
 from itpo_jax.control.memory import default_chunk
+from itpo_jax.control.model import kind_of
 from itpo_jax.control.paper import paper_settings
 from itpo_jax.control.settings import (
     DEFAULT_PLANNER,
@@ -21,20 +22,30 @@ from itpo_jax.control.settings import (
 from itpo_jax.core.errors import require, warn
 from itpo_jax.core.settings import Changes, Scalar
 from itpo_jax.planning import LEARNED, PLANNERS
-from itpo_jax.planning.trust_region import NO_LEASH
 from itpo_jax.run.record import Run
-from itpo_jax.run.stages import controller_stages
-from itpo_jax.run.summary import Verdict
+from itpo_jax.run.summary import SafetyCheck
 
 
 def control_settings(run: Run, given: Mapping[str, object]) -> ControlSettings:
-    """`given`, checked, over the defaults for this run. None counts as not given."""
+    """Returns `given`, checked, over the defaults for this run. None counts as not given."""
+    asked = _asked(run, given)
+    check = run.summary().trust.get(str(asked["sampler"]))
+    can_fail = run.task.healthy_range() is not None
+    paper = paper_settings(run.task.name, run.preset, run.steps(run.agent_name), can_fail)
+    control = control_for(asked, run.settings, _allowed(run, check, asked), paper)
+    _require_playable(run, control, asked)
+    if "chunk" in asked:
+        return control
+    planning = dataclasses.replace(control.planning, chunk=default_chunk(run, control))
+    return dataclasses.replace(control, planning=planning)
+
+
+def _asked(run: Run, given: Mapping[str, object]) -> dict[str, Scalar]:
+    """Returns the given settings with a sampler, and with the update if the run has only one."""
     summary = run.summary()
     samplers = summary.samplers
-    usual = (
-        DEFAULT_SAMPLER if DEFAULT_SAMPLER in samplers else next(iter(samplers), DEFAULT_SAMPLER)
-    )
-    asked = {"sampler": usual} | check_values(given)
+    default = DEFAULT_SAMPLER if DEFAULT_SAMPLER in samplers or not samplers else samplers[0]
+    asked = {"sampler": default} | check_values(given)
     sampler, planner = str(asked["sampler"]), str(asked.get("planner", DEFAULT_PLANNER))
     require(
         sampler in samplers,
@@ -52,71 +63,64 @@ def control_settings(run: Run, given: Mapping[str, object]) -> ControlSettings:
     for name in sorted(asked.keys() & unused_by_sampler(sampler)):
         owners = " or ".join(f"--sampler={each}" for each, own in SAMPLING.items() if name in own)
         warn(f"--{name} has no effect on the {sampler} sampler. It is for {owners}.")
-    judged = _judged(run, summary.trust.get(sampler), asked)
-    can_fall = run.task.healthy_range() is not None
-    paper = paper_settings(run.task.name, run.preset, run.steps(run.agent_name), can_fall)
-    control = control_for(asked, run.settings, judged, paper)
-    require(
-        not control.choices.critic
-        or run.trains_agent
-        or bool(run.policy and run.policy.has_critic),
-        f"The run {run.path} has no critic, which --critic, --H=0 and --update=paper need. "
-        "Train a run without --own.steps=0.",
-    )
-    require(
-        not control.choices.critic or not (asked.get("penalty") or asked.get("warm_start")),
-        "--penalty and --warm_start are for the value learned in imagination, not for the critic. "
-        "Leave them out.",
-    )
-    require_agent(planner, run.agent_name)
-    require(
-        planner not in LEARNED or run.has(planner),
-        f"The run {run.path} has not trained {planner}'s models. "
-        f"Repeat its training command with --planner={planner}.",
-    )
-    run.require_intact(
-        [*controller_stages(run, sampler, critic=control.choices.critic), "survival"]
-    )
-    if "chunk" in asked:
-        return control
-    planning = dataclasses.replace(control.planning, chunk=default_chunk(run, control))
-    return dataclasses.replace(control, planning=planning)
+    return asked
 
 
-def _judged(run: Run, verdict: Verdict | None, asked: Changes) -> dict[str, Scalar]:
-    """Returns the settings that follow from the run's verdict."""
-    if verdict is None:
+def _allowed(run: Run, check: SafetyCheck | None, asked: Changes) -> dict[str, Scalar]:
+    """Returns the settings that follow from the run's safety check."""
+    if check is None:
         return {"critic": True}
+    if check.is_outdated:
+        adapts = asked.get("leash", not asked.get("verdict", True))
+        require(
+            asked.get("critic", True) is True and not adapts,
+            f"The run {run.path} has no value learned in imagination, so it plays only its base "
+            "policy or --update=paper. Repeat its training command to add one.",
+        )
+        return {"critic": True, "leash": 0.0}
+    if not asked.get("verdict", True):
+        return {"leash": check.radius or 0.0}
+    radius = check.fine_tuned_radius if asked.get("warm_start") else check.leash
+    return {"leash": radius, "warm_start": not check.refused}
+
+
+def _require_playable(run: Run, control: ControlSettings, asked: Changes) -> None:
+    choices = control.choices
+    if choices.critic:
+        require(run.has_critic or control.keeps_base, f"The run {run.path} {no_critic(run)}")
+        require(
+            not (asked.get("penalty") or asked.get("warm_start")),
+            "--penalty and --warm_start are for the value learned in imagination, not for the "
+            "critic. Leave them out.",
+        )
+    require_agent(choices.planner, run.agent_name)
     require(
-        not verdict.of_critic or asked.get("critic", True) is True,
-        f"The run {run.path} has no value learned in imagination. Repeat its training command to "
-        "add one, or leave out --nocritic.",
+        choices.planner not in LEARNED or run.has(choices.planner),
+        f"The run {run.path} has not trained {choices.planner}'s models. "
+        f"Repeat its training command with --planner={choices.planner}.",
     )
-    radius = NO_LEASH if verdict.radius is None else verdict.radius
-    judged: dict[str, Scalar] = {"leash": radius, "critic": verdict.of_critic}
-    if asked.get("verdict", True):
-        judged["leash"] = verdict.warm_leash if asked.get("warm_start") else verdict.leash
-        judged["warm_start"] = not verdict.refused
-    return judged
+    run.require_intact([*kind_of(choices).stages(run, choices.sampler), "survival"])
 
 
-def unjudged(control: ControlSettings, verdict: Verdict | None) -> str | None:
-    """A caution, if this is not the controller that the verdict is about."""
-    if verdict is None or verdict.settings is None:
+def no_critic(run: Run) -> str:
+    """Returns the end of a sentence about a run of a user's policy, with the remedy."""
+    if not run.steps(run.agent_name):
+        return "has no critic. Train a run with --update=paper and without --own.steps=0."
+    return "has no critic. To fit one, repeat its training with --update=paper and its --run_dir."
+
+
+def unchecked(control: ControlSettings, check: SafetyCheck | None) -> str | None:
+    """Returns a caution if this is not the controller that the safety check was made on."""
+    if check is None or check.settings is None:
         return None
-    judged = verdict.settings | {
-        "chunk": control.planning.chunk,
-        "verdict": control.choices.verdict,
-    }
-    if control.holds:
-        judged["leash"] = 0.0
-    if verdict.refused:  # then both starts were judged
-        del judged["warm_start"]
-    other = [f"{name}={x}" for name, x in control.flat().items() if judged.get(name, x) != x]
+    checked = check.settings | {"chunk": control.planning.chunk, "verdict": control.choices.verdict}
+    if control.keeps_base:
+        checked["leash"] = 0.0
+    if check.refused:  # then both starts were checked
+        del checked["warm_start"]
+    other = [f"{name}={x}" for name, x in control.flat().items() if checked.get(name, x) != x]
     if control.planning.update == "paper":
         other = ["update=paper"]
     elif not is_guarded(control.choices.planner):
         other = [f"planner={control.choices.planner}"]
-    if other:
-        return f"The verdict is on other settings. These were not judged: {', '.join(other)}."
-    return None
+    return f"The safety check did not cover these settings: {', '.join(other)}." if other else None

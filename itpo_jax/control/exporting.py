@@ -9,14 +9,15 @@ import numpy as np
 from itpo_jax.agents.own import Policy
 from itpo_jax.control.bound import bind
 from itpo_jax.control.controller import settings_to_deploy
-from itpo_jax.control.flat import Flat, flat_weights, players_of
+from itpo_jax.control.flat import Flat, flat_weights
+from itpo_jax.control.identity import policy_ids
 from itpo_jax.core.errors import ItpoError, require
 from itpo_jax.core.types import Name
 from itpo_jax.deploy.exported import PLATFORMS, Contents, Header, is_exported
 from itpo_jax.run.record import open_run
 from itpo_jax.run.refinement import step_limit_of
-from itpo_jax.store import remote
 from itpo_jax.store.files import replacing, require_replaceable
+from itpo_jax.store.location import Location
 from itpo_jax.store.versions import versions
 
 
@@ -26,7 +27,7 @@ def export(run_dir: Name, out: Name, *, policy: Policy | None = None, **settings
     The file holds programs for CPU, CUDA and TPU. A `policy` is traced into them, so that loading
     needs none of its code.
     """
-    run, path = open_run(run_dir, policy), remote.locate(out)
+    run, path = open_run(run_dir, policy), Location.of(out)
     require(
         path.suffix.lower() == ".npz",
         f"A controller is exported as .npz, and {path.name} names another format. Change --out.",
@@ -49,7 +50,7 @@ def export(run_dir: Name, out: Name, *, policy: Policy | None = None, **settings
         spaces=run.spaces,
         settings=control.flat(),
         versions=versions(),
-        players=players_of(run, control),
+        players=policy_ids(run, control),
         base_returns=run.summary().base_returns,
         base_limit=step_limit_of(run.path),
         operations=host.operations if host else None,

@@ -1,8 +1,6 @@
 """A bound planner as functions of flat lists of plain arrays, to compile or to export."""
 
 import functools
-import hashlib
-import json
 from collections.abc import Callable
 from typing import Any
 
@@ -10,13 +8,10 @@ import jax
 import numpy as np
 
 from itpo_jax.control.bound import BoundPlanner
-from itpo_jax.control.settings import ControlSettings
 from itpo_jax.core.devices import compiled
 from itpo_jax.core.types import Array
 from itpo_jax.deploy.host import HostProgram, translate
-from itpo_jax.deploy.programs import Arrays, Players
-from itpo_jax.run.record import Run
-from itpo_jax.run.stages import digests_for
+from itpo_jax.deploy.programs import Arrays
 
 
 def _is_key(x: Any) -> bool:
@@ -79,15 +74,3 @@ class Flat:
     @functools.cached_property
     def host_answer(self) -> HostProgram | None:
         return translate(self.step.trace(*self.step_inputs).jaxpr, 0)
-
-
-def players_of(run: Run, control: ControlSettings) -> Players:
-    def digest(*parts: object) -> str:
-        return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()[:16]
-
-    base = digest(run.policy.digest if run.policy else run.digests([run.agent_name]))
-    weights = digests_for(run, control.choices)
-    settings = control.flat() | {"chunk": 0}
-    if settings.get("optimizer") == "sgd":  # stored episodes know the default by its absence
-        del settings["optimizer"]
-    return Players(base=base, adapted=base if control.holds else digest(base, weights, settings))

@@ -1,8 +1,10 @@
-"""A run's trained parts, and the `Model` that they make."""
+"""A controller plans either with the learned value V or with the critic. Each makes a `Model`."""
 
+import abc
 import dataclasses
 import functools
 from collections.abc import Callable
+from typing import ClassVar, Self
 
 import jax.numpy as jnp
 from flax import struct
@@ -13,129 +15,175 @@ from itpo_jax.core.fit import FitConfig, Weights
 from itpo_jax.core.nets import halve_hidden
 from itpo_jax.core.settings import flatten
 from itpo_jax.core.types import Array
-from itpo_jax.planning import PLANNERS, value
-from itpo_jax.planning.rollout import Leap, Model, outcome
+from itpo_jax.planning import LEARNED, PLANNERS, value
+from itpo_jax.planning.rollout import Model, TrajectoryModel, outcome
 from itpo_jax.planning.value import ValueConfig, ValueWeights
-from itpo_jax.run import imagination, stages
-from itpo_jax.run.imagination import World, ensemble_model, gaussian, survival_of
+from itpo_jax.run import stages, weights
+from itpo_jax.run.imagination import World, ensemble_model, gaussian, rewards_of, survival_of
 from itpo_jax.run.record import Run
 from itpo_jax.world import SAMPLERS, ensemble, reward
 from itpo_jax.world.ensemble import Ensemble, EnsembleConfig, Prediction
-from itpo_jax.world.sampler import Sampler, is_residual
+from itpo_jax.world.sampler import is_residual
+
+Earned = Callable[[Array, Array, Array], Array]  # (s, a, s') -> the reward that comes with a step
+
+
+class _Transitions:
+    """Draws next states from the controller's sampler."""
+
+    def __init__(self, run: Run, control: ControlSettings, trained: Weights) -> None:
+        name = control.choices.sampler
+        config, size = run.settings.stages[name], run.spaces.state_size
+        self.sampler = SAMPLERS[name].build(config, size, **flatten(control.sampling))
+        self._residual, self._weights = is_residual(config), trained
+
+    def draw(self, prediction: Prediction | None, s: Array, a: Array, noise: Array) -> Array:
+        drawn = self.sampler.sample(self._weights, s, a, noise)
+        return gaussian(prediction, s, a, drawn) if prediction and self._residual else drawn
+
+    def trajectory_model(self, earned: Earned) -> TrajectoryModel | None:
+        if self.sampler.ahead is None:
+            return None
+        states = functools.partial(self.sampler.ahead, self._weights)
+        return TrajectoryModel(states=states, earned=earned, passes=self.sampler.passes)
 
 
 class Trained(struct.PyTreeNode):
-    """What one controller reads. The rest is None."""
+    """These are the weights that one controller reads."""
 
     agent: AgentWeights
     sampler: Weights
     survival: Weights | None
-    ensemble: Ensemble | None = None
+    ensemble: Ensemble | None
     value: ValueWeights | None = None
-    reward: Weights | None = None  # with the critic
-    learned: Weights | None = None  # the planner's own
+    reward: Weights | None = None
+    learned: Weights | None = None  # the planner's own models
+
+    falls_back: ClassVar[bool]  # the base policy acts on an observation far outside the log
+
+    @staticmethod
+    @abc.abstractmethod
+    def stages(run: Run, sampler: str) -> list[str]:
+        """Returns the stages that must be trained."""
+
+    @classmethod
+    @abc.abstractmethod
+    def load(cls, run: Run, sampler: str) -> Self:
+        """Reads those stages' weights."""
+
+    @abc.abstractmethod
+    def cost_unit(self, run: Run) -> Array:
+        """Returns the unit of the penalties, in scaled rewards."""
+
+    @abc.abstractmethod
+    def _model(self, run: Run, choices: Choices, transitions: _Transitions) -> Model: ...
+
+    def model(self, run: Run, control: ControlSettings) -> Model:
+        """Returns the model that the controller plans in."""
+        if control.choices.precision == "bfloat16":
+            world = {name: getattr(self, name) for name in ("sampler", "ensemble", "reward")}
+            self = dataclasses.replace(self, **halve_hidden(world))
+        return self._model(run, control.choices, _Transitions(run, control, self.sampler))
+
+    def forecast(self, run: Run, model: Model, s: Array, a: Array) -> tuple[Array, Array]:
+        """Returns the next state's mean and spread. With no ensemble, the spread is NaN."""
+        if self.ensemble is None:
+            return outcome(model, s, a, jnp.zeros(model.noise_shape or s.shape))[0], jnp.nan * s
+        found = ensemble.predict(run.settings.of("ensemble", EnsembleConfig), self.ensemble, s, a)
+        return found.next_state, found.spread + 1e-6
+
+
+class WithValue(Trained):
+    """Rollouts earn the ensemble's penalised rewards, and end in V."""
+
+    falls_back: ClassVar[bool] = True
+    stages = staticmethod(stages.value_stages)
+
+    @classmethod
+    def load(cls, run: Run, sampler: str) -> Self:
+        world, transitions = weights.load_world(run), weights.fitted_weights(run, sampler)
+        values = weights.value_state(run, world).weights
+        return cls(world.agent, transitions, world.survival, world.ensemble, values)
 
     def cost_unit(self, run: Run) -> Array:
-        if self.reward:
-            return self.reward.targets.std
         assert self.ensemble
-        return imagination.cost_unit(run, self.ensemble)
+        return rewards_of(run, self.ensemble).cost_unit()
 
-
-def load_trained(run: Run, sampler: str, *, critic: bool = False) -> Trained:
-    transitions = stages.fitted_weights(run, sampler)
-    if not critic:
-        world = stages.load_world(run)
-        values = stages.value_state(run, world).weights
-        return Trained(world.agent, transitions, world.survival, world.ensemble, values)
-    residual = is_residual(run.settings.stages[sampler])
-    return Trained(
-        agent=stages.agent_weights(run),
-        sampler=transitions,
-        survival=stages.survival_weights(run),
-        ensemble=stages.ensemble_weights(run) if residual else None,
-        reward=stages.fitted_weights(run, "reward"),
-    )
-
-
-def load_for(run: Run, choices: Choices) -> Trained:
-    """With what the planner brings with it."""
-    trained = load_trained(run, choices.sampler, critic=choices.critic)
-    spec = PLANNERS[choices.planner]
-    if spec.learns:
-        return trained.replace(learned=stages.fitted_weights(run, choices.planner))
-    return trained.replace(agent=stages.agent_weights(run)) if spec.agent else trained
-
-
-def sampler_of(run: Run, control: ControlSettings) -> Sampler:
-    name, size = control.choices.sampler, run.spaces.state_size
-    return SAMPLERS[name].build(run.settings.stages[name], size, **flatten(control.sampling))
-
-
-def model_of(run: Run, control: ControlSettings, trained: Trained) -> Model:
-    choices, sampler, settings = control.choices, sampler_of(run, control), run.settings
-    transitions, members, rewards = trained.sampler, trained.ensemble, trained.reward
-    if choices.precision == "bfloat16":
-        transitions, members, rewards = halve_hidden((transitions, members, rewards))
-    residual = is_residual(settings.stages[choices.sampler])
-
-    def draw(found: Prediction | None, s: Array, a: Array, noise: Array) -> Array:
-        drawn = sampler.sample(transitions, s, a, noise)
-        return gaussian(found, s, a, drawn) if found and residual else drawn
-
-    def leap(earned: Callable[[Array, Array, Array], Array]) -> Leap | None:
-        if sampler.ahead is None:
-            return None
-        states = functools.partial(sampler.ahead, transitions)
-        return Leap(states=states, earned=earned, passes=sampler.passes)
-
-    if not choices.critic:
-        config, values = settings.of("value", ValueConfig), trained.value
-        assert members and values
+    def _model(self, run: Run, choices: Choices, transitions: _Transitions) -> Model:
+        config, values = run.settings.of("value", ValueConfig), self.value
+        assert self.ensemble and values
         drawn_by = functools.partial(
             ensemble_model,
             run,
-            World(trained.agent, members, trained.survival),
+            World(self.agent, self.ensemble, self.survival),
             penalty=choices.penalty,
-            fall_cost=config.fall_cost,
+            failure_cost=config.fall_cost,
             ends=choices.ends,
         )
-        told = drawn_by(draw=lambda found, s, a, next_s: next_s)
+        given_next = drawn_by(draw=lambda prediction, s, a, next_s: next_s)
         return dataclasses.replace(
-            drawn_by(draw=draw),
+            drawn_by(draw=transitions.draw),
             value=lambda s, a: value.predict(config, values, s),
-            noise_shape=sampler.noise_shape,
-            leap=leap(lambda s, a, next_s: outcome(told, s, a, next_s)[1]),
+            noise_shape=transitions.sampler.noise_shape,
+            leap=transitions.trajectory_model(lambda *step: outcome(given_next, *step)[1]),
         )
 
-    def dynamics(s: Array, a: Array, noise: Array) -> Array:
-        config = settings.of("ensemble", EnsembleConfig)
-        return draw(ensemble.predict(config, members, s, a) if members else None, s, a, noise)
 
-    agent = run.agent
-    assert rewards
-    return Model(
-        policy=lambda params, s: agent.policy(dataclasses.replace(trained.agent, actor=params), s),
-        dynamics=dynamics,
-        reward=lambda s, a: reward.predict(settings.of("reward", FitConfig), rewards, s, a),
-        value=lambda s, a: agent.values(trained.agent, s, a).min(),
-        discount=settings.discount,
-        noise_shape=sampler.noise_shape,
-        survival=survival_of(run, trained.survival) if choices.ends else None,
-        leap=leap(lambda s, a, next_s: jnp.zeros_like(s[0])),
-    )
+class WithCritic(Trained):
+    """Rollouts earn the reward model's rewards, and end in the agent's critic, as in the paper."""
+
+    falls_back: ClassVar[bool] = False
+    stages = staticmethod(stages.critic_stages)
+
+    @classmethod
+    def load(cls, run: Run, sampler: str) -> Self:
+        residual = is_residual(run.settings.stages[sampler])
+        return cls(
+            agent=weights.agent_weights(run),
+            sampler=weights.fitted_weights(run, sampler),
+            survival=weights.survival_weights(run) if run.has("survival") else None,
+            ensemble=weights.ensemble_weights(run) if residual else None,
+            reward=weights.fitted_weights(run, "reward"),
+        )
+
+    def cost_unit(self, run: Run) -> Array:
+        assert self.reward
+        return self.reward.targets.std
+
+    def _model(self, run: Run, choices: Choices, transitions: _Transitions) -> Model:
+        agent, settings, members, rewards = run.agent, run.settings, self.ensemble, self.reward
+        assert rewards
+
+        def dynamics(s: Array, a: Array, noise: Array) -> Array:
+            config = settings.of("ensemble", EnsembleConfig)
+            prediction = ensemble.predict(config, members, s, a) if members else None
+            return transitions.draw(prediction, s, a, noise)
+
+        return Model(
+            policy=lambda params, s: agent.policy(dataclasses.replace(self.agent, actor=params), s),
+            dynamics=dynamics,
+            reward=lambda s, a: reward.predict(settings.of("reward", FitConfig), rewards, s, a),
+            value=lambda s, a: agent.values(self.agent, s, a).min(),
+            discount=settings.discount,
+            noise_shape=transitions.sampler.noise_shape,
+            survival=survival_of(run, self.survival) if choices.ends else None,
+            leap=transitions.trajectory_model(lambda s, a, next_s: jnp.zeros_like(s[0])),
+        )
 
 
-def forecast_of(
-    run: Run, trained: Trained, model: Model
-) -> Callable[[Array, Array], tuple[Array, Array]]:
-    """The next state's mean and spread. With no ensemble: the draw at zero noise, and NaN."""
+def kind_of(choices: Choices) -> type[Trained]:
+    return WithCritic if choices.critic else WithValue
 
-    def forecast(s: Array, a: Array) -> tuple[Array, Array]:
-        if trained.ensemble is None:
-            return outcome(model, s, a, jnp.zeros(model.noise_shape or s.shape))[0], jnp.nan * s
-        config = run.settings.of("ensemble", EnsembleConfig)
-        found = ensemble.predict(config, trained.ensemble, s, a)
-        return found.next_state, found.spread + 1e-6
 
-    return forecast
+def load_trained(run: Run, choices: Choices) -> Trained:
+    """Returns all that a controller reads, with the models that its planner brings."""
+    trained, spec = kind_of(choices).load(run, choices.sampler), PLANNERS[choices.planner]
+    if spec.learns:
+        return trained.replace(learned=weights.fitted_weights(run, choices.planner))
+    return trained.replace(agent=weights.agent_weights(run)) if spec.agent else trained
+
+
+def digests_for(run: Run, choices: Choices) -> dict[str, str]:
+    """Returns the digests of all the weights that a controller reads."""
+    names = kind_of(choices).stages(run, choices.sampler)
+    return run.digests([*names, "survival", *LEARNED.keys() & {choices.planner}])

@@ -37,7 +37,7 @@ _ETA_PER_UPDATE_WITH_FALLS = 1e-11
 _FEWEST_UPDATES = 2_000
 
 
-def paper_settings(task: str, preset: str, updates: int, can_fall: bool) -> PaperSettings:
+def paper_settings(task: str, preset: str, updates: int, can_fail: bool) -> PaperSettings:
     """Returns Algorithm 1's default settings for a run whose critic has had so many updates.
 
     Algorithm 1 imagines no fall, so where there can be one, only the critic keeps the body up.
@@ -45,6 +45,6 @@ def paper_settings(task: str, preset: str, updates: int, can_fall: bool) -> Pape
     published = PAPER_SETTINGS.get(task, UNLISTED_SETTINGS)
     if preset == "paper":
         return published
-    rate = _ETA_PER_UPDATE_WITH_FALLS if can_fall else _ETA_PER_UPDATE
+    rate = _ETA_PER_UPDATE_WITH_FALLS if can_fail else _ETA_PER_UPDATE
     eta = float(f"{rate * max(updates, _FEWEST_UPDATES):.2g}")
     return published._replace(eta=min(published.eta, eta), M=CPU_M)

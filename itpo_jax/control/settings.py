@@ -18,7 +18,7 @@ from itpo_jax.core.settings import (
 )
 from itpo_jax.planning import PLANNERS
 from itpo_jax.planning.planner import PlannerSettings
-from itpo_jax.planning.trust_region import NO_LEASH
+from itpo_jax.planning.trust_region import MAX_RADIUS
 from itpo_jax.planning.value import ValueConfig
 from itpo_jax.run.settings import Settings
 from itpo_jax.world import SAMPLERS
@@ -41,10 +41,12 @@ class Choices:
     ends: bool = setting(True, "earn nothing after an imagined end of the episode")
     critic: bool = setting(
         False,
-        "plan with the agent's critic and the reward model, not the value learned in imagination",
+        "let a planner of actions use the agent's critic and the reward model, in place of V",
     )
     penalty: float = setting(0.0, "cost of the ensemble's disagreement (default: the value's own)")
-    verdict: bool = setting(True, "let the run's verdict refuse the warm start, or all adapting")
+    verdict: bool = setting(
+        True, "let the run's safety check refuse the fine-tuned policy, or all adapting"
+    )
 
 
 _NOT_IN_THE_PAPER = {"ends", "critic", "penalty", "verdict"}
@@ -60,16 +62,16 @@ class ControlSettings:
         return flatten(self.choices) | flatten(self.planning) | flatten(self.sampling)
 
     @property
-    def leash(self) -> float:
-        return getattr(self.planning, "leash", NO_LEASH)
+    def radius(self) -> float:
+        return getattr(self.planning, "leash", MAX_RADIUS)
 
     @property
     def acts_first(self) -> bool:
         return getattr(self.planning, "act_first", False)
 
     @property
-    def holds(self) -> bool:
-        return self.leash == 0
+    def keeps_base(self) -> bool:
+        return self.radius == 0
 
     def traced(self) -> dict[str, float]:
         """The planner's settings that reach a compiled step as numbers."""
@@ -78,19 +80,22 @@ class ControlSettings:
 
     def program(self) -> "ControlSettings":
         """Equal for controllers that share a compiled program."""
-        blank = dict.fromkeys(self.traced(), float(not self.holds))
+        blank = dict.fromkeys(self.traced(), float(not self.keeps_base))
         return dataclasses.replace(self, planning=override(self.planning, blank))
 
     def describe(self) -> str:
         flat, update = self.flat(), self.planning.update
         names = ["H", "E", "eta", "spread", "temperature", "M", "K"]
-        names += ["leash"] * (self.leash < NO_LEASH)
+        if self.radius < MAX_RADIUS:
+            names.append("leash")
         values = ", ".join(f"{name}={flat[name]:g}" for name in names if name in flat)
         method = f"{update} update" if is_guarded(self.choices.planner) else self.choices.planner
-        method += " with the critic" * (self.choices.critic and update != "paper")
+        if self.choices.critic and update == "none":
+            method += " with the critic"
         if (optimizer := flat.get("optimizer", "sgd")) != "sgd":
             method += f" by {optimizer}"
-        method += ", acting first" * self.acts_first
+        if self.acts_first:
+            method += ", acting first"
         if PLANNERS[self.choices.planner].has_own_model:
             return f"{self.choices.planner}, {values}"
         return f"{self.choices.sampler}, {method}, {values}"
@@ -169,6 +174,13 @@ def check_control(given: Mapping[str, object]) -> dict[str, Scalar]:
         owner = "--update=paper has no guard, so no"
     require(not extras, f"{owner} --{', --'.join(sorted(extras))}. Leave that out.")
     require(
+        not is_guarded(str(planner))
+        or asked.get("update") == "paper"
+        or not (asked.get("critic") or asked.get("H") == 0),
+        "The guarded update plans with the value V, so it takes neither --critic nor --H=0. "
+        "For Algorithm 1, which plans with the critic, use --update=paper.",
+    )
+    require(
         asked.get("H") != 0 or asked.get("critic", True) is True,
         "With --H=0 only the critic can tell actions apart. Leave out --nocritic, or raise --H.",
     )
@@ -176,11 +188,11 @@ def check_control(given: Mapping[str, object]) -> dict[str, Scalar]:
 
 
 def control_for(
-    asked: Changes, settings: Settings, judged: Changes, paper: PaperSettings = UNLISTED_SETTINGS
+    asked: Changes, settings: Settings, allowed: Changes, paper: PaperSettings = UNLISTED_SETTINGS
 ) -> ControlSettings:
     """`asked`, which names its sampler, over the defaults for a run.
 
-    `judged` is what follows from the run's verdict: `leash`, `warm_start` and `critic`.
+    `allowed` is what follows from the run's safety check: `leash`, `warm_start` and `critic`.
     `paper` has the defaults under `--update=paper`.
     """
     sampler, planner = str(asked["sampler"]), str(asked.get("planner", DEFAULT_PLANNER))
@@ -191,13 +203,11 @@ def control_for(
     if update == "paper":
         chosen |= {name: getattr(paper, name) for name in spec.from_paper}
         chosen |= {**spec.unguarded, "ends": False, "critic": True}
-    elif asked.get("critic", judged.get("critic") or asked.get("H") == 0):
-        chosen |= {**judged, **spec.with_critic, "critic": True}
-        if asked.get("ancestral"):  # the factor would compound over the K steps
-            chosen["noise_scale"] = 1.0
+    elif asked.get("critic", allowed.get("critic") or asked.get("H") == 0):
+        chosen |= {**allowed, "critic": True}
     else:  # the costs with which the value was learned
         value = settings.of("value", ValueConfig)
-        chosen |= {**judged, "penalty": value.penalty, "anchor": value.anchor}
+        chosen |= {**allowed, "penalty": value.penalty, "anchor": value.anchor}
     chosen |= asked
     if spec.learns:
         chosen |= spec.learns.decides(settings.stages[planner])

@@ -1,13 +1,15 @@
-"""Reads npz files: with no pickle, with sizes checked first, and with every checksum verified."""
+"""Reads and writes npz files, with no pickle. A read checks sizes first, and every checksum."""
 
 import contextlib
 import functools
 import zipfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
+from typing import Any, BinaryIO
 
 import numpy as np
 
+from itpo_jax.core import migrate
 from itpo_jax.core.errors import damage, require
 from itpo_jax.core.memory import array_bytes, require_room
 
@@ -65,3 +67,23 @@ def read_all(path: Path, remedy: str) -> dict[str, np.ndarray]:
     with opened(path, remedy) as members:
         require_room(sum(map(array_bytes, members.values())), peak=2)
         return {name: np.asarray(member) for name, member in members.items()}
+
+
+def write(
+    file: Path | BinaryIO,
+    arrays: Mapping[str, Any],
+    kind: str | None = None,
+    compress: bool = False,
+) -> None:
+    """Writes plain arrays, with today's version of a format if `kind` names one."""
+    version = {migrate.FORMATS[kind].key: migrate.FORMATS[kind].version} if kind else {}
+    save = np.savez_compressed if compress else np.savez
+    save(file, allow_pickle=False, **arrays, **version)
+
+
+def read(path: Path, kind: str, remedy: str) -> dict[str, np.ndarray]:
+    """Returns the arrays of one of our own files, in today's version of its format."""
+    with damage(path, remedy):
+        arrays = migrate.upgraded(kind, read_all(path, remedy), path)
+    del arrays[migrate.FORMATS[kind].key]
+    return arrays

@@ -19,7 +19,7 @@ Config = TypeVar("Config", bound=StageConfig)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Log:
+class DatasetFacts:
     """What a preset may know about the data."""
 
     task: str = ""  # such as hopper-medium-v2
@@ -35,8 +35,10 @@ class Recipe(Generic[Config]):
 
     config: Config  # the `paper` preset
     # For this task. It may also set the run's discount, reward_scale and reward_shift.
-    published: Callable[[Log], Changes] = lambda log: {}
+    published: Callable[[DatasetFacts], Changes] = lambda facts: {}
     small: Changes = dataclasses.field(default_factory=dict)  # over what `small` sets everywhere
     mid: Changes = dataclasses.field(default_factory=dict)  # over `small`, trained for longer
     alone: Changes = dataclasses.field(default_factory=dict)  # over `small`, with no ensemble
-    for_log: Callable[[Config, Log], Changes] = lambda config, log: {}  # under those two only
+    for_data: Callable[[Config, DatasetFacts], Changes] = (
+        lambda config, facts: {}
+    )  # under those two only

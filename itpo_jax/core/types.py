@@ -66,7 +66,7 @@ class Learner(Generic[State]):
     turns: tuple[Callable[[State, Batch, Key, Array], tuple[State, Metrics]], ...] = ()
 
 
-class Guess(NamedTuple):
+class ModelSample(NamedTuple):
     """What a model expects of a batch of (s, a), for an agent that learns inside it."""
 
     next_state: Array  # [B, S] a sample

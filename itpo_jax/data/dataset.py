@@ -2,11 +2,11 @@
 
 import dataclasses
 import functools
-import hashlib
 from typing import Any, Self
 
 import numpy as np
 
+from itpo_jax.core.digests import digest
 from itpo_jax.envs.spaces import Spaces, describe
 from itpo_jax.envs.tasks import Task
 
@@ -63,17 +63,10 @@ class Transitions:
         return len(last) == len(rest) == 1 and bool(rest[0] < last[0] and rest[0] <= 0)
 
     def fingerprint(self) -> str:
-        digest = hashlib.sha256()
-        for column in (
-            self.observations,
-            self.actions,
-            self.rewards,
-            self.next_observations,
-            self.terminals,
-            self.has_next,
-        ):
-            digest.update(np.ascontiguousarray(column).data)
-        return digest.hexdigest()[:16]
+        """Returns a digest of the rows."""
+        columns = (self.observations, self.actions, self.rewards, self.next_observations)
+        flags = (self.terminals, self.has_next)
+        return digest(np.ascontiguousarray(each).data for each in (*columns, *flags))
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

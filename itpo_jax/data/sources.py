@@ -62,7 +62,7 @@ def find(source: Any, task: Task | None, naming: Naming, rewards: bool) -> Found
     if isinstance(source, gymnasium.Env | gymnasium.vector.VectorEnv):
         raise ItpoError(
             "An environment is not data. Give a log of it, and its id as env=; "
-            "`python -m experiments.collect` can make one."
+            "`itpo collect` can make one."
         )
     raise ItpoError(
         f"Cannot read a {type(source).__name__} as data. Give a name, a path, a list of paths, "
@@ -103,7 +103,7 @@ def _find_named(name: str, task: Task | None, naming: Naming, rewards: bool) -> 
     require(
         named.name in d4rl.FILES,
         f"{name} is an environment with no dataset of its own. Add --dataset=FILE, or make "
-        "data with `python -m experiments.collect`.",
+        "data with `itpo collect`.",
     )
     entry = d4rl.FILES[named.name]
     return Found(d4rl.fetch(entry), readers.read_files([entry.path], naming), named)

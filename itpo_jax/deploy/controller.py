@@ -13,7 +13,7 @@ import numpy as np
 from itpo_jax.core.errors import ItpoError, warn
 from itpo_jax.core.info import Info
 from itpo_jax.core.settings import require_seed
-from itpo_jax.deploy.episode_log import Log, Step
+from itpo_jax.deploy.episode_log import EpisodeLog, Step
 from itpo_jax.deploy.programs import Programs
 from itpo_jax.deploy.recorder import Recorder
 from itpo_jax.deploy.returns import End, Score
@@ -60,7 +60,7 @@ class Controller:
         base_returns: Sequence[float] | None = None,
     ) -> None:
         self._programs, self._spaces, self._turn = player, spaces, _Turn()
-        folder = None if log is None else Log(log)
+        folder = None if log is None else EpisodeLog(log)
         with self._turn:
             self._supervisor = Supervisor(player, folder, base_returns, self._turn.messages.append)
             self._recorder = Recorder(folder) if folder else None

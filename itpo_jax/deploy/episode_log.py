@@ -15,7 +15,7 @@ from itpo_jax.core.errors import damage, require
 from itpo_jax.core.files import atomic
 from itpo_jax.deploy.returns import End, Score
 
-FORMAT, VERSION = "itpo_episode_format", 2
+_KIND = "episode log"
 _NAME = re.compile(r"episode-(\d+)-([0-9a-f]{8})(?:-(\d+))?\.npz")
 _REMEDY = "Move it out of the log."
 Arrays = dict[str, np.ndarray]
@@ -53,30 +53,19 @@ def piece(steps: Step, player: str, end: End | None, scores: Sequence[Score]) ->
         "player": np.array(player),
         "scores": np.array([each[1:] for each in scores], float).reshape(-1, 3),
         "score_players": np.array([each.player for each in scores], str),
-        FORMAT: np.array(VERSION),
     }
 
 
 def write_piece(path: Path, arrays: Arrays) -> None:
     with atomic(path) as temporary, temporary.open("wb") as file:
-        np.savez(file, allow_pickle=False, **arrays)
+        archives.write(file, arrays, _KIND)
         file.flush()
         os.fsync(file.fileno())  # a robot's kill is often a loss of power
 
 
 def read_piece(path: Path) -> Arrays:
-    arrays = archives.read_all(path, _REMEDY)
+    arrays = archives.read(path, _KIND, _REMEDY)
     with damage(path, _REMEDY):
-        require(
-            (found := int(arrays[FORMAT])) <= VERSION,
-            f"{path} has format version {found}, and this release reads up to {VERSION}. "
-            "Upgrade itpo-jax.",
-        )
-        if found == 1:  # a file was a whole episode, or one that a reset had cut short
-            end = End.TERMINATED if arrays["terminals"][-1] else End.TRUNCATED
-            rewards, end = arrays["rewards"], end if arrays["whole"] else End.UNFINISHED
-            arrays["scores"] = np.array([[rewards.sum(dtype=float), len(rewards), end]])
-            arrays["score_players"] = arrays["player"][None]
         return {name: arrays[name] for name in _KEYS}
 
 
@@ -87,7 +76,7 @@ def scores_in(path: Path) -> list[Score]:
         return [Score(who, total, int(steps), End(int(end))) for who, (total, steps, end) in rows]
 
 
-class Log:
+class EpisodeLog:
     """A folder, which numbers its episodes."""
 
     def __init__(self, folder: str | os.PathLike[str]) -> None:

@@ -15,27 +15,28 @@ import jax
 import msgspec
 import numpy as np
 
-from itpo_jax.core import archives
+from itpo_jax.core import archives, migrate
 from itpo_jax.core.errors import ItpoError, damage, require
 from itpo_jax.core.settings import Scalar
 from itpo_jax.deploy.controller import Controller
 from itpo_jax.deploy.host import HostProgram, Operation
-from itpo_jax.deploy.programs import Players, Programs
+from itpo_jax.deploy.programs import PolicyIds, Programs
+from itpo_jax.deploy.returns import load_statistics
 from itpo_jax.envs.spaces import Spaces
 
 PLATFORMS = ("cpu", "cuda", "tpu")
-_HEADER, _VERSION = "itpo_controller", 2
+_HEADER, _KIND = "itpo_controller", "exported controller"
 _REMEDY = "Export it again."
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Header:
-    format: int = _VERSION
+    format: int = migrate.FORMATS[_KIND].version
     task: str
     spaces: Spaces
     settings: dict[str, Scalar]  # the controller's
     versions: dict[str, str]
-    players: Players
+    players: PolicyIds
     base_returns: Sequence[float]
     base_limit: int | None = None
     operations: Sequence[Operation] | None  # of the answer, if that runs in NumPy
@@ -54,7 +55,7 @@ class Contents:
         arrays = {name: np.frombuffer(text, np.uint8) for name, text in texts.items()}
         for name in ("weights", "constants"):
             arrays |= {f"{name}/{i}": x for i, x in enumerate(getattr(self, name))}
-        np.savez(file, allow_pickle=False, **arrays)
+        archives.write(file, arrays)
 
 
 def is_exported(path: Path) -> bool:
@@ -64,17 +65,12 @@ def is_exported(path: Path) -> bool:
 
 
 def _read(path: Path) -> Contents:
-    remedy = "Make one: python -m experiments.export --run_dir=RUN --out=FILE."
+    remedy = "Make one: itpo export --run_dir=RUN --out=FILE."
     require(path.is_file(), f"There is no file {path}. {remedy}")
     require(is_exported(path), f"{path} is not an exported controller, or is damaged. {remedy}")
     with damage(path, _REMEDY):
         arrays = archives.read_all(path, _REMEDY)
-        header = json.loads(arrays[_HEADER].tobytes())
-        require(
-            header["format"] <= _VERSION,
-            f"{path} has format version {header['format']}, and this release reads up to "
-            f"{_VERSION}. Upgrade itpo-jax.",
-        )
+        header = migrate.upgraded(_KIND, json.loads(arrays[_HEADER].tobytes()), path)
 
         def under(folder: str) -> dict[str, np.ndarray]:
             names = (name.partition("/") for name in arrays)
@@ -104,7 +100,7 @@ def load_exported(
     base_returns: Sequence[float] | None = None,
     wait: bool = True,
 ) -> Controller:
-    """Opens a file from `experiments.export` or `export`, without the training stack.
+    """Opens a file from `itpo export` or `export`, without the training stack.
 
     Its settings were fixed when it was exported. `log` and `base_returns` are `load_controller`'s.
     With `wait=False`, a controller that acts first returns before its update is compiled. Until
@@ -130,6 +126,7 @@ def load_exported(
     pool = ThreadPoolExecutor(1)
     step = pool.submit(load, "step")
     pool.shutdown(wait=False)
+    load_statistics()  # while the thread compiles
     start, answer = load("start"), load("answer") if "answer" in contents.programs else None
     host = HostProgram(contents.constants, header.operations) if header.operations else None
     if host:

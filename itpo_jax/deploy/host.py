@@ -122,7 +122,8 @@ def translate(program: ClosedJaxpr, output: int) -> HostProgram | None:
         if isinstance(node, np.ndarray):
             equal = (x.dtype == node.dtype and np.array_equal(x, node) for x in constants)
             index = next((i for i, same in enumerate(equal) if same), len(constants))
-            constants[index:] = constants[index:] or [node]
+            if index == len(constants):
+                constants.append(node)
             places[id(node)] = arguments + index
         else:
             inputs = list(map(place, node.inputs))

@@ -13,7 +13,7 @@ Arrays: TypeAlias = Sequence[Array]
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Players:
+class PolicyIds:
     """Digests of two policies, under which a log tells their episodes apart."""
 
     base: str
@@ -31,7 +31,7 @@ class Programs:
     answer: HostProgram | Callable[[Arrays, Arrays, np.ndarray], Array] | None = None
     # The mean and the spread of the state that follows a state and an action.
     forecast: Callable[[Arrays, np.ndarray, np.ndarray], tuple[Array, Array]] | None = None
-    players: Players
+    players: PolicyIds
     base_returns: Sequence[float] = ()  # of real episodes, if the run has played any
     base_limit: int | None = None  # the steps after which those were truncated
     compiling: bool = False  # `step` waits for the compiler, which is still at work

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from itpo_jax.core.errors import warn
-from itpo_jax.deploy.episode_log import Arrays, Log, Step, piece, write_piece
+from itpo_jax.deploy.episode_log import Arrays, EpisodeLog, Step, piece, write_piece
 from itpo_jax.deploy.returns import End, Score
 
 PIECE_ROWS = 1000
@@ -91,7 +91,7 @@ class _Writer:
 class Recorder:
     """Gathers steps into pieces, and hands each to the writer as it grows."""
 
-    def __init__(self, log: Log) -> None:
+    def __init__(self, log: EpisodeLog) -> None:
         self._log, self._writer, self._process = log, _Writer(), os.getpid()
         self._first: Path | None = None  # of the episode under way
         self._buffer: Step | None = None

@@ -2,6 +2,7 @@
 
 import dataclasses
 import enum
+import importlib
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -13,17 +14,20 @@ RECENT = 10
 _LEVEL = 0.025
 
 
+def load_statistics() -> None:
+    """Imports SciPy's tests now. At their first use, that would stall a control loop."""
+    importlib.import_module("scipy.stats")
+
+
 def clearly_worse(returns: Sequence[float], than: Sequence[float], level: float = _LEVEL) -> bool:
-    """By Welch's one-sided test."""
+    """Returns whether Welch's one-sided test finds the first mean below the second."""
     if min(len(returns), len(than)) < 2:
         return False
-    counts = np.array([len(returns), len(than)])
-    squares = np.array([np.var(returns, ddof=1), np.var(than, ddof=1)]) / counts
-    gap = np.mean(than) - np.mean(returns)
-    if not squares.any():
-        return bool(gap > 0)
-    freedom = squares.sum() ** 2 / (squares**2 / (counts - 1)).sum()
-    return bool(gap > scipy.special.stdtrit(freedom, 1 - level) * np.sqrt(squares.sum()))
+    moments = [(np.mean(each), np.std(each, ddof=1), len(each)) for each in (returns, than)]
+    test = scipy.stats.ttest_ind_from_stats(
+        *moments[0], *moments[1], equal_var=False, alternative="less"
+    )
+    return bool(test.pvalue < level)
 
 
 class End(enum.IntEnum):

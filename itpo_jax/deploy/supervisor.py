@@ -6,9 +6,9 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from itpo_jax.core.errors import ItpoError, require
-from itpo_jax.deploy.episode_log import Log, episode_files, scores_in
+from itpo_jax.deploy.episode_log import EpisodeLog, episode_files, scores_in
 from itpo_jax.deploy.programs import Programs
-from itpo_jax.deploy.returns import FEWEST, End, Returns, Score
+from itpo_jax.deploy.returns import FEWEST, End, Returns, Score, load_statistics
 
 LONGEST_EPISODE = 1000  # steps with no end, after which a plant is taken to have no episodes
 WINDOW = 250  # steps for each sample from then on
@@ -21,7 +21,7 @@ class Supervisor:
     def __init__(
         self,
         programs: Programs,
-        log: Log | None,
+        log: EpisodeLog | None,
         base_returns: Sequence[float] | None,
         say: Callable[[str], None],
     ) -> None:
@@ -32,6 +32,7 @@ class Supervisor:
             "base_returns must be a list of finite returns, one for each episode; "
             f"got {given!r:.200}.",
         )
+        load_statistics()
         self._players, self._say = programs.players, say
         self._returns = Returns.of_base(
             given, programs.base_limit if base_returns is None else None

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import jax
 
 from itpo_jax.control import cost
-from itpo_jax.control.defaults import control_settings
+from itpo_jax.control.defaults import control_settings, no_critic
 from itpo_jax.control.settings import SAMPLING, ControlSettings
 from itpo_jax.core.devices import cores, on_accelerator
 from itpo_jax.core.errors import ItpoError
@@ -33,8 +33,8 @@ def paper_flags(sampler: str, given: Mapping[str, object]) -> dict[str, object]:
 
 def algorithm_1(run: Run, flags: Mapping[str, object], steps: int) -> ControlSettings:
     """Returns its settings, or raises `NotPlayed` if it cannot run or `steps` would take hours."""
-    if not (run.trains_agent or (run.policy and run.policy.has_critic)):
-        raise NotPlayed("the run has no critic. Train one without --own.steps=0.")
+    if not run.has_critic:
+        raise NotPlayed(f"the run {no_critic(run)}")
     if not can_run_algorithm_1(run, str(flags["sampler"])):
         raise NotPlayed("its critic or reward model is not trained. Repeat the training command.")
     control = control_settings(run, flags)

@@ -11,6 +11,7 @@ from tqdm import tqdm
 
 from itpo_jax.control.bound import LESS_MEMORY, BoundPlanner, bind, limits_of
 from itpo_jax.control.memory import default_parallel
+from itpo_jax.control.model import digests_for
 from itpo_jax.control.settings import ControlSettings
 from itpo_jax.core.devices import memory_advice
 from itpo_jax.core.errors import require
@@ -35,7 +36,6 @@ from itpo_jax.evaluation.results import (
 from itpo_jax.evaluation.statistics import paired_gain
 from itpo_jax.run.record import Run
 from itpo_jax.run.settings import OPTIONAL
-from itpo_jax.run.stages import digests_for
 from itpo_jax.store.files import remove
 
 
@@ -132,7 +132,7 @@ def evaluate(
         first, second = (folder / journal_name(x, heading, code) for x in ("base", "adapted"))
         planners, seeds = bind(job.run, job.control), heading.episode_seeds
         adapted = base = _Side(planners.adapted, Episodes(second, seeds), job.on_episode)
-        if not control.holds:  # else both are the same policy, which is played once
+        if not control.keeps_base:  # else both are the same policy, which is played once
             base = _Side(planners.base, known.get(first) or Episodes(first, seeds))
         pairs.append((bases.setdefault(base.episodes.path, base), adapted))
         paper = None
@@ -163,7 +163,7 @@ def evaluate(
             own = heading_of(paper_job(job), environment, episodes, parallel)
             result = with_paper(result, _result(run, own, base, paper))
         job.on_result(result)
-    if not control.holds:
+    if not control.keeps_base:
         known |= {path: side.episodes for path, side in bases.items()}
     for side in (*(adapted for _, adapted in pairs), *filter(None, papers), *bases.values()):
         remove(side.episodes.path)

@@ -11,11 +11,11 @@ from itpo_jax.core.devices import memory_advice
 from itpo_jax.core.errors import require
 from itpo_jax.core.settings import check_counts
 from itpo_jax.evaluation.compare import Job, heading_of, paper_job, with_paper
-from itpo_jax.evaluation.in_model import Imagined, play_in_judge, while_alive, worst_disagreement
+from itpo_jax.evaluation.in_model import Imagined, play_in_ensemble, while_alive, worst_disagreement
 from itpo_jax.evaluation.results import Environment, Gain, Played, Reach, Result, Unit
 from itpo_jax.evaluation.statistics import paired_gain
 from itpo_jax.run.record import Run
-from itpo_jax.run.stages import load_world, value_state
+from itpo_jax.run.weights import value_state
 
 _UNSEEN = 1 << 20  # from the verdict's seeds, whose luck must not be counted twice
 _LONGEST = 5_000  # steps, where only the log says how long an episode is
@@ -41,21 +41,21 @@ def _estimate(
     run, control = job.run, job.control
     require(
         run.has("judge") and run.has("value"),
-        f"The run {run.path} has no judge to imagine episodes in. "
+        f"The run {run.path} has no validation ensemble to imagine episodes in. "
         "Repeat its training command, with no --update=paper, to add one.",
     )
-    steps = max_episode_steps or usual_length(run)
+    steps = max_episode_steps or default_length(run)
     parallel = min(parallel or default_parallel(run, control), episodes)
     environment = Environment(id="imagined", kwargs={}, max_episode_steps=steps)
     heading = heading_of(job, environment, episodes, parallel)
     starts, seeds = (
-        np.asarray(value_state(run, load_world(run)).starts),
+        np.asarray(value_state(run).starts),
         np.array(heading.episode_seeds),
     )
     starts = starts[seeds % len(starts)]
     clock = time.perf_counter()
     with memory_advice(LESS_MEMORY):
-        sides = play_in_judge(run, control, starts, (seeds + _UNSEEN) % 2**31, steps, parallel)
+        sides = play_in_ensemble(run, control, starts, (seeds + _UNSEEN) % 2**31, steps, parallel)
     base, adapted = (_describe(run, each) for each in sides)
     unit: Unit = "returns" if run.task.reference_returns is None else "scores"
     gain = vars(paired_gain(base.values(unit), adapted.values(unit)))
@@ -75,7 +75,7 @@ def _estimate(
     )
 
 
-def usual_length(run: Run) -> int:
+def default_length(run: Run) -> int:
     return run.task.step_limit() or min(run.summary().longest_episode or _LONGEST, _LONGEST)
 
 
@@ -86,7 +86,7 @@ def _describe(run: Run, played: Imagined) -> Played:
     returns = (scaled - run.settings.reward_shift * lengths) / run.settings.reward_scale
     require(
         bool(np.isfinite(returns).all()),
-        "Imagined episodes blew up. Check the log with experiments.inspect.",
+        "Imagined episodes blew up. Check the log with itpo inspect.",
     )
     return Played(
         returns=returns.tolist(),

@@ -21,7 +21,7 @@ from itpo_jax.planning.planner import Planner
 from itpo_jax.planning.rollout import Model, draw_noise, transition
 from itpo_jax.run.imagination import World, ensemble_model
 from itpo_jax.run.record import Run
-from itpo_jax.run.stages import ensemble_weights
+from itpo_jax.run.weights import ensemble_weights
 from itpo_jax.world import ensemble
 from itpo_jax.world.ensemble import EnsembleConfig
 
@@ -33,20 +33,22 @@ class Imagined(struct.PyTreeNode):
 
     rewards: Array  # [steps] times the probability of being alive to earn each
     alive: Array  # [steps] the probability of reaching each
-    disagreement: Array  # [steps] of the judge's members
+    disagreement: Array  # [steps] of the world's members
     distance: Array  # [steps] from the data
     skipped: Array  # [steps] updates
 
 
-class Arena(NamedTuple):
+class ImaginedPlant(NamedTuple):
     model: Model
-    doubt: Callable[[Array, Array], tuple[Array, Array]]  # (s, a) -> disagreement, distance
+    uncertainty: Callable[[Array, Array], tuple[Array, Array]]  # (s, a) -> disagreement, distance
     noise_scale: float | Array = 1.0
 
 
-def play_in_model(arena: Arena, planner: Planner, start: Array, key: Key, steps: int) -> Imagined:
+def play_in_model(
+    plant: ImaginedPlant, planner: Planner, start: Array, key: Key, steps: int
+) -> Imagined:
     """One episode. Planners given the same key meet the same noise."""
-    model, (planner_key, world_key) = arena.model, jax.random.split(key)
+    model, (planner_key, world_key) = plant.model, jax.random.split(key)
 
     def step(carry: Any, noise: Array) -> tuple[Any, Imagined]:
         state, s, alive = carry
@@ -54,22 +56,26 @@ def play_in_model(arena: Arena, planner: Planner, start: Array, key: Key, steps:
         next_s, earned, still = transition(model, s, a, noise, alive)
         reward = alive * (earned + model.reward(s, a))
         return (state, next_s, still), Imagined(
-            reward, alive, *arena.doubt(s, a), jnp.float32(info.skipped)
+            reward, alive, *plant.uncertainty(s, a), jnp.float32(info.skipped)
         )
 
-    noise = arena.noise_scale * draw_noise(model, world_key, start, H=steps, M=1)[0]
+    noise = plant.noise_scale * draw_noise(model, world_key, start, H=steps, M=1)[0]
     first = planner.init(planner_key), start, jnp.ones((), start.dtype)
     _, played = jax.lax.scan(step, first, noise)
     return played
 
 
-def _arena(run: Run, stage: str, judge: World, errors: Array, roughness: Array) -> Arena:
-    def doubt(s: Array, a: Array) -> tuple[Array, Array]:
-        found = ensemble.predict(run.settings.of(stage, EnsembleConfig), judge.ensemble, s, a)
-        return found.disagreement, judge.ensemble.coverage.distance(s)
+def _plant(
+    run: Run, stage: str, world: World, perturbation: Array, noise_scale: Array
+) -> ImaginedPlant:
+    def uncertainty(s: Array, a: Array) -> tuple[Array, Array]:
+        found = ensemble.predict(run.settings.of(stage, EnsembleConfig), world.ensemble, s, a)
+        return found.disagreement, world.ensemble.coverage.distance(s)
 
-    return Arena(
-        ensemble_model(run, judge, stage=stage, errors=roughness * errors), doubt, roughness
+    return ImaginedPlant(
+        ensemble_model(run, world, stage=stage, perturbation=noise_scale * perturbation),
+        uncertainty,
+        noise_scale,
     )
 
 
@@ -79,19 +85,22 @@ def _play(
     steps: int,
     stage: str,
     weights: Any,
-    judge: World,
-    roughness: Array,
+    world: World,
+    noise_scale: Array,
     *each: Array,
 ) -> Any:
-    def one(start: Array, errors: Array, seed: Array) -> Imagined:
-        arena, planner = _arena(run, stage, judge, errors, roughness), bound.planner(weights)
-        return play_in_model(arena, planner, start, jax.random.key(seed), steps)
+    def one(start: Array, perturbation: Array, seed: Array) -> Imagined:
+        plant, planner = (
+            _plant(run, stage, world, perturbation, noise_scale),
+            bound.planner(weights),
+        )
+        return play_in_model(plant, planner, start, jax.random.key(seed), steps)
 
     with matmul_precision(bound.precision):
         return jax.vmap(one)(*each)
 
 
-def play_in_judge(
+def play_in_ensemble(
     run: Run,
     control: ControlSettings,
     starts: np.ndarray,
@@ -100,33 +109,35 @@ def play_in_judge(
     parallel: int,
     *,
     stage: str = "judge",
-    calm: bool = False,
+    noise_free: bool = False,
 ) -> tuple[Imagined, Imagined]:
     """The base policy's episodes and the controller's, in pairs.
 
-    A `calm` world is the mean prediction, with no noise and no lasting errors.
+    A `calm` world is the mean prediction, with no noise and no lasting perturbation.
     """
-    sides = bind(run, control)
-    trained, _ = sides.adapted.weights
+    pair = bind(run, control)
+    trained, _ = pair.adapted.weights
     agent = dataclasses.replace(trained.agent, critic=())
-    judge = World(agent, ensemble_weights(run, stage), trained.survival)
-    # Each episode is in a world of its own, which differs from the judge's mean as its members do.
-    errors = np.array(
+    world = World(agent, ensemble_weights(run, stage), trained.survival)
+    # Each episode is in a world of its own, which differs from the world's mean as its members do.
+    perturbation = np.array(
         [np.random.default_rng(x).standard_normal(starts.shape[1], np.float32) for x in seeds]
     )
 
     def played(bound: BoundPlanner) -> Imagined:
         play = functools.partial(_play, run, bound, steps, stage)
-        program = shared(("in the judge", bound.program, steps, stage), lambda: jax.jit(play))
-        parts, given = [], (bound.weights, judge, np.float32(not calm))
+        program = shared(("in an ensemble", bound.program, steps, stage), lambda: jax.jit(play))
+        parts, given = [], (bound.weights, world, np.float32(not noise_free))
         for first in tqdm(range(0, len(seeds), parallel), "imagining", leave=False):
             some = np.arange(first, first + parallel) % len(seeds)
-            parts.append(jax.device_get(program(*given, starts[some], errors[some], seeds[some])))
+            parts.append(
+                jax.device_get(program(*given, starts[some], perturbation[some], seeds[some]))
+            )
         found: Imagined = tree_map(lambda *each: np.concatenate(each)[: len(seeds)], *parts)
         return found
 
-    base = played(sides.base)
-    return base, base if control.holds else played(sides.adapted)
+    base = played(pair.base)
+    return base, base if control.keeps_base else played(pair.adapted)
 
 
 def while_alive(played: Imagined, values: Array, steps: slice = slice(None)) -> float:

@@ -2,15 +2,14 @@
 
 import contextlib
 import dataclasses
-import hashlib
 import inspect
-import json
 from collections.abc import Sequence
 from pathlib import Path
 
 import gymnasium
 import msgspec
 
+from itpo_jax.core.digests import digest, json_digest
 from itpo_jax.evaluation.results import Episode, Heading, Journal
 from itpo_jax.store.files import remove
 
@@ -20,11 +19,11 @@ def simulator_digest(env: gymnasium.Env) -> str:
     kinds, layer = [type(env.unwrapped)], env
     while isinstance(layer, gymnasium.Wrapper):
         kinds, layer = [*kinds, type(layer)], layer.env
-    digest = hashlib.sha256()
+    sources = []
     for kind in (base for each in kinds for base in each.__mro__):
         with contextlib.suppress(TypeError, OSError):  # built in, or typed at a prompt
-            digest.update(Path(inspect.getfile(kind)).read_bytes())
-    return digest.hexdigest()
+            sources.append(Path(inspect.getfile(kind)).read_bytes())
+    return digest(sources)
 
 
 def journal_name(side: str, heading: Heading, simulator: str) -> str:
@@ -42,8 +41,7 @@ def journal_name(side: str, heading: Heading, simulator: str) -> str:
         ]
     else:
         asked = heading
-    text = json.dumps([msgspec.to_builtins(asked), simulator])
-    return f"{side}-{hashlib.sha256(text.encode()).hexdigest()[:24]}.json"
+    return f"{side}-{json_digest([msgspec.to_builtins(asked), simulator], 24)}.json"
 
 
 class Episodes:

@@ -9,14 +9,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from itpo_jax.control.model import Trained, model_of
+from itpo_jax.control.model import Trained
 from itpo_jax.control.settings import ControlSettings
 from itpo_jax.core.programs import shared
 from itpo_jax.core.types import Array
 from itpo_jax.data.dataset import Dataset
 from itpo_jax.planning.rollout import draw_noise, outcome
 from itpo_jax.run.record import Run
-from itpo_jax.run.stages import ensemble_weights
+from itpo_jax.run.weights import ensemble_weights
 from itpo_jax.world import ensemble
 from itpo_jax.world.ensemble import Ensemble, EnsembleConfig
 
@@ -26,7 +26,7 @@ _HORIZONS = (1, 5, 10, 20)  # a held-out block has at most 25 rows
 
 def _means(run: Run, control: ControlSettings, trained: Trained, s: Array, a: Array) -> Any:
     """The next states that the sampler and the ensemble expect."""
-    model, config = model_of(run, control, trained), run.settings.of("ensemble", EnsembleConfig)
+    model, config = trained.model(run, control), run.settings.of("ensemble", EnsembleConfig)
     noise = draw_noise(model, jax.random.key(0), s[0], H=1, M=_DRAWS // 2)[:, 0]
 
     def drawn(noise: Array) -> Array:

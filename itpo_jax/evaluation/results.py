@@ -3,16 +3,17 @@
 import dataclasses
 import json
 from pathlib import Path
-from typing import Any, Literal, TypeAlias
+from typing import Any, ClassVar, Literal, TypeAlias
 
 import numpy as np
 
 from itpo_jax.control.settings import ControlSettings
 from itpo_jax.core.errors import ItpoError
 from itpo_jax.core.info import Info
+from itpo_jax.core.migrate import RETIRED_SETTINGS
 from itpo_jax.core.settings import Scalar
 from itpo_jax.data.dataset import Origin
-from itpo_jax.run.summary import Verdict
+from itpo_jax.run.summary import SafetyCheck
 from itpo_jax.store.files import Record
 
 SUPERSEDED = "superseded"  # a sweep's folder for results whose inputs have changed since
@@ -20,8 +21,7 @@ Unit: TypeAlias = Literal["scores", "returns"]
 # A result has these keys whatever its planner and sampler, so programs may count on them.
 _UNREAD: dict[str, Scalar] = {
     **{"E": 1, "eta": 0.01, "spread": 0.1, "temperature": 0.5, "K": 10, "ancestral": False},
-    **{"leash": 2.0, "anchor": 0.0, "reward_weight": 1.0, "noise_scale": 1.0},
-    **{"blend": False, "per_weight": False},
+    **{"leash": 2.0, "anchor": 0.0, **RETIRED_SETTINGS},
 }
 
 
@@ -48,7 +48,7 @@ class Training:
     preset: str
     seed: int
     settings: dict[str, Scalar]
-    # Format 1 began without these three.
+    # A result may not say the next three.
     policy: str | None = None  # the digest of a user's own
     weights: dict[str, str] | None = None  # the digest of each stage that the controller read
     action_bounds: tuple[tuple[float, ...], tuple[float, ...]] | None = None
@@ -122,7 +122,7 @@ class Heading:
     environment: Environment
     training: Training
     settings: dict[str, Scalar]  # the controller's, and `parallel`
-    trust: Verdict | None  # None in a run for Algorithm 1 alone
+    trust: SafetyCheck | None  # None in a run for Algorithm 1 alone
     versions: dict[str, str]
     episode_seeds: list[int]
 
@@ -137,6 +137,8 @@ class Reach:
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Result(Heading, Record):
+    KIND: ClassVar[str] = "result"
+
     base: Played
     adapted: Played
     gain: Gain

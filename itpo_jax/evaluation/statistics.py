@@ -13,5 +13,7 @@ def paired_gain(base: ArrayLike, adapted: ArrayLike) -> Interval:
     mean = float(differences.mean())
     if len(differences) < 2:
         return Interval(mean=mean)
-    half = float(scipy.stats.t.ppf(0.975, len(differences) - 1) * scipy.stats.sem(differences))
-    return Interval(mean=mean, low=mean - half, high=mean + half)
+    if np.ptp(differences) <= 1e-9 * abs(mean):  # SciPy warns of a spread that is only rounding
+        return Interval(mean=mean, low=mean, high=mean)
+    low, high = scipy.stats.ttest_1samp(differences, 0).confidence_interval(0.95)
+    return Interval(mean=mean, low=float(low), high=float(high))

@@ -159,19 +159,22 @@ def _build(c: DmpcSettings, problem: Problem) -> Planner:
             return actions[0], weights.targets.decode(_value(config, params, s, actions, states))
 
         firsts, values = jax.vmap(candidate)(noise)
-        best, home = ranked(values).argmax(), problem.model.policy(problem.params, observation)
-        return key, *settle(firsts[best], home, values[best], 0.0)
+        best, base_action = (
+            ranked(values).argmax(),
+            problem.model.policy(problem.params, observation),
+        )
+        return key, *settle(firsts[best], base_action, values[best], 0.0)
 
     return Planner(lambda key: key, step)
 
 
 LEARNED = Learned(
     config=DmpcConfig(),
-    published=lambda log: (
+    published=lambda facts: (
         {"discount": 0.997}
-        if log.task.startswith("hopper")
+        if facts.task.startswith("hopper")
         else {"fall_cost": 0.0}
-        if log.antmaze
+        if facts.antmaze
         else {}
     ),
     small={

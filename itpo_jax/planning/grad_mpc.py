@@ -2,6 +2,7 @@
 
 import dataclasses
 
+import chex
 import jax
 import jax.numpy as jnp
 
@@ -39,10 +40,11 @@ def grad_mpc(
     require_sizes(H, E, M)
 
     def step(key: Key, s: Array) -> tuple[Key, Array, Info]:
+        chex.assert_rank(s, 1)
         key, noise_key = jax.random.split(key)
         s, noise = per_device(key, (s, draw_noise(model, noise_key, s, H=H, M=M if H else 1)))
-        home = model.policy(params, s)
-        zeros = jnp.zeros((max(H, 1), *home.shape), home.dtype)
+        base_action = model.policy(params, s)
+        zeros = jnp.zeros((max(H, 1), *base_action.shape), base_action.dtype)
         plan, _ = policy_plan(model, params, s, jnp.zeros_like(noise[0]), bound, zeros)
 
         def ascend(plan: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
@@ -53,7 +55,7 @@ def grad_mpc(
             return (plan + eta * slope).clip(-bound, bound), (value, jnp.linalg.norm(slope))
 
         plan, (values, norms) = jax.lax.scan(ascend, plan, length=E)
-        return key, *settle(plan[0], home, values[-1], norms[-1])
+        return key, *settle(plan[0], base_action, values[-1], norms[-1])
 
     return Planner(lambda key: key, step)
 

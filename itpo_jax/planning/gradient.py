@@ -3,12 +3,13 @@
 from collections.abc import Callable
 from typing import TypeVar
 
+import chex
 import jax
 import jax.numpy as jnp
 import optax
 
 from itpo_jax.core.types import Array, Params, tree_map
-from itpo_jax.planning.rollout import Model, imagine, imagined_return
+from itpo_jax.planning.rollout import Model, imagine, imagined_return, noise_shape_of
 
 Tree = TypeVar("Tree")
 
@@ -37,7 +38,6 @@ def return_and_gradient(
     state: Array,
     noise: Array,
     *,
-    blend: bool = False,
     chunk: int | None = None,
 ) -> tuple[Array, Params]:
     """Ĵ(ψ) and ∇Ĵ(ψ). `noise` is [M, H, ...].
@@ -46,6 +46,8 @@ def return_and_gradient(
     differentiated for the actions alone, and one product then gives the weights' gradient.
     Plain backpropagation would add up a gradient as large as the policy at every imagined step.
     """
+    chex.assert_rank(state, 1)
+    chex.assert_shape(noise, (None, None, *noise_shape_of(model, state)))
     action = jax.eval_shape(model.policy, params, state)
     zeros = jnp.zeros_like(state, action.dtype, (noise.shape[1] + 1, *action.shape))
     # With many particles, a loop would copy each step's large activations once more.
@@ -53,7 +55,7 @@ def return_and_gradient(
 
     def one_return(controls: Array, noise: Array) -> tuple[Array, Array]:
         path = imagine(model, params, state, noise, controls, unroll=unroll)
-        return imagined_return(model, path, blend=blend), path.states
+        return imagined_return(model, path), path.states
 
     def total(noise: Array) -> tuple[Array, Params]:
         by_action = jax.value_and_grad(one_return, has_aux=True)
@@ -67,7 +69,7 @@ def return_and_gradient(
 
         def returns(params: Params) -> Array:
             paths = jax.vmap(lambda z: imagine(model, params, state, z, zeros))(noise)
-            return jax.vmap(lambda path: imagined_return(model, path, blend=blend))(paths).sum()
+            return jax.vmap(lambda path: imagined_return(model, path))(paths).sum()
 
         return jax.value_and_grad(returns)(params)
 

@@ -1,8 +1,9 @@
-"""Inference-time policy optimization: Algorithm 1 of Deb, Wright and Banerjee."""
+"""This is Algorithm 1 of Deb, Wright and Banerjee (arXiv:2603.22430), and our guarded update."""
 
 import dataclasses
 from typing import Any
 
+import chex
 import jax
 import jax.numpy as jnp
 import optax
@@ -21,20 +22,37 @@ from itpo_jax.planning.planner import (
     require_sizes,
 )
 from itpo_jax.planning.rollout import Model, draw_noise, in_full_precision
-from itpo_jax.planning.trust_region import (
-    NO_LEASH,
-    Guard,
-    cautious,
-    distance,
-    leashed,
-    pull_in,
-    steady_steps,
-    within,
-)
+from itpo_jax.planning.trust_region import MAX_RADIUS, distance, near_base, project
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Guard:
+    """A guard keeps the update from exploiting the models' errors.
+
+    Attributes:
+      leash: the trust region's radius, which bounds the RMS distance of every action, real or
+        imagined, from the base policy's.
+      anchor: the behaviour-cloning penalty, per imagined step and squared unit of that distance.
+      decay: the share of the way back to its starting weights that the policy goes before each
+        update.
+    """
+
+    leash: float | Array = jnp.inf
+    anchor: float | Array = 0.0
+    decay: float | Array = 0.0
+
+
+def steady_steps(length: float | Array) -> optax.GradientTransformation:
+    """Returns an optimiser whose steps all have this length, whatever the gradient's scale."""
+
+    def normalised(tree: Params, params: object) -> Params:
+        return optax.tree.scale(1 / (optax.tree.norm(tree) + 1e-20), tree)
+
+    return optax.chain(optax.stateless(normalised), optax.sgd(length))
 
 
 class ItpoState(struct.PyTreeNode):
-    params: Params  # the adapted policy's
+    params: Params  # the adapted policy's weights
     opt_state: optax.OptState
     key: Key
 
@@ -51,30 +69,32 @@ def itpo(
     chunk: int | None = None,
     start: Params | None = None,
 ) -> Planner:
-    """Before each action, takes E steps up the return of M imagined rollouts of H steps.
+    """Returns a planner that updates the policy's weights by ψ ← ψ + η·∇Ĵ(ψ) before each action.
 
     The adapted weights last until the next `init`. An update that is not finite is skipped.
 
     Args:
       model: the policy and the frozen models.
-      params: the trained policy's weights.
+      params: the base policy's weights.
       optimizer: it is given the gradient of -Ĵ, so `optax.sgd(eta)` is the paper's plain ascent.
-      guard: None for Algorithm 1 to the letter.
-      chunk: particles imagined at a time, which bounds memory. None: all of them at once.
-      start: weights to adapt from, in place of the trained ones. The guard then bounds the
-        actions, imagined ones too, and leaves the weights alone.
+      H: the steps of each imagined rollout.
+      E: the updates before each action.
+      M: the rollouts, or particles, of which Ĵ is the mean return.
+      guard: None gives Algorithm 1 to the letter.
+      chunk: the particles imagined at a time, which bounds memory. None imagines all at once.
+      start: the weights to adapt from, in place of the base policy's.
     """
     require_sizes(H, E, M)
-    exact, trained = in_full_precision(model), params
-    warm, first = start is not None, trained if start is None else start
-    imagined = cautious(model, trained, guard) if guard else model
-    if guard and warm:
-        imagined = leashed(imagined, trained, guard.leash)
+    exact, base, first = in_full_precision(model), params, params if start is None else start
+    chex.assert_trees_all_equal_shapes(base, first)
+    if guard:
+        model = near_base(model, base, radius=guard.leash, cloning=guard.anchor)
 
     def init(key: Key) -> ItpoState:
         return ItpoState(first, optimizer.init(first), key)
 
     def step(state: ItpoState, observation: Array) -> tuple[ItpoState, Array, Info]:
+        chex.assert_rank(observation, 1)
         key, noise_key = jax.random.split(state.key)
         # With no rollout all particles are the same, so one serves.
         noise = draw_noise(model, noise_key, observation, H=H, M=M if H else 1)
@@ -86,9 +106,7 @@ def itpo(
             params, opt_state = old
             if guard:
                 params = tree_map(lambda p, to: p + guard.decay * (to - p), params, first)
-            value, grads = return_and_gradient(
-                imagined, params, observation, noise, blend=bool(guard and guard.blend), chunk=chunk
-            )
+            value, grads = return_and_gradient(model, params, observation, noise, chunk=chunk)
             updates, opt_state = optimizer.update(optax.tree.scale(-1, grads), opt_state, params)
             norm = optax.tree.norm(grads)
             finite = jnp.isfinite(value + norm + optax.tree.norm(updates))
@@ -96,22 +114,19 @@ def itpo(
             return optax.tree.where(finite, new, old), (value, norm, ~finite)
 
         (params, opt_state), (values, norms, skipped) = jax.lax.scan(ascend, carried, length=E)
-        home = exact.policy(trained, observation)
-        if guard and warm:
-            action, kept = within(exact.policy(params, observation), home, guard.leash)
-        elif guard:
-            params, action, kept = pull_in(exact, trained, params, observation, guard.leash)
-        else:
-            action, kept = exact.policy(params, observation), jnp.ones(())
+        base_action = exact.policy(base, observation)
+        action, kept = exact.policy(params, observation), jnp.ones(())
+        if guard:
+            action, kept = project(action, base_action, guard.leash)
         # Finite weights can still be large enough for the policy to overflow.
-        sound = jnp.isfinite(action).all()
-        params, action = optax.tree.where(sound, (params, action), (state.params, home))
+        finite = jnp.isfinite(action).all()
+        params, action = optax.tree.where(finite, (params, action), (state.params, base_action))
         info = Info(
             imagined_return=values[-1],
             gradient_norm=norms[-1],
-            action_shift=distance(action, home),
+            action_shift=distance(action, base_action),
             held_back=1 - kept,
-            skipped=jnp.where(sound, skipped.sum(), E),
+            skipped=jnp.where(finite, skipped.sum(), E),
         )
         return ItpoState(params, opt_state, key), action, info
 
@@ -119,9 +134,10 @@ def itpo(
 
 
 def unadapted(model: Model, params: Params) -> Planner:
-    """The trained policy as it is. Its imagined return is the critic's, with no rollout."""
+    """Returns the base policy as a planner. Its imagined return is the value, with no rollout."""
 
     def step(key: Key, observation: Array) -> tuple[Key, Array, Info]:
+        chex.assert_rank(observation, 1)
         action, zero = in_full_precision(model).policy(params, observation), jnp.zeros(())
         return key, action, Info(model.value(observation, action), zero, zero, zero + 1, zero)
 
@@ -140,17 +156,17 @@ class ItpoSettings(PlannerSettings):
         choices=("sgd", "sum", "adam"),
     )
     leash: float = setting(
-        NO_LEASH,
-        "bound on the RMS change of an action, in place of the run's verdict; inf is none",
-        high=NO_LEASH,
+        MAX_RADIUS,
+        "the trust region's radius, in place of the one that the safety check chose; inf is none",
+        high=MAX_RADIUS,
         saturates=True,
         traced=True,
     )
     anchor: float = setting(
-        0.05, "cost of leaving the trained action, in reward deviations", traced=True
+        0.0, "behaviour-cloning penalty, in reward deviations (default: the value's)", traced=True
     )
     warm_start: bool = setting(
-        True, "adapt from the policy that was improved in imagination, unless the verdict refuses"
+        True, "adapt from the fine-tuned policy, unless the safety check refuses it"
     )
     decay: float = setting(
         0.1,
@@ -158,12 +174,6 @@ class ItpoSettings(PlannerSettings):
         high=1,
         traced=True,
     )
-    blend: bool = setting(False, "read the value at every imagined step")
-    reward_weight: float = setting(
-        1.0, "weight of the imagined rewards beside the value", traced=True
-    )
-    noise_scale: float = setting(1.0, "factor on the sampler's noise in imagination", traced=True)
-    per_weight: bool = setting(False, "scale each weight's step by its recent gradients")
     act_first: bool = setting(
         False, "act on the current weights at once, then update them for the predicted next state"
     )
@@ -173,15 +183,8 @@ def _build(c: ItpoSettings, run: Problem) -> Planner:
     rate = c.eta * c.M if c.optimizer == "sum" else c.eta
     optimizer, guard = optax.adam(rate) if c.optimizer == "adam" else optax.sgd(rate), None
     if c.update == "guarded":
-        optimizer = steady_steps(c.eta, per_weight=c.per_weight)
-        guard = Guard(
-            leash=c.leash,
-            anchor=c.anchor * run.cost_unit,
-            reward_weight=c.reward_weight,
-            noise_scale=c.noise_scale,
-            blend=c.blend,
-            decay=c.decay,
-        )
+        optimizer = steady_steps(c.eta)
+        guard = Guard(leash=c.leash, anchor=c.anchor * run.cost_unit, decay=c.decay)
     sizes = {"H": c.H, "E": c.E, "M": c.M, "chunk": c.chunk}
     start = run.start if c.warm_start else None
     return itpo(run.model, run.params, optimizer, guard=guard, start=start, **sizes)
@@ -191,25 +194,5 @@ SPEC = PlannerSpec(
     settings=ItpoSettings(),
     build=_build,
     from_paper=("H", "E", "eta", "M"),
-    unguarded={
-        "leash": NO_LEASH,
-        "anchor": 0.0,
-        "reward_weight": 1.0,
-        "noise_scale": 1.0,
-        "blend": False,
-        "per_weight": False,
-        "warm_start": False,
-        "decay": 0.0,
-    },
-    with_critic={
-        "H": 10,
-        "M": 4,
-        "eta": 0.01,
-        "blend": True,
-        "reward_weight": 0.5,
-        "noise_scale": 2.0,
-        "per_weight": True,
-        "warm_start": False,
-        "decay": 0.0,
-    },
+    unguarded={"leash": MAX_RADIUS, "anchor": 0.0, "warm_start": False, "decay": 0.0},
 )

@@ -2,6 +2,7 @@
 
 import dataclasses
 
+import chex
 import jax
 import jax.numpy as jnp
 from flax import struct
@@ -49,13 +50,14 @@ def mppi(
     shape, elites, guided = (max(H, 1), action_size), max(M // 8, 1), max(24 * M // 512, 1)
 
     def step(state: MppiState, s: Array) -> tuple[MppiState, Array, Info]:
-        key, noise_key, nudge_key, search_key, choice_key = jax.random.split(state.key, 5)
+        chex.assert_rank(s, 1)
+        key, noise_key, action_key, search_key, choice_key = jax.random.split(state.key, 5)
         s, start = per_device(key, (s, [state.mean, jnp.full(shape, spread, state.mean.dtype)]))
         noise = draw_noise(model, noise_key, s, H=H, M=1)[0]
         # TD-MPC2 samples its stochastic policy. Ours is deterministic, so it gets a little noise.
-        nudges = _LEAST_SPREAD * jax.random.normal(nudge_key, (guided, *shape)).at[0].set(0)
+        action_noise = _LEAST_SPREAD * jax.random.normal(action_key, (guided, *shape)).at[0].set(0)
         own, own_returns = jax.vmap(lambda n: policy_plan(model, params, s, noise, bound, n))(
-            nudges
+            action_noise
         )
 
         def refit(now: list[Array], key: Key) -> tuple[list[Array], tuple[Array, Array]]:

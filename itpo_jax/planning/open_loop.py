@@ -4,6 +4,7 @@ They share our model, rollout and critic, so they are not TD-MPC2 or D-MPC thems
 its actions within ±`bound`, and scores all its candidates under the same noise.
 """
 
+import chex
 import jax.numpy as jnp
 
 from itpo_jax.core.info import Info
@@ -14,6 +15,7 @@ from itpo_jax.planning.trust_region import distance
 
 def plan_return(model: Model, params: Params, s: Array, noise: Array, plan: Array) -> Array:
     """Of an open-loop plan, [max(H, 1), A]. With no rollout, the critic judges its one action."""
+    chex.assert_shape(plan, (max(len(noise), 1), None))
     if not len(noise):
         return model.value(s, plan[0])
     path = imagine(model, params, s, noise, jnp.pad(plan, ((0, 1), (0, 0))), lambda _, a: a)
@@ -21,26 +23,31 @@ def plan_return(model: Model, params: Params, s: Array, noise: Array, plan: Arra
 
 
 def policy_plan(
-    model: Model, params: Params, s: Array, noise: Array, bound: float, nudges: Array
+    model: Model, params: Params, s: Array, noise: Array, bound: float, action_noise: Array
 ) -> tuple[Array, Array]:
-    """The actions of a rollout of the policy with `nudges` added, and their return."""
+    """The actions of a rollout of the policy with `action_noise` added, and their return."""
     model = in_full_precision(model)  # the first of them may be the action that is taken
 
-    def steer(action: Array, nudge: Array) -> Array:
-        return (action + nudge).clip(-bound, bound)
+    def steer(action: Array, offset: Array) -> Array:
+        return (action + offset).clip(-bound, bound)
 
     if not len(noise):
-        plan = steer(model.policy(params, s), nudges)
+        plan = steer(model.policy(params, s), action_noise)
         return plan, model.value(s, plan[0])
-    path = imagine(model, params, s, noise, jnp.pad(nudges, ((0, 1), (0, 0))), steer)
+    path = imagine(model, params, s, noise, jnp.pad(action_noise, ((0, 1), (0, 0))), steer)
     return path.actions[:-1], imagined_return(model, path)
 
 
-def settle(action: Array, home: Array, value: Array, norm: Array | float) -> tuple[Array, Info]:
+def settle(
+    action: Array, base_action: Array, value: Array, norm: Array | float
+) -> tuple[Array, Info]:
     """The planned action, or the policy's where the plan is not finite."""
-    sound = jnp.isfinite(value + norm + action.sum())
-    action = jnp.where(sound, action, home)
-    return action, Info(value, jnp.float32(norm), distance(action, home), jnp.zeros(()), 1 - sound)
+    chex.assert_equal_shape([action, base_action])
+    finite = jnp.isfinite(value + norm + action.sum())
+    action = jnp.where(finite, action, base_action)
+    return action, Info(
+        value, jnp.float32(norm), distance(action, base_action), jnp.zeros(()), 1 - finite
+    )
 
 
 def ranked(returns: Array) -> Array:

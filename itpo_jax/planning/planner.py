@@ -75,7 +75,6 @@ class PlannerSpec(Generic[Own]):
     build: Callable[[Own, Problem], Planner]
     from_paper: tuple[str, ...] = ("H", "M")  # what --update=paper takes from the paper's table
     unguarded: Changes = dataclasses.field(default_factory=dict)  # what it switches off
-    with_critic: Changes = dataclasses.field(default_factory=dict)  # defaults under --critic
     learns: Learned[Any] | None = None
     agent: str | None = None  # the one in whose own model it plans
 

@@ -13,7 +13,7 @@ from itpo_jax.core.types import Array, Key, Params, tree_map
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Leap:
+class TrajectoryModel:
     """A model of whole trajectories.
 
     Attributes:
@@ -51,7 +51,7 @@ class Model:
     discount: float = 0.99
     noise_shape: tuple[int, ...] | None = None
     survival: Callable[[Array, Array, Array], Array] | None = None
-    leap: Leap | None = None
+    leap: TrajectoryModel | None = None
 
 
 def in_full_precision(model: Model) -> Model:
@@ -77,16 +77,23 @@ class Trajectory(struct.PyTreeNode):
     earned: Array  # [H + 1] the rewards that came from the dynamics; the last is 0
 
 
+def noise_shape_of(model: Model, state: Array) -> tuple[int, ...]:
+    """Returns the shape of the noise for one transition."""
+    return state.shape if model.noise_shape is None else model.noise_shape
+
+
 def draw_noise(model: Model, key: Key, state: Array, *, H: int, M: int) -> Array:
     """[M, H, *noise_shape]."""
-    shape = state.shape if model.noise_shape is None else model.noise_shape
-    return jax.random.normal(key, (M, H, *shape), state.dtype)
+    chex.assert_rank(state, 1)
+    return jax.random.normal(key, (M, H, *noise_shape_of(model, state)), state.dtype)
 
 
 def outcome(model: Model, s: Array, a: Array, noise: Array) -> tuple[Array, Array]:
     """The next state, and the reward that came with it."""
     found = model.dynamics(s, a, noise)
-    return found if isinstance(found, tuple) else (found, jnp.zeros_like(s[0]))
+    next_s, earned = found if isinstance(found, tuple) else (found, jnp.zeros_like(s[0]))
+    chex.assert_shape([next_s, earned], [s.shape, ()])
+    return next_s, earned
 
 
 def transition(
@@ -99,7 +106,7 @@ def transition(
     # A broken model must not pass for a fall: this NaN goes on to void the update.
     broken = (weight > 0) & ~jnp.isfinite(next_s).all()
     weight = jnp.where(broken, jnp.nan, weight * model.survival(s, a, next_s))
-    # The fallen stay at their last sound state. A zero weight alone would not keep a NaN
+    # A failed episode stays at its last state. A zero weight alone would not keep a NaN
     # beyond it out of the gradient.
     return jnp.where(weight > 0, next_s, s), earned, weight
 
@@ -120,6 +127,7 @@ def imagine(
     π(s_H) + controls[H]. With zero controls, this is the policy's own rollout.
     """
     chex.assert_rank([state, controls], [1, 2])
+    chex.assert_axis_dimension(controls, 0, len(noise) + 1)
     if model.leap and len(noise):
         return _in_passes(model, model.leap, params, state, noise, controls, steer)
 
@@ -137,7 +145,7 @@ def imagine(
 
 def _in_passes(
     model: Model,
-    leap: Leap,
+    leap: TrajectoryModel,
     params: Params,
     state: Array,
     noise: Array,
@@ -154,14 +162,15 @@ def _in_passes(
         actions = jnp.concatenate([first[None], steered, own[-1:] + controls[-1]])
     states = jnp.concatenate([state[None], later])
     steps = states[:-1], actions[:-1], later
-    lives = jax.vmap(model.survival)(*steps) if model.survival else jnp.ones_like(later[:, 0])
-    weights = jnp.pad(model.discount * lives, (1, 0), constant_values=1).cumprod()
+    survival = jax.vmap(model.survival)(*steps) if model.survival else jnp.ones_like(later[:, 0])
+    weights = jnp.pad(model.discount * survival, (1, 0), constant_values=1).cumprod()
     return Trajectory(states, actions, weights, jnp.pad(jax.vmap(leap.earned)(*steps), (0, 1)))
 
 
 def weighted_rewards(model: Model, path: Trajectory) -> Array:
     """[H]. Outside the scan, the reward model runs once, on all the steps together."""
     rewards = jax.vmap(model.reward)(path.states[:-1], path.actions[:-1])
+    chex.assert_equal_shape([rewards, path.weights[:-1], path.earned[:-1]])
     return path.weights[:-1] * (rewards + path.earned[:-1])
 
 
@@ -175,5 +184,6 @@ def imagined_return(model: Model, path: Trajectory, *, blend: bool = False) -> A
     counts = jnp.ones(H if blend and H else 1, path.weights.dtype).at[-1].set(2)
     earned = jnp.pad(weighted_rewards(model, path).cumsum(), (1, 0))[-len(counts) :]
     ends = jax.tree.map(lambda x: x[-len(counts) :], path)
-    returns = earned + ends.weights * jax.vmap(model.value)(ends.states, ends.actions)
-    return jnp.average(returns, weights=counts)
+    values = jax.vmap(model.value)(ends.states, ends.actions)
+    chex.assert_equal_shape([values, counts])
+    return jnp.average(earned + ends.weights * values, weights=counts)

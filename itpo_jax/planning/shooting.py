@@ -2,6 +2,7 @@
 
 import dataclasses
 
+import chex
 import jax
 
 from itpo_jax.core.info import Info
@@ -32,13 +33,18 @@ def shooting(
     require_sizes(H, 1, M)
 
     def step(key: Key, s: Array) -> tuple[Key, Array, Info]:
-        key, noise_key, nudge_key = jax.random.split(key, 3)
+        chex.assert_rank(s, 1)
+        key, noise_key, action_key = jax.random.split(key, 3)
         s = per_device(key, s)
-        home, noise = model.policy(params, s), draw_noise(model, noise_key, s, H=H, M=1)[0]
-        nudges = spread * jax.random.normal(nudge_key, (M, max(H, 1), *home.shape)).at[0].set(0)
-        plans, returns = jax.vmap(lambda n: policy_plan(model, params, s, noise, bound, n))(nudges)
+        base_action, noise = model.policy(params, s), draw_noise(model, noise_key, s, H=H, M=1)[0]
+        action_noise = spread * jax.random.normal(
+            action_key, (M, max(H, 1), *base_action.shape)
+        ).at[0].set(0)
+        plans, returns = jax.vmap(lambda n: policy_plan(model, params, s, noise, bound, n))(
+            action_noise
+        )
         best = ranked(returns).argmax()
-        return key, *settle(plans[best, 0], home, returns[best], 0.0)
+        return key, *settle(plans[best, 0], base_action, returns[best], 0.0)
 
     return Planner(lambda key: key, step)
 

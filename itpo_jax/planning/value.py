@@ -10,6 +10,7 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 import optax
@@ -28,7 +29,7 @@ from itpo_jax.planning.rollout import (
     imagined_return,
     weighted_rewards,
 )
-from itpo_jax.planning.trust_region import NO_LEASH, Guard, cautious, leashed
+from itpo_jax.planning.trust_region import MAX_RADIUS, near_base
 
 _VALUE_STEPS = 10  # imagined for each update
 _LAMBDA = 0.9
@@ -118,6 +119,9 @@ def lambda_returns(rewards: Array, values: Array, weights: Array, mix: float) ->
     `rewards` [H] come multiplied by their `weights` [H + 1]. `values` [H + 1] do not.
     """
 
+    chex.assert_rank([rewards, values, weights], 1)
+    chex.assert_equal_shape([rewards, values[1:], weights[1:]])
+
     def back(ahead: Array, now: tuple[Array, Array]) -> tuple[Array, Array]:
         reward, next_value = now
         total = reward + (1 - mix) * next_value + mix * ahead
@@ -153,7 +157,7 @@ def learner(
             states=states,
             returns=returns,
             policy=world.base,
-            radius=jnp.minimum(config.radius * variety, NO_LEASH),
+            radius=jnp.minimum(config.radius * variety, MAX_RADIUS),
         )
         ended = Chains(*map(jnp.zeros, [(count, s.shape[1]), (count, s.shape[1]), count]))
         optimizers = value_muon.init(weights.params), policy_muon.init(world.base)
@@ -176,11 +180,11 @@ def learner(
         world, weights = imagination(batch.frozen), state.weights
         restart_key, value_key, policy_key, pick_key = jax.random.split(key, 4)
         chains, fresh = restart(state.chains, batch.observations, world.starts, restart_key)
-        guard = Guard(anchor=config.anchor * world.cost_unit)
+        cloning = config.anchor * world.cost_unit
 
         def model_of(errors: Array, critic: ValueWeights) -> Model:
-            model = leashed(
-                cautious(world.model(errors), world.base, guard), world.base, weights.radius
+            model = near_base(
+                world.model(errors), world.base, radius=weights.radius, cloning=cloning
             )
             return dataclasses.replace(model, value=lambda s, a: predict(config, critic, s))
 
@@ -188,8 +192,8 @@ def learner(
             noise_key, action_key = jax.random.split(key)
             noise = draw_noise(model, noise_key, s, H=len(spread) - 1, M=1)[0]
             shape = len(spread), batch.actions.shape[1]
-            nudges = spread[:, None] * jax.random.normal(action_key, shape)
-            return imagine(model, params, s, noise, nudges, lambda a, n: (a + n).clip(-1, 1))
+            action_noise = spread[:, None] * jax.random.normal(action_key, shape)
+            return imagine(model, params, s, noise, action_noise, lambda a, n: (a + n).clip(-1, 1))
 
         def explore(s: Array, errors: Array, fresh: Array, key: Key) -> tuple[Trajectory, Array]:
             key, first_key = jax.random.split(key)
@@ -262,7 +266,7 @@ _SPARSE = {
 }
 RECIPE = Recipe(
     config=ValueConfig(),
-    published=lambda log: _SPARSE if log.sparse else {},
+    published=lambda facts: _SPARSE if facts.sparse else {},
     small={
         "steps": 1_000,
         "batch_size": 192,
@@ -271,5 +275,5 @@ RECIPE = Recipe(
         "polyak": 0.07,
     },
     mid={"polyak": 0.02},
-    for_log=lambda config, log: {"polyak": 0.1} if log.sparse else {},
+    for_data=lambda config, facts: {"polyak": 0.1} if facts.sparse else {},
 )

@@ -8,7 +8,6 @@ from itpo_jax.core.grouping import grouped
 from itpo_jax.evaluation.safety import MOST_DISAGREEMENT, MOST_ERROR
 from itpo_jax.run.record import open_run
 from itpo_jax.run.refinement import NAME, Refinement
-from itpo_jax.store import remote
 
 
 def _percent(share: float) -> str:
@@ -33,32 +32,34 @@ def describe_run(path: Path) -> str:
     if summary.errors:
         shares = ", ".join(f"{_percent(share)} after {n}" for n, share in summary.errors.items())
         lines.append(f"Held-out error over the state's change, by steps ahead: {shares}")
-    for sampler, verdict in summary.trust.items():
+    for sampler, check in summary.trust.items():
         lines.append(f"How far {sampler} can be trusted:")
-        if verdict.error is not None:
+        if check.error is not None:
             lines.append(
-                f"  held-out error: {_percent(verdict.error)} of a step's spread "
+                f"  held-out error: {_percent(check.error)} of a step's spread "
                 f"(limit {MOST_ERROR:.0%})"
             )
-        if verdict.gain is not None and verdict.gain_error is not None and verdict.disagreement:
-            gain, error = verdict.gain / scale, verdict.gain_error / scale
+        if check.gain is not None and check.gain_error is not None and check.disagreement:
+            gain, error = check.gain / scale, check.gain_error / scale
             digits = 1 if max(abs(gain), error) >= 1 else 3
             lines.append(
-                f"  played in the judge: a gain in return of {gain:+,.{digits}f} ± "
-                f"{error:,.{digits}f}, at up to {verdict.disagreement:.1f} times its "
-                f"members' usual disagreement (limit {MOST_DISAGREEMENT:g})"
+                f"  in the validation ensemble: a gain in return of {gain:+,.{digits}f} ± "
+                f"{error:,.{digits}f}, at up to {check.disagreement:.1f} times its "
+                f"median disagreement on the log (limit {MOST_DISAGREEMENT:g})"
             )
-        lines.append(f"  {verdict.describe()}")
+        lines.append(f"  {check.describe()}")
     if summary.paper_only:
-        lines.append(f"For Algorithm 1 alone, with no verdict: {', '.join(summary.paper_only)}")
-    return "\n".join([*lines, f"Run: {remote.shown(path)}"])
+        lines.append(
+            f"For Algorithm 1 alone, with no safety check: {', '.join(summary.paper_only)}"
+        )
+    return "\n".join([*lines, f"Run: {path}"])
 
 
 def describe_refinement(path: Path) -> str:
     """The real episodes that it played, by controller."""
     episodes = Refinement.read(path / NAME).episodes
-    lines = [f"{'Refits':>6}{'Leash':>8}{'Episodes':>10}{'Mean return':>14}"] * bool(episodes)
-    for (refits, leash), own in grouped(episodes, lambda x: (x.refits, x.leash)).items():
+    lines = [f"{'Refits':>6}{'Radius':>8}{'Episodes':>10}{'Mean return':>14}"] * bool(episodes)
+    for (refits, radius), own in grouped(episodes, lambda x: (x.refits, x.leash)).items():
         mean = sum(each.total_reward for each in own) / len(own)
-        lines.append(f"{refits:>6}{leash or 'base':>8}{len(own):>10}{mean:>14,.1f}")
+        lines.append(f"{refits:>6}{radius or 'base':>8}{len(own):>10}{mean:>14,.1f}")
     return "\n".join(lines or ["No episode was played."])

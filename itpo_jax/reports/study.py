@@ -15,7 +15,7 @@ from itpo_jax.evaluation.statistics import paired_gain
 from itpo_jax.reports.result import controller_name
 from itpo_jax.run.record import RunRecord
 from itpo_jax.run.settings import OWN
-from itpo_jax.store.metrics import Row, read_log
+from itpo_jax.store.metrics import Row, read_metrics
 from itpo_jax.world import SAMPLERS
 
 Asked = dict[str, Scalar | None]
@@ -145,15 +145,12 @@ def _asked(result: Result) -> Asked:
         asked |= {f"tuned {name}": value for name, value in trial.tuned.items()}
     else:
         asked = {**result.training.settings, **result.settings}
-        if asked.get("optimizer") == "sgd":  # earlier results know the default by its absence
-            del asked["optimizer"]
         if (trust := result.trust) and asked["update"] == "guarded":
             if asked["leash"] in (trust.leash, trust.radius):
                 asked["leash"] = None  # the verdict's, which differs from seed to seed
             if trust.refused and asked["verdict"]:
                 asked["warm_start"] = not asked["critic"]  # and so does its choice of a start
-    # Results from before the value learned in imagination are all of the critic.
-    asked["critic"] = result.settings.get("critic", True)
+    asked["critic"] = result.settings["critic"]
     environment, bounds = result.environment, result.training.action_bounds
     asked |= {"max_episode_steps": environment.max_episode_steps, "environment": environment.id}
     asked |= {f"environment {name}": str(value) for name, value in environment.kwargs.items()}
@@ -189,7 +186,8 @@ def _tell_runs_apart(members: Sequence[tuple[Asked, Result]]) -> None:
         firsts: list[Result] = []
         for asked, result in alike:
             number = next((i for i, x in enumerate(firsts) if _same_run(x, result)), len(firsts))
-            firsts[number:] = firsts[number:] or [result]
+            if number == len(firsts):
+                firsts.append(result)
             asked["run"] = number + 1 if number else None
 
 
@@ -255,7 +253,7 @@ def load_study(paths: Sequence[Path]) -> Study:
         if isinstance(r, Result) and not (r.trial and r.trial.tuning)
         for each in r.each_controller()
     ]
-    require(bool(results), "There are no results there. Run experiments.sweep or itpo_eval first.")
+    require(bool(results), "There are no results there. Run itpo sweep or itpo_eval first.")
     failures = [each for each in read.values() if isinstance(each, Failure)]
     if failures:
         warn(f"{len(failures)} trials failed and are missing from the tables.")
@@ -263,7 +261,7 @@ def load_study(paths: Sequence[Path]) -> Study:
     runs = {file.parent: RunRecord.read(file) for file in files if file.name == "run.json"}
     other = {folder for folder, run in runs.items() if run.fingerprint not in reported}
     cells = cells_of(results)
-    curves = {run: {x: read_log(run / x) for x in stages} for run in runs if run not in other}
+    curves = {run: {x: read_metrics(run / x) for x in stages} for run in runs if run not in other}
     return Study(
         cells=cells,
         curves={str(run): own for run, own in curves.items()},

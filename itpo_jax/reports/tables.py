@@ -127,7 +127,7 @@ def _latency(study: Study) -> Table:
     ]
     note = (
         "The controller's time per action, shared among the episodes that ran side by side, and "
-        "taken beside whatever else was running. For single actions, use experiments.benchmark."
+        "taken beside whatever else was running. For single actions, use itpo benchmark."
     )
     return Table(
         "Time per step", note, ["Data", "Agent", "Controller", "Base, ms", "Adapted, ms"], rows

@@ -2,7 +2,6 @@
 
 import csv
 import dataclasses
-import html
 import io
 import re
 from collections.abc import Callable, Sequence
@@ -95,16 +94,3 @@ def as_latex(table: Table) -> str:
         r"\end{longtable}",
     ]
     return "\n".join(lines) + "\n"
-
-
-def as_html(table: Table) -> str:
-    kinds = [' class="number"' * table.is_numeric(i) for i in range(len(table.header))]
-
-    def line(tag: str, cells: Sequence[str]) -> str:
-        pairs = zip(
-            kinds, (_marked(text, html.escape, "<b>", "</b>") for text in cells), strict=True
-        )
-        return f"<tr>{''.join(f'<{tag}{kind}>{text}</{tag}>' for kind, text in pairs)}</tr>"
-
-    head, body = line("th", table.header), "\n".join(line("td", row) for row in table.cells())
-    return f'<div class="wide"><table><thead>{head}</thead><tbody>\n{body}</tbody></table></div>'

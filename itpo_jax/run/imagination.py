@@ -1,4 +1,4 @@
-"""The ensemble as a `Model`: what the value is learned in, and planners and the judge build on."""
+"""Makes a pessimistic `Model` of a run's ensemble, for the value, the planners and validation."""
 
 import dataclasses
 from collections.abc import Callable
@@ -9,16 +9,17 @@ from flax import struct
 
 from itpo_jax.agents.parts import AgentWeights
 from itpo_jax.core.fit import FitConfig, Weights
-from itpo_jax.core.types import Array, Batch, Guess, Key
+from itpo_jax.core.types import Array, Batch, Key, ModelSample
 from itpo_jax.planning.rollout import Model
 from itpo_jax.planning.value import Imagination, ValueConfig, horizon
 from itpo_jax.run.record import Run
-from itpo_jax.world import ensemble, goal, survival
+from itpo_jax.world import ensemble, survival
 from itpo_jax.world.coverage import Coverage
 from itpo_jax.world.ensemble import Ensemble, EnsembleConfig, Prediction
+from itpo_jax.world.reward_kinds import DenseReward, SparseReward
 
-Survival = Callable[[Array, Array, Array], Array]
-Draw = Callable[[Prediction, Array, Array, Array], Array]  # and s, a and the noise: the next state
+Survival = Callable[[Array, Array, Array], Array]  # (s, a, s') -> the probability of going on
+Draw = Callable[[Prediction, Array, Array, Array], Array]  # (prediction, s, a, ε) -> s'
 
 
 class World(struct.PyTreeNode):
@@ -28,40 +29,36 @@ class World(struct.PyTreeNode):
 
 
 def survival_of(run: Run, learned: Weights | None) -> Survival | None:
-    """None where no episode ends by itself."""
+    """Returns the task's own rule or else the learned one. With neither, no episode ends."""
     if (healthy := run.task.healthy_range()) is not None:
-        return lambda s, a, after: jnp.all((healthy[0] < after) & (after < healthy[1])).astype(
-            s.dtype
-        )
+        low, high = healthy
+        return lambda s, a, next_s: jnp.all((low < next_s) & (next_s < high)).astype(s.dtype)
     if learned is None:
         return None
     config = run.settings.of("survival", FitConfig)
     # Fitted on few terminal rows, its slope is mostly noise, which the value's size would magnify.
-    return lambda s, a, after: jax.lax.stop_gradient(survival.predict(config, learned, s, a))
+    return lambda s, a, next_s: jax.lax.stop_gradient(survival.predict(config, learned, s, a))
 
 
-def _near_logged_ends(lives: Survival, coverage: Coverage) -> Survival:
-    """Off the log, the learned rule can see a goal anywhere, and the judge shares that rule."""
+def _near_logged_ends(survives: Survival, coverage: Coverage) -> Survival:
+    """Believes in a goal only near a logged one, since elsewhere the learned rule sees anything."""
 
-    def goes_on(s: Array, a: Array, after: Array) -> Array:
+    def goes_on(s: Array, a: Array, next_s: Array) -> Array:
         believed = coverage.ends_are_falls | coverage.is_near(coverage.ends, s)
-        return jnp.where(believed, lives(s, a, after), 1)
+        return jnp.where(believed, survives(s, a, next_s), 1)
 
     return goes_on
 
 
-def gaussian(found: Prediction, s: Array, a: Array, noise: Array) -> Array:
-    return found.next_state + found.spread * noise
+def gaussian(prediction: Prediction, s: Array, a: Array, noise: Array) -> Array:
+    """Draws the next state from the ensemble's own Gaussian."""
+    return prediction.next_state + prediction.spread * noise
 
 
-def is_sparse(run: Run) -> bool:
-    return run.settings.of("value", ValueConfig).sparse
-
-
-def cost_unit(run: Run, weights: Ensemble) -> Array:
-    """Of the penalty, the anchor and a fall."""
-    steps = horizon(run.settings.discount)
-    return goal.worth(weights, steps) / steps if is_sparse(run) else weights.coverage.reward_std
+def rewards_of(run: Run, weights: Ensemble) -> DenseReward:
+    """Returns the run's kind of reward, dense or sparse."""
+    kind = SparseReward if run.settings.of("value", ValueConfig).sparse else DenseReward
+    return kind(weights, horizon(run.settings.discount))
 
 
 def ensemble_model(
@@ -70,46 +67,49 @@ def ensemble_model(
     *,
     stage: str = "ensemble",
     penalty: float = 0.0,
-    fall_cost: float = 0.0,
-    errors: Array | None = None,
+    failure_cost: float = 0.0,
+    perturbation: Array | None = None,
     ends: bool = True,
     draw: Draw = gaussian,
 ) -> Model:
-    """It earns r - penalty·u, with u the members' disagreement. Its value is 0.
+    """Returns a model that earns r - penalty·u, where u is the members' disagreement.
 
-    An episode also ends where it leaves the log's range. That costs what a fall does, and the worst
-    logged reward from then on if that is negative, so that leaving never pays.
+    Its value is 0. An episode also ends where it leaves the data. That costs what a failure does,
+    and the worst logged reward from then on if that is negative, so that leaving never pays.
 
-    `errors` [S] makes it one of the many worlds that the log allows: each column of the state is
-    off by so many times the members' disagreement.
+    Args:
+      run: gives the settings, the policy and the task's rule for failures.
+      world: the weights.
+      stage: the ensemble's name among the run's stages.
+      penalty: the cost of a step at the log's median disagreement.
+      failure_cost: the cost of a failure, for each step of the discount's horizon.
+      perturbation: [S]. Each column of the next state is off by so many times the members'
+        disagreement, which makes this one of the many models that the log allows.
+      ends: with False, no episode ends.
+      draw: gives the next state.
     """
     config, coverage = run.settings.of(stage, EnsembleConfig), world.ensemble.coverage
-    lives, steps = survival_of(run, world.survival), horizon(run.settings.discount)
-    sparse, unit = is_sparse(run), cost_unit(run, world.ensemble)
-    fall = fall_cost * steps * unit
-    leaving = fall + steps * jnp.maximum(-coverage.lowest_reward, 0)
-    if lives and world.survival is not None:
-        fall *= coverage.ends_are_falls
-        lives = _near_logged_ends(lives, coverage)
-
-    def covered(s: Array) -> Array:
-        # No row says that a wall is solid, so both ensembles would let a policy walk through it.
-        inside = coverage.holds(s)
-        return inside & coverage.is_near(coverage.kept, s) if sparse else inside
+    survives, rewards = survival_of(run, world.survival), rewards_of(run, world.ensemble)
+    unit = rewards.cost_unit()
+    failing = failure_cost * rewards.horizon * unit
+    leaving = failing + rewards.horizon * jnp.maximum(-coverage.lowest_reward, 0)
+    if survives and world.survival is not None:
+        failing *= coverage.ends_are_falls
+        survives = _near_logged_ends(survives, coverage)
 
     def goes_on(s: Array, a: Array, next_s: Array) -> Array:
-        return covered(next_s) * (lives(s, a, next_s) if lives else jnp.ones((), s.dtype))
+        alive = survives(s, a, next_s) if survives else jnp.ones((), s.dtype)
+        return rewards.is_covered(next_s) * alive
 
     def dynamics(s: Array, a: Array, noise: Array) -> tuple[Array, Array]:
-        found = ensemble.predict(config, world.ensemble, s, a)
-        next_s = draw(found, s, a, noise)
-        if errors is not None:
-            next_s += errors * found.apart
-        alive = lives(s, a, next_s) if lives else 1.0
-        reward = goal.reward(world.ensemble, alive) if sparse else found.reward
-        reward -= penalty * unit * found.disagreement
+        prediction = ensemble.predict(config, world.ensemble, s, a)
+        next_s = draw(prediction, s, a, noise)
+        if perturbation is not None:
+            next_s += perturbation * prediction.half_difference
+        alive = survives(s, a, next_s) if survives else 1.0
+        reward = rewards.reward(prediction, alive) - penalty * unit * prediction.disagreement
         if ends:
-            reward -= (1 - alive) * fall + alive * ~covered(next_s) * leaving
+            reward -= (1 - alive) * failing + alive * ~rewards.is_covered(next_s) * leaving
         return next_s, reward
 
     return Model(
@@ -125,24 +125,32 @@ def ensemble_model(
 
 
 def imagination(run: Run, frozen: tuple[World, Array]) -> Imagination:
+    """Returns what the value is learned in, from the other stages' weights and first states."""
     (world, starts), config = frozen, run.settings.of("value", ValueConfig)
 
-    def model(errors: Array) -> Model:
+    def model(perturbation: Array) -> Model:
         return ensemble_model(
-            run, world, penalty=config.penalty, fall_cost=config.fall_cost, errors=errors
+            run,
+            world,
+            penalty=config.penalty,
+            failure_cost=config.fall_cost,
+            perturbation=perturbation,
         )
 
-    members, steps = world.ensemble, horizon(run.settings.discount)
-    goals = world.survival is not None and ~members.coverage.ends_are_falls
-    scales = goal.value_scales(members, steps) if config.sparse else None
-    return Imagination(model, world.agent.actor, starts, cost_unit(run, members), goals, scales)
+    rewards = rewards_of(run, world.ensemble)
+    goals = world.survival is not None and ~world.ensemble.coverage.ends_are_falls
+    return Imagination(
+        model, world.agent.actor, starts, rewards.cost_unit(), goals, rewards.value_scales()
+    )
 
 
-def _gap(found: Prediction) -> Array:
-    return jnp.sqrt(jnp.square(found.apart).sum(-1))
+def _gap(prediction: Prediction) -> Array:
+    return jnp.sqrt(jnp.square(prediction.half_difference).sum(-1))
 
 
 def largest_gap(config: EnsembleConfig, weights: Ensemble, rows: Batch) -> Array:
+    """Returns how far the members' predictions are from their mean, at most, on these rows."""
+
     def one(row: Batch) -> Array:
         return _gap(ensemble.predict(config, weights, row.observations, row.actions))
 
@@ -150,15 +158,16 @@ def largest_gap(config: EnsembleConfig, weights: Ensemble, rows: Batch) -> Array
     return gaps.max()
 
 
-def guess(
+def model_sample(
     run: Run, members: Ensemble, ends: Weights | None, gap: Array, s: Array, a: Array, key: Key
-) -> Guess:
-    """For an agent that learns in the ensemble. Each row is drawn from one of the members."""
-    found = ensemble.predict(run.settings.of("ensemble", EnsembleConfig), members, s, a)
+) -> ModelSample:
+    """Draws each row's outcome from one of the members, for an agent that learns in the model."""
+    prediction = ensemble.predict(run.settings.of("ensemble", EnsembleConfig), members, s, a)
     member_key, noise_key = jax.random.split(key)
     side = jax.random.rademacher(member_key, (len(s), 1), s.dtype)
-    next_s = gaussian(found, s, a, jax.random.normal(noise_key, s.shape)) + side * found.apart
-    lives = survival_of(run, ends)
-    continues = jax.vmap(lives)(s, a, next_s) if lives else jnp.ones_like(found.reward)
-    spread = jnp.linalg.norm(found.spread, axis=-1)
-    return Guess(next_s, found.reward, continues, spread, _gap(found) / gap)
+    noise = jax.random.normal(noise_key, s.shape)
+    next_s = gaussian(prediction, s, a, noise) + side * prediction.half_difference
+    survives = survival_of(run, ends)
+    continues = jax.vmap(survives)(s, a, next_s) if survives else jnp.ones_like(prediction.reward)
+    spread = jnp.linalg.norm(prediction.spread, axis=-1)
+    return ModelSample(next_s, prediction.reward, continues, spread, _gap(prediction) / gap)

@@ -1,7 +1,6 @@
 """A user's own policy in a run: importing it, checking it, and knowing it again."""
 
 import dataclasses
-import hashlib
 from typing import Any
 
 import jax
@@ -9,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from itpo_jax.agents.own import Policy
+from itpo_jax.core.digests import digest
 from itpo_jax.core.errors import ItpoError, require, warn
 from itpo_jax.core.types import Array
 from itpo_jax.data.actors import as_actor
@@ -65,7 +65,7 @@ def on_states(policy: Policy, spaces: Spaces) -> Policy:
 
 def _digest(policy: Policy) -> str:
     arrays = jax.tree.leaves((policy.params, getattr(policy, "fixed", None)))
-    return hashlib.sha256(b"".join(np.float32(x).tobytes() for x in arrays)).hexdigest()[:16]
+    return digest(np.float32(x).tobytes() for x in arrays)
 
 
 def _outputs(policy: Policy, observation: Any) -> np.ndarray:

@@ -3,7 +3,7 @@
 import jax
 
 from itpo_jax.core.errors import require, require_choice
-from itpo_jax.core.recipe import Log
+from itpo_jax.core.recipe import DatasetFacts
 from itpo_jax.core.settings import Changes, Scalar, check_counts, flatten, override
 from itpo_jax.run.settings import RECIPES, Settings, concerns
 
@@ -25,7 +25,7 @@ def default_preset() -> str:
 
 
 def _stage(
-    name: str, preset: str, log: Log, steps: int | None, paper_only: bool
+    name: str, preset: str, facts: DatasetFacts, steps: int | None, paper_only: bool
 ) -> dict[str, Scalar]:
     recipe = RECIPES[name]
     known = flatten(recipe.config)
@@ -33,7 +33,7 @@ def _stage(
     def own(changes: Changes) -> dict[str, Scalar]:
         return {key: value for key, value in changes.items() if key in known}
 
-    chosen = dict(recipe.published(log))
+    chosen = dict(recipe.published(facts))
     if preset != "paper":
         chosen |= own(_SMALL) | dict(recipe.small) | dict(recipe.alone if paper_only else {})
     if preset == "smoke":
@@ -43,8 +43,8 @@ def _stage(
     if preset in ("mid", "small"):
         config = override(recipe.config, own(chosen))
         # On a few thousand rows, a longer run only overfits.
-        chosen["steps"] = min(config.steps, max(log.rows // 2, 2_000))
-        chosen |= recipe.for_log(config, log)
+        chosen["steps"] = min(config.steps, max(facts.rows // 2, 2_000))
+        chosen |= recipe.for_data(config, facts)
     if steps is not None:
         chosen["steps"] = steps
     return {f"{name}.{key}" if key in known else key: value for key, value in chosen.items()}
@@ -52,7 +52,7 @@ def _stage(
 
 def settings_for(
     preset: str,
-    log: Log,
+    facts: DatasetFacts,
     *,
     agent: str = "rebrac",
     steps: int | None = None,
@@ -70,7 +70,7 @@ def settings_for(
     chosen: dict[str, Scalar] = {}
     for name in RECIPES:
         if concerns(name, agent):
-            chosen |= _stage(name, preset, log, steps, paper_only)
+            chosen |= _stage(name, preset, facts, steps, paper_only)
     settings = override(Settings(), {**chosen, **(changes or {})})
     for config in settings.stages.values():
         config.check()

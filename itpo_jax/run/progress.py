@@ -1,13 +1,15 @@
 """What a run has finished. That is never remembered, but derived from what each part rests on."""
 
 import dataclasses
+from collections.abc import Collection
 
 from itpo_jax.run.provenance import read_inputs, write_inputs
 from itpo_jax.run.record import Run
-from itpo_jax.run.stages import controller_stages, judged_stages, stages_of
-from itpo_jax.run.summary import Verdict
+from itpo_jax.run.stages import checked_stages, critic_stages, stages_of, wanted_stages
+from itpo_jax.run.summary import SafetyCheck
 from itpo_jax.store import checkpoints
 from itpo_jax.store.files import remove
+from itpo_jax.world import SAMPLERS
 
 
 def _fits_its_inputs(run: Run, stage: str) -> bool:
@@ -33,31 +35,31 @@ def require_undamaged(run: Run) -> None:
             [
                 x
                 for x in trained
-                if not checkpoints.is_sealed(run.path / x / "checkpoints", run.steps(x))
+                if not checkpoints.has_checksum(run.path / x / "checkpoints", run.steps(x))
             ]
         )
 
 
-def can_be_judged(run: Run, sampler: str) -> bool:
-    return all(is_trained(run, each) for each in judged_stages(run, sampler))
+def can_be_checked(run: Run, sampler: str) -> bool:
+    return all(is_trained(run, each) for each in checked_stages(run, sampler))
 
 
 def can_run_algorithm_1(run: Run, sampler: str) -> bool:
-    return all(is_trained(run, each) for each in controller_stages(run, sampler, critic=True))
+    return all(is_trained(run, each) for each in critic_stages(run, sampler))
 
 
-def _rests_on(run: Run, sampler: str, verdict: Verdict) -> list[str]:
-    return judged_stages(run, sampler, critic=verdict.of_critic)
+def _rests_on(run: Run, sampler: str, check: SafetyCheck) -> list[str]:
+    return (critic_stages if check.is_outdated else checked_stages)(run, sampler)
 
 
-def standing_verdicts(run: Run) -> dict[str, Verdict]:
+def current_checks(run: Run) -> dict[str, SafetyCheck]:
     """Those that judged the weights which the run has now."""
     stored = run.summary().trust if (run.path / "summary.json").exists() else {}
     return {
-        sampler: verdict
-        for sampler, verdict in stored.items()
-        if all(is_trained(run, each) for each in _rests_on(run, sampler, verdict))
-        and verdict.rests_on in (None, run.digests(_rests_on(run, sampler, verdict)))
+        sampler: check
+        for sampler, check in stored.items()
+        if all(is_trained(run, each) for each in _rests_on(run, sampler, check))
+        and check.rests_on in (None, run.digests(_rests_on(run, sampler, check)))
     }
 
 
@@ -66,11 +68,7 @@ def begin(run: Run, stage: str) -> None:
     if (path := run.path / "summary.json").exists():
         summary = run.summary()
         kept = {k: v for k, v in summary.trust.items() if stage not in _rests_on(run, k, v)}
-        alone = [
-            name
-            for name in summary.paper_only
-            if stage not in controller_stages(run, name, critic=True)
-        ]
+        alone = [name for name in summary.paper_only if stage not in critic_stages(run, name)]
         if kept or alone:
             dataclasses.replace(summary, trust=kept, paper_only=alone).write(path)
         else:
@@ -83,3 +81,14 @@ def begin(run: Run, stage: str) -> None:
         checkpoints.discard(run.path / stage / "checkpoints")
     if needs := stages_of(run)[stage].needs:
         write_inputs(run.path / stage, run.digests(needs))
+
+
+def is_finished(run: Run, parts: Collection[str], paper_only: bool = False) -> bool:
+    """Returns whether training for these samplers and planners would have nothing left to do."""
+    if not (run.path / "summary.json").exists():
+        return False
+    done = run.summary().paper_only if paper_only else []
+    checks = current_checks(run).items()
+    done += [name for name, check in checks if paper_only or not check.is_outdated]
+    stages = wanted_stages(run, parts, paper_only)
+    return SAMPLERS.keys() & parts <= {*done} and all(is_trained(run, name) for name in stages)

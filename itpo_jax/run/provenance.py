@@ -16,6 +16,6 @@ def write_inputs(stage: Path, digests: dict[str, str]) -> None:
 
 
 def read_inputs(stage: Path) -> dict[str, str] | None:
-    """None for a stage from before these were kept."""
+    """Returns the digests, or None if the stage has no record of them."""
     path = stage / "inputs.json"
     return _Inputs.read(path).rests_on if path.exists() else None

@@ -12,6 +12,7 @@ import numpy as np
 
 from itpo_jax.agents import AGENTS, own
 from itpo_jax.agents.parts import Agent, holding
+from itpo_jax.core import archives
 from itpo_jax.core.errors import require, require_choice
 from itpo_jax.core.programs import once
 from itpo_jax.core.settings import Scalar, flatten, override
@@ -23,9 +24,10 @@ from itpo_jax.envs.tasks import Task
 from itpo_jax.run import policies
 from itpo_jax.run.settings import OPTIONAL, OWN, Settings, concerns
 from itpo_jax.run.summary import Summary
-from itpo_jax.store import checkpoints, remote
+from itpo_jax.store import checkpoints
 from itpo_jax.store.files import Record, replacing
 from itpo_jax.store.folders import ROOT, differences, require_same
+from itpo_jax.store.location import Location
 from itpo_jax.store.versions import versions
 
 
@@ -51,7 +53,8 @@ class _Identity:
     seed: int
     agent_name: str
     policy: policies.PolicyRecord | None = None  # of a user's own, for the agent `own`
-    edition: int = 1  # of the presets
+    learns_ends: bool  # it has a survival stage: its data has terminal rows, and its task no rule
+    named: tuple[str, ...] = ()  # the settings that a command gave, in place of the preset's
     lineage: Lineage | None = None
 
 
@@ -59,7 +62,7 @@ class _Identity:
 class RunRecord(_Identity, Record):
     """run.json. It holds no path, so the folder can be moved. Its version is the whole folder's."""
 
-    FORMAT: ClassVar[int] = 2  # version 1 has no coordinates, and its networks read observations
+    KIND: ClassVar[str] = "run"
 
     settings: dict[str, Scalar]
     versions: dict[str, str]
@@ -71,7 +74,7 @@ def _identity(source: _Identity) -> dict[str, Any]:
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Run(_Identity):
-    path: Path
+    path: Location
     settings: Settings
     unset: frozenset[str] = frozenset()  # stages whose settings are still open
     given: own.Policy | dict[str, np.ndarray] | None = None  # a user's policy, or its file's arrays
@@ -99,8 +102,8 @@ class Run(_Identity):
         return holding(agent, tuple(dict(spaces.fixed_actions)))
 
     @property
-    def trains_agent(self) -> bool:
-        return not (self.policy and (self.policy.has_critic or not self.steps(OWN)))
+    def has_critic(self) -> bool:
+        return not self.policy or self.policy.has_critic or self.has(OWN)
 
     def steps(self, stage: str) -> int:
         return self.settings.stages[stage].steps
@@ -128,7 +131,7 @@ class Run(_Identity):
             k: v for x in self.summary().trust.values() for k, v in (x.rests_on or {}).items()
         }
         for name in recorded.keys() & stages:
-            folder = remote.shown(self.path / name)
+            folder = self.path / name
             require(
                 self.digests([name]).get(name) == recorded[name],
                 f"The run is damaged: the weights in {folder} are missing, or are not those that "
@@ -144,11 +147,14 @@ class Run(_Identity):
         return Summary.read(self.path / "summary.json")
 
     def record(self) -> RunRecord:
-        settings = {k: v for k, v in _set(self, self).items() if concerns(k, self.agent_name)}
+        settings = {
+            k: v for k, v in fixed_settings(self, self).items() if concerns(k, self.agent_name)
+        }
         return RunRecord(**_identity(self), settings=settings, versions=versions())
 
 
-def _set(run: Run, like: Run) -> dict[str, Scalar]:
+def fixed_settings(run: Run, like: Run) -> dict[str, Scalar]:
+    """Returns the run's settings, less those of the stages that are still open in `like`."""
     flat = flatten(run.settings)
     return {name: x for name, x in flat.items() if name.partition(".")[0] not in like.unset}
 
@@ -175,7 +181,7 @@ def mismatch(stored: Run, asked: Run) -> list[str]:
             "seed": each.seed,
             "agent": each.agent_name,
             "policy": each.policy and (each.policy.digest, each.policy.has_critic),
-            **_set(each, stored),
+            **fixed_settings(each, stored),
         }
 
     return differences(identity(stored), identity(asked))
@@ -186,21 +192,24 @@ def start_or_resume(run: Run) -> None:
         run.record().write(run.path / "run.json")
     stored = open_run(run.path)
     require_same(run.path, mismatch(stored, run))
-    record, settings = RunRecord.read(run.path / "run.json"), run.record().settings
-    if record.settings != settings:
-        dataclasses.replace(record, settings=settings).write(run.path / "run.json")
+    record, now = RunRecord.read(run.path / "run.json"), run.record()
+    record_now = dataclasses.replace(
+        record, settings=now.settings, learns_ends=now.learns_ends, named=now.named
+    )
+    if record_now != record:
+        record_now.write(run.path / "run.json")
     if isinstance(run.given, dict) and not (run.path / "policy.npz").exists():
         with replacing(run.path / "policy.npz") as file:
-            np.savez(file, allow_pickle=False, **run.given)
+            archives.write(file, run.given)
     elif isinstance(run.given, own.Policy) and stored.policy:
         policies.require_same_policy(stored.policy, run.given)
 
 
 def open_run(name: Name, policy: own.Policy | None = None) -> Run:
-    path = remote.pull(remote.locate(name))
+    path = Location.of(name).fetch()
     require(
         (path / "run.json").is_file(),
-        f"There is no run at {name}. Check --run_dir, or train one: python -m experiments.train.",
+        f"There is no run at {name}. Check --run_dir, or train one: itpo train.",
     )
     stored = RunRecord.read(path / "run.json")
     require(
@@ -209,7 +218,7 @@ def open_run(name: Name, policy: own.Policy | None = None) -> Run:
     )
     require_choice("The run's agent", stored.agent_name, [*AGENTS, OWN])
     settings = override(Settings(), stored.settings)
-    # Those that came after the release which stored it, and optional ones that were never begun.
+    # A stage's settings are open if the run stores none, or if it is optional and never began.
     unset = frozenset(name for name in settings.stages if f"{name}.steps" not in stored.settings)
     unset |= {name for name in OPTIONAL if not (path / name).exists()}
     return Run(**_identity(stored), path=path, settings=settings, unset=unset, given=policy)
@@ -220,7 +229,7 @@ def newest_finished() -> Path:
     summaries = sorted(ROOT.glob("*/summary.json"), key=lambda path: path.stat().st_mtime)
     require(
         bool(summaries),
-        f"There is no finished run under {ROOT}/. Train one (python -m experiments.train), "
+        f"There is no finished run under {ROOT}/. Train one (itpo train), "
         "or name its folder with --run_dir.",
     )
     return summaries[-1].parent

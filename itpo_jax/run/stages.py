@@ -1,36 +1,22 @@
-"""A run's stages, each with what it needs. Order, reuse and loading all follow from that."""
+"""Declares a run's stages and what each needs. Order, reuse and loading all follow from that."""
 
 import dataclasses
 import functools
-import zlib
-from collections.abc import Callable, Sequence
-from typing import Any, Literal, cast
-
-import jax
-import numpy as np
+from collections.abc import Callable, Collection
+from typing import Any, Literal
 
 from itpo_jax.agents import AGENTS
-from itpo_jax.agents.parts import Agent, AgentWeights
-from itpo_jax.control.settings import Choices
-from itpo_jax.core.errors import require
-from itpo_jax.core.fit import FitState, Weights
 from itpo_jax.core.programs import once, shared
 from itpo_jax.core.settings import flatten
-from itpo_jax.core.types import Array, Batch, Learner
-from itpo_jax.data.batches import first_states, held_out_rows
-from itpo_jax.data.dataset import Dataset
+from itpo_jax.core.types import Learner
 from itpo_jax.planning import LEARNED, value
 from itpo_jax.planning.value import ValueConfig, ValueState
-from itpo_jax.run.imagination import World, guess, imagination, largest_gap
+from itpo_jax.run.imagination import imagination
 from itpo_jax.run.record import Run
-from itpo_jax.store import checkpoints
-from itpo_jax.training.driver import Member
 from itpo_jax.world import SAMPLERS, ensemble, reward, survival
-from itpo_jax.world.ensemble import Ensemble, EnsembleConfig, EnsembleState, Prediction
-from itpo_jax.world.sampler import Likelihood, is_residual
+from itpo_jax.world.sampler import is_residual
 
 _REWARDS = ("reward_scale", "reward_shift")
-_FIRST_STATES = 256
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -41,39 +27,31 @@ class Stage:
     reads: tuple[str, ...] = ()  # the run's settings that it reads, beside its own
     needs: tuple[str, ...] = ()  # the stages whose weights it reads
     reads_policy: bool = False  # which may be a user's own, and no stage
-    # Adds to the rows what those weights say of each, or the weights themselves.
-    prepare: Callable[[Dataset, Batch], Batch] = lambda data, rows: rows
 
 
 def stages_of(run: Run) -> dict[str, Stage]:
-    """All that the run can have, each after those that it needs."""
-    settings = run.settings
+    """Returns all the stages that the run can have, each after those that it needs."""
+
+    def fitted(name: str, learner: Callable[..., Learner[Any]], *reads: str) -> Stage:
+        make = functools.partial(once, learner, run.settings.stages[name])
+        return Stage(name=name, learner=make, rows="training", reads=reads)
+
     agent = _agent_stage(run)
+    models = [
+        fitted("reward", reward.learner, *_REWARDS),
+        fitted("survival", survival.learner),
+        fitted("ensemble", ensemble.learner, *_REWARDS),
+        fitted("judge", ensemble.learner, *_REWARDS),  # the validation ensemble
+    ]
     stages = [
-        *[agent] * (not agent.needs),
-        Stage(
-            name="reward",
-            learner=lambda: once(reward.learner, settings.stages["reward"]),
-            rows="training",
-            reads=_REWARDS,
-        ),
-        Stage(
-            name="survival",
-            learner=lambda: once(survival.learner, settings.stages["survival"]),
-            rows="training",
-        ),
-        *(_ensemble_stage(run, name) for name in ("ensemble", "judge")),
-        *[agent] * bool(agent.needs),
+        *([*models, agent] if agent.needs else [agent, *models]),
         Stage(
             name="value",
             learner=lambda: shared(("value", run.program), lambda: _value_learner(run)),
             rows="all",
             reads=("discount",),
-            needs=(*_policy_stages(run), "ensemble", *_survival_stages(run)),
+            needs=(*_policy_stages(run), *_world_stages(run)),
             reads_policy=True,
-            prepare=lambda data, rows: rows.replace(
-                frozen=(load_world(run), first_states(data, _FIRST_STATES, run.seed))
-            ),
         ),
         *(_sampler_stage(run, name) for name in SAMPLERS),
         *(_planner_stage(run, name) for name in LEARNED),
@@ -81,53 +59,29 @@ def stages_of(run: Run) -> dict[str, Stage]:
     return {stage.name: stage for stage in stages}
 
 
-def _policy_stages(run: Run) -> list[str]:
-    """A user's own policy is no stage: its stage is only the fitted critic."""
-    return [] if run.policy else [run.agent_name]
+def _policy_stages(run: Run) -> tuple[str, ...]:
+    """Returns the agent's stage. A user's own policy has none: its stage is only a critic."""
+    return () if run.policy else (run.agent_name,)
 
 
-def _survival_stages(run: Run) -> list[str]:
-    return ["survival"] * (run.path / "survival").exists()
+def _world_stages(run: Run) -> tuple[str, ...]:
+    return ("ensemble", "survival") if run.learns_ends else ("ensemble",)
+
+
+def _residual_stages(run: Run, sampler: str) -> tuple[str, ...]:
+    return ("ensemble",) if is_residual(run.settings.stages[sampler]) else ()
 
 
 def _agent_stage(run: Run) -> Stage:
     # A refined run keeps its first base policy, although its ensemble is fitted anew.
     imagines = not run.policy and not run.lineage and AGENTS[run.agent_name].imagines
-
-    def with_model(data: Dataset, rows: Batch) -> Batch:
-        members, config = ensemble_weights(run), run.settings.stages["ensemble"]
-        gap = jax.jit(largest_gap, static_argnums=0)(config, members, rows)
-        model = shared(("guess", run.program), lambda: functools.partial(guess, run))
-        return rows.replace(
-            frozen=jax.tree_util.Partial(model, members, survival_weights(run), gap)
-        )
-
     return Stage(
         name=run.agent_name,
         learner=lambda: run.agent.learner,
         rows="all",
         reads=(*_REWARDS, "discount"),
-        needs=("ensemble", *_survival_stages(run)) * imagines,
+        needs=_world_stages(run) if imagines else (),
         reads_policy=True,
-        prepare=with_model if imagines else lambda data, rows: rows,
-    )
-
-
-def _planner_stage(run: Run, name: str) -> Stage:
-    learned, config = LEARNED[name], run.settings.stages[name]
-    return Stage(
-        name=name,
-        learner=lambda: once(learned.learner, config),
-        rows="all",
-        reads=_REWARDS,
-        prepare=lambda data, rows: learned.prepare(config, rows),
-    )
-
-
-def _ensemble_stage(run: Run, name: str) -> Stage:
-    config = run.settings.stages[name]
-    return Stage(
-        name=name, learner=lambda: once(ensemble.learner, config), rows="training", reads=_REWARDS
     )
 
 
@@ -138,93 +92,59 @@ def _value_learner(run: Run) -> Learner[ValueState]:
 
 def _sampler_stage(run: Run, name: str) -> Stage:
     spec, config = SAMPLERS[name], run.settings.stages[name]
-    tilt, residual = spec.tilt(config), is_residual(config)
-
-    def prepare(data: Dataset, rows: Batch) -> Batch:
-        if residual:
-            own = run.settings.stages["ensemble"]
-            found = _ensemble_on_rows(own, ensemble_weights(run), rows)
-            rows = rows.replace(expected=found.next_state, spread=found.spread)
-        return rows.replace(log_policy=tilt and tilt(_likelihood(run, rows)))
-
+    tilted = spec.tilt(config) is not None
     return Stage(
         name=name,
         learner=lambda: once(spec.learner, config, run.spaces.state_size),
         rows="with a successor",
-        needs=(*_policy_stages(run) * bool(tilt), *["ensemble"] * residual),
-        reads_policy=bool(tilt),
-        prepare=prepare,
+        needs=(*(_policy_stages(run) if tilted else ()), *_residual_stages(run, name)),
+        reads_policy=tilted,
     )
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _ensemble_on_rows(config: EnsembleConfig, weights: Ensemble, rows: Batch) -> Any:
-    def one(row: Batch) -> Prediction:
-        return ensemble.predict(config, weights, row.observations, row.actions)
-
-    return jax.lax.map(one, rows, batch_size=4096)
+def _planner_stage(run: Run, name: str) -> Stage:
+    make = functools.partial(once, LEARNED[name].learner, run.settings.stages[name])
+    return Stage(name=name, learner=make, rows="all", reads=_REWARDS)
 
 
-def _likelihood(run: Run, rows: Batch) -> Likelihood:
-    return Likelihood(rows.actions, *_policy_on_rows(run.agent, policy_weights(run), rows))
+def value_stages(run: Run, sampler: str) -> list[str]:
+    """Returns the stages that a controller reads if it plans with the value V."""
+    return [*_policy_stages(run), *_world_stages(run), "value", sampler]
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _policy_on_rows(agent: Agent[Any], weights: AgentWeights, rows: Batch) -> Any:
-    def one(row: Batch) -> tuple[Array, Array | None]:
-        s, density = row.observations, agent.log_likelihood
-        return agent.policy(weights, s), density(weights, s, row.actions) if density else None
-
-    return jax.lax.map(one, rows, batch_size=4096)
+def critic_stages(run: Run, sampler: str) -> list[str]:
+    """Returns the stages that it reads if it plans with the critic, as Algorithm 1 does."""
+    agent = [] if run.policy and run.policy.has_critic else [run.agent_name]
+    return [*agent, "reward", *_residual_stages(run, sampler), sampler]
 
 
-def wanted_stages(
-    run: Run, data: Dataset, parts: Sequence[str], paper_only: bool = False
-) -> list[Stage]:
-    """Those that a run with these samplers and planners trains, in order."""
-    stages, unwanted = stages_of(run), {*SAMPLERS, *LEARNED} - set(parts)
-    if paper_only:
-        unwanted |= {"judge", "value"}
-        if not stages[run.agent_name].needs:
-            unwanted.add("survival")
-        if not any("ensemble" in stages[name].needs for name in stages.keys() - unwanted):
-            unwanted.add("ensemble")
-    if not run.trains_agent:
-        unwanted.add(run.agent_name)
-    if not data.terminals.any() or run.task.healthy_range() is not None:
-        unwanted.add("survival")
-    return [stage for name, stage in stages.items() if name not in unwanted]
+def checked_stages(run: Run, sampler: str) -> list[str]:
+    """Returns the stages on which a safety check rests."""
+    return [*value_stages(run, sampler), "judge"]
 
 
-def controller_stages(run: Run, sampler: str, *, critic: bool) -> list[str]:
-    """Those whose weights a controller with this sampler reads."""
-    if not critic:
-        return [*_policy_stages(run), *_survival_stages(run), "ensemble", "value", sampler]
-    around = ["ensemble"] * is_residual(run.settings.stages[sampler])
-    return [
-        *[run.agent_name] * run.trains_agent,
-        "reward",
-        *_survival_stages(run),
-        *around,
-        sampler,
-    ]
-
-
-def digests_for(run: Run, choices: Choices) -> dict[str, str]:
-    """Of all the weights that a controller reads."""
-    own = [choices.planner] * (choices.planner in LEARNED)
-    return run.digests([*controller_stages(run, choices.sampler, critic=choices.critic), *own])
-
-
-def judged_stages(run: Run, sampler: str, *, critic: bool = False) -> list[str]:
-    """Those on which a verdict rests."""
-    return [*controller_stages(run, sampler, critic=critic), *["judge"] * (not critic)]
+def wanted_stages(run: Run, parts: Collection[str], paper_only: bool = False) -> list[str]:
+    """Returns the stages to train for these samplers and planners, in order."""
+    stages = stages_of(run)
+    wanted = {*_policy_stages(run), "reward", *(stages.keys() & parts & {*SAMPLERS, *LEARNED})}
+    if not paper_only:
+        wanted |= {"judge", "value"}
+    # Only Algorithm 1 reads the critic of a user's policy, so it is fitted only on request.
+    asked = paper_only or f"{run.agent_name}.steps" in run.named
+    if run.policy and not run.policy.has_critic and asked and run.steps(run.agent_name):
+        wanted.add(run.agent_name)
+    for stage in reversed(stages.values()):
+        if stage.name in wanted:
+            wanted.update(stage.needs)
+    return [name for name in stages if name in wanted]
 
 
 def inputs_of(run: Run, name: str) -> dict[str, object]:
-    """All that decides a stage's weights, through the stages that it needs."""
+    """Returns all that decides a stage's weights, through the stages that it needs."""
     stage, settings = stages_of(run)[name], flatten(run.settings)
-    reads = ["precision", *stage.reads, *["held_out"] * (stage.rows != "all")]
+    reads = ["precision", *stage.reads]
+    if stage.rows != "all":
+        reads.append("held_out")
     found: dict[str, object] = {
         "data": run.fingerprint,
         "action bounds": (run.spaces.action_low, run.spaces.action_high),
@@ -236,64 +156,3 @@ def inputs_of(run: Run, name: str) -> dict[str, object]:
     for needed in stage.needs:
         found |= inputs_of(run, needed)
     return found | {k: v for k, v in settings.items() if k in reads or k.startswith(f"{name}.")}
-
-
-def member_of(run: Run, name: str, data: Dataset, rows: Batch) -> Member:
-    stage = stages_of(run)[name]
-    # By name, so that a stage comes out the same whichever others are trained.
-    key = jax.random.fold_in(jax.random.key(run.seed), zlib.crc32(name.encode()) >> 1)
-    rows = stage.prepare(data, rows)
-    if stage.rows == "all":
-        return Member(run.path / name, key, rows)
-    usable = data.has_next | (stage.rows == "training")
-    held = held_out_rows(len(data), run.settings.held_out, run.seed)
-    rows = jax.device_get(rows)  # on a device, each new shape would be compiled for
-    sides = (rows.take(np.flatnonzero(usable & side)) for side in (~held, held))
-    return Member(run.path / name, key, *sides)
-
-
-def load_state(run: Run, name: str, frozen: object = None) -> Any:
-    """A stage's last training state. `frozen` is as its rows have it."""
-    require(
-        run.has(name),
-        f"The run {run.path} has not finished training its {name}. "
-        "Repeat its training command to resume.",
-    )
-    s = np.zeros((1, run.spaces.state_size), np.float32)
-    a = np.zeros((1, run.spaces.action_size), np.float32)
-    rows = Batch(s, a, s[:, 0], s, a, s[:, 0], frozen=frozen)  # type: ignore[arg-type]
-    like = jax.eval_shape(
-        once(jax.jit, stages_of(run)[name].learner().init), jax.random.key(0), rows
-    )
-    return checkpoints.restore(run.path / name / "checkpoints", run.steps(name), like)
-
-
-def agent_weights(run: Run) -> AgentWeights:
-    return run.agent.weights(load_state(run, run.agent_name) if run.trains_agent else None)
-
-
-def fitted_weights(run: Run, name: str) -> Weights:
-    return cast(FitState, load_state(run, name)).averaged
-
-
-def policy_weights(run: Run) -> AgentWeights:
-    """With no critic."""
-    weights = run.agent.weights(None) if run.policy else agent_weights(run)
-    return dataclasses.replace(weights, critic=())
-
-
-def survival_weights(run: Run) -> Weights | None:
-    return fitted_weights(run, "survival") if _survival_stages(run) else None
-
-
-def ensemble_weights(run: Run, name: str = "ensemble") -> Ensemble:
-    return cast(EnsembleState, load_state(run, name)).weights
-
-
-def load_world(run: Run) -> World:
-    return World(policy_weights(run), ensemble_weights(run), survival_weights(run))
-
-
-def value_state(run: Run, world: World) -> ValueState:
-    starts = np.zeros((_FIRST_STATES, run.spaces.state_size), np.float32)
-    return cast(ValueState, load_state(run, "value", (world, starts)))

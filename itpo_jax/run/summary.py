@@ -1,62 +1,118 @@
-"""summary.json: each stage's last metrics, and the verdict on each sampler."""
+"""A run's summary.json has each stage's last metrics, and the safety check of each sampler."""
 
 import dataclasses
+import enum
+from typing import ClassVar, NamedTuple
 
 from itpo_jax.core.settings import Scalar
-from itpo_jax.planning.trust_region import NO_LEASH
+from itpo_jax.planning.trust_region import MAX_RADIUS
 from itpo_jax.store.files import Record
 from itpo_jax.store.metrics import Row
 
 
-@dataclasses.dataclass(frozen=True, kw_only=True)
-class Verdict:
-    """Whether the guard adapts. A measure is None where an earlier one had already decided."""
+class Reason(enum.StrEnum):
+    """A safety check ends for one of these reasons. Files store them in lower case."""
 
-    leash: float = 0.0  # 0 keeps the base policy
-    reason: str = ""
+    GAINS = enum.auto()
+    UPDATE_GAINS = enum.auto()
+    REAL_EPISODES = enum.auto()
+    TOO_FEW_ROWS = enum.auto()
+    INACCURATE_MODEL = enum.auto()
+    DIVERGES = enum.auto()
+    NO_GAIN = enum.auto()
+    DISAGREEMENT = enum.auto()
+    POOR_START = enum.auto()
+    POOR_START_MODEST_GAIN = enum.auto()
+    POOR_START_INACCURATE_MODEL = enum.auto()
+    FAILS_EARLY = enum.auto()
+    SLIGHT_GAIN = enum.auto()
+    NOT_WORTH_THE_RISK = enum.auto()
+    BASE_MAY_SURVIVE = enum.auto()
+    OUTDATED = enum.auto()
+
+
+_POOR_START = "the log covers the base policy's first steps too poorly"
+EXPLANATIONS = {
+    Reason.GAINS: "it gains in the validation ensemble, and stays where the models agree",
+    Reason.UPDATE_GAINS: "from the base policy's own weights, it gains in the validation ensemble",
+    Reason.REAL_EPISODES: (
+        "adapting earned a mean of {0.mean:,.1f} in {0.episodes} real episodes, "
+        "and the base policy {1.mean:,.1f} in {1.episodes}"
+    ),
+    Reason.TOO_FEW_ROWS: "too few rows are held out to check the model",
+    Reason.INACCURATE_MODEL: "the model predicts held-out rows too poorly",
+    Reason.DIVERGES: "episodes in the validation ensemble diverge",
+    Reason.NO_GAIN: "adapting brings no clear gain in the validation ensemble",
+    Reason.DISAGREEMENT: "adapting leads where the models disagree, beyond what the log shows",
+    Reason.POOR_START: "the log covers an episode's first steps too poorly to predict adapting",
+    Reason.POOR_START_MODEST_GAIN: f"{_POOR_START} to trust a modest gain",
+    Reason.POOR_START_INACCURATE_MODEL: f"{_POOR_START} for so inaccurate a model",
+    Reason.FAILS_EARLY: "imagined episodes fail far sooner than the logged ones did",
+    Reason.SLIGHT_GAIN: "the imagined gain is too slight for the models to be sure of",
+    Reason.NOT_WORTH_THE_RISK: "the base policy fails too seldom for fine-tuning to be worth it",
+    Reason.BASE_MAY_SURVIVE: "the base policy may well never fail, and adapting then earns no more",
+    Reason.OUTDATED: "the run has no learned value yet. Repeat its training command to add one",
+}
+
+
+class MeanReturn(NamedTuple):
+    mean: float
+    episodes: int
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class SafetyCheck:
+    """It says whether to adapt, and why. A measure is None where an earlier one had decided."""
+
+    reason: Reason
+    leash: float = 0.0  # the trust region's radius that is allowed; 0 keeps the base policy
     error: float | None = None  # the sampler's held-out RMSE, over the spread of the state's change
     ensemble_error: float | None = None  # the same of the ensemble's mean
-    gain: float | None = None  # of adapting, in episodes played in the judge, in scaled rewards
+    gain: float | None = None  # of adapting, in the validation ensemble, in scaled rewards
     gain_error: float | None = None  # its standard error
-    disagreement: float | None = None  # the judge's, at the worst stretch of those episodes
-    straying: float | None = None  # their distance from the data; 1 is usual in the log
-    # Format 1 began without the next three, and with a verdict on the critic's update.
-    radius: float | None = None  # the leash that was tried
-    settings: dict[str, Scalar] | None = None  # of the controller that was judged
-    rests_on: dict[str, str] | None = None  # the digests of its weights, and of the judge's
+    disagreement: float | None = None  # of that ensemble, at the worst stretch of its episodes
+    straying: float | None = None  # their distance from the data; it is about 1 in the log
+    radius: float | None = None  # the radius that was tried
+    settings: dict[str, Scalar] | None = None  # of the controller that was checked
+    rests_on: dict[str, str] | None = None  # the digests of all the weights that were read
     opening: tuple[float, float] | None = None  # the first steps' disagreement: base, adapted
-    refused: str | None = None  # why not the warm start, where the update adapts without it
-    overfit: float | None = None  # only in those first verdicts
+    refused: Reason | None = None  # why not the fine-tuned policy, where it adapts without that
+    real: tuple[MeanReturn, MeanReturn] | None = None  # adapted, then base, in a refined run
+    overfit: float | None = None  # the held-out over the training error, in an outdated check
 
     @property
-    def of_critic(self) -> bool:
-        return self.settings is None
+    def is_outdated(self) -> bool:
+        return self.reason is Reason.OUTDATED
 
     @property
-    def warm_leash(self) -> float:
-        """For a controller that begins at the warm start."""
+    def fine_tuned_radius(self) -> float:
+        """Returns the radius that is allowed to a controller that starts from fine-tuned weights."""
         return 0.0 if self.refused else self.leash
 
     def describe(self) -> str:
         if self.leash == 0:
             outcome = "keeps the base policy"
-        elif self.leash < NO_LEASH:
-            outcome = f"adapts on a leash of {self.leash:.2g}"
+        elif self.leash < MAX_RADIUS:
+            outcome = f"allows adapting within a trust region of radius {self.leash:.2g}"
         else:
-            outcome = "adapts freely"
-        refusal = f" It refuses the warm start: {self.refused}." if self.refused else ""
-        return f"The guard {outcome}: {self.reason}.{refusal}"
+            outcome = "allows adapting with no trust region"
+        text = f"The safety check {outcome}: {EXPLANATIONS[self.reason].format(*self.real or ())}."
+        if self.refused:
+            text += f" It refuses the fine-tuned policy: {EXPLANATIONS[self.refused]}."
+        return text
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Summary(Record):
+    KIND: ClassVar[str] = "summary"
+
     stages: dict[str, Row]
-    trust: dict[str, Verdict]  # by sampler
+    trust: dict[str, SafetyCheck]  # by sampler
     longest_episode: int | None = None  # in the log
     # By the number of steps: the ensemble's held-out error, over the state's change in that time.
     errors: dict[str, float] = dataclasses.field(default_factory=dict)
     base_returns: list[float] = dataclasses.field(default_factory=list)  # of real episodes
-    paper_only: list[str] = dataclasses.field(default_factory=list)  # samplers with no verdict
+    paper_only: list[str] = dataclasses.field(default_factory=list)  # samplers with no check
 
     @property
     def samplers(self) -> list[str]:

@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import hashlib
 import multiprocessing
 import os
 import re
@@ -18,14 +17,18 @@ from typing import Any, cast
 import jax
 import numpy as np
 
+from itpo_jax.core import digests
 from itpo_jax.core.errors import ItpoError
+from itpo_jax.core.migrate import OLD_CHECKPOINT_FILES
 from itpo_jax.core.types import State
-from itpo_jax.store import remote
+from itpo_jax.store.location import WHOLE_MARKS, Location
 
-_METADATA = "_CHECKPOINT_METADATA"
-_SEAL = "sha256"  # an array beside the others, with their digest
+_ARRAYS = "default"  # the folder that Orbax writes, within a step's
+_CHECKSUM = "sha256"  # an array beside the others, with their digest
+_INCOMING = ".incoming-"  # begins the name of a step's folder until it is whole
 _LOCK = threading.Lock()  # stages train side by side, and Orbax numbers its saves globally
-_OURS = re.compile(rf"(\d+)/({_METADATA}|commit_success\.txt|default/.*)")
+_FILES = list(dict.fromkeys([*WHOLE_MARKS, *OLD_CHECKPOINT_FILES]))
+_OURS = re.compile(rf"(\d+)/({'|'.join(map(re.escape, _FILES))}|{_ARRAYS}/.*)")
 
 
 def _named(state: object) -> dict[str, np.ndarray]:
@@ -38,19 +41,19 @@ def _steps(folder: Path) -> list[int]:
 
 
 def latest_step(folder: Path) -> int | None:
-    """The last whole checkpoint. Orbax gives a save its plain number only once it is complete."""
-    return max((n for n in _steps(folder) if (folder / str(n) / _METADATA).exists()), default=None)
+    """Returns the step of the last whole checkpoint, if there is one."""
+
+    def is_whole(step: int) -> bool:
+        return any((folder / str(step) / mark).exists() for mark in WHOLE_MARKS)
+
+    return max(filter(is_whole, _steps(folder)), default=None)
 
 
-def _write(folder: Path, step: int, arrays: dict[str, np.ndarray]) -> None:
+def _write(path: Path, arrays: dict[str, np.ndarray]) -> None:
     import orbax.checkpoint as ocp  # it takes a second, which `--help` need not wait
 
-    options = ocp.CheckpointManagerOptions(
-        enable_async_checkpointing=False, cleanup_tmp_directories=True
-    )
-    with ocp.CheckpointManager(folder, options=options) as manager:
-        if not manager.save(step, args=ocp.args.StandardSave(arrays)):
-            raise OSError("a later one is there already")
+    with ocp.Checkpointer(ocp.StandardCheckpointHandler()) as writer:
+        writer.save(path, arrays)
 
 
 def _read(path: Path) -> dict[str, np.ndarray]:
@@ -88,84 +91,94 @@ def _alone(work: Callable[..., Any], *inputs: Any) -> Any:
         return work(*inputs)
 
 
+@contextlib.contextmanager
+def _arriving(folder: Path, step: int) -> Iterator[Path]:
+    """Yields a place for a checkpoint's arrays, which then get their step's name all at once."""
+    incoming, target = folder / f"{_INCOMING}{uuid.uuid4().hex}", Location(folder, str(step))
+    incoming.mkdir(parents=True)
+    yield incoming.resolve() / _ARRAYS
+    (incoming / WHOLE_MARKS[0]).write_text(f"{step}\n")
+    incoming.rename(target)
+    # An upload that was cut short may have left parts of another checkpoint of this step.
+    target.parent.delete_stored(_stored_keys(folder, lambda each: each == step))
+    target.upload()
+
+
 def save(folder: Path, step: int, state: object) -> None:
+    """Saves a pytree as the folder's one checkpoint. The one before stays until this is whole."""
     discard(folder, but=latest_step(folder))  # what a kill left
     arrays = jax.tree.map(np.asarray, _named(state))
+    checksum = np.frombuffer(bytes.fromhex(_checksum(arrays)), np.uint8)
     try:
-        _alone(_write, folder.resolve(), step, arrays | {_SEAL: np.frombuffer(_hash(arrays), "u1")})
+        with _arriving(folder, step) as path:
+            _alone(_write, Path(path), arrays | {_CHECKSUM: checksum})
+    except ItpoError:
+        raise
     except (OSError, ValueError) as error:
         raise ItpoError(
             f"Could not save a checkpoint in {folder} ({error}). Check the disk's space and "
             "permissions; the same command then resumes from the last whole checkpoint."
         ) from error
-    _upload(folder, step)
     discard(folder, but=step)
 
 
-def _upload(folder: Path, step: int) -> None:
-    # An upload that was cut short may have left parts of another checkpoint of this step.
-    remote.delete(folder, _stored_keys(folder, lambda each: each == step))
-    remote.push(folder / str(step))
-
-
 def _stored_keys(folder: Path, chosen: Callable[[int], bool]) -> list[str]:
-    found = ((key, _OURS.fullmatch(key)) for key in remote.keys_under(folder))
+    found = ((key, _OURS.fullmatch(key)) for key in Location(folder).stored_keys())
     return [key for key, ours in found if ours and chosen(int(ours[1]))]
 
 
 def discard(folder: Path, *, but: int | None = None) -> None:
     """Removes checkpoints, oldest first. Whatever else a user keeps in the folder stays."""
-    remote.delete(folder, _stored_keys(folder, lambda step: step != but))
+    Location(folder).delete_stored(_stored_keys(folder, lambda step: step != but))
+    for path in folder.glob(f"{_INCOMING}*"):
+        shutil.rmtree(path, ignore_errors=True)
     for step in sorted(set(_steps(folder)) - {but}):
         path = folder / str(step)
-        # Without this file it no longer counts, so a kill cannot leave half of one that does.
-        (path / _METADATA).unlink(missing_ok=True)
-        (path / "commit_success.txt").unlink(missing_ok=True)
-        shutil.rmtree(path / "default", ignore_errors=True)
+        # The mark goes first, so a kill cannot leave half of a checkpoint that counts as whole.
+        for name in _FILES:
+            (path / name).unlink(missing_ok=True)
+        shutil.rmtree(path / _ARRAYS, ignore_errors=True)
         with contextlib.suppress(OSError):  # not empty
             path.rmdir()
 
 
 def copy(source: Path, target: Path, step: int) -> None:
+    """Makes a checkpoint of one folder the only one of another."""
     discard(target)
-    incoming = target / f".{uuid.uuid4().hex}"
-    shutil.copytree(source / str(step), incoming)
-    incoming.rename(target / str(step))
-    _upload(target, step)
+    with _arriving(target, step) as path:
+        shutil.copytree(source / str(step) / _ARRAYS, path)
 
 
 @functools.lru_cache(maxsize=16)
 def _arrays(path: Path, version: object) -> dict[str, np.ndarray]:
     arrays: dict[str, np.ndarray] = _alone(_read, path)
-    if _SEAL in arrays and arrays[_SEAL].tobytes() != _hash(arrays):
+    if _CHECKSUM in arrays and arrays[_CHECKSUM].tobytes().hex() != _checksum(arrays):
         raise ValueError("its weights do not match their checksum")
     for array in arrays.values():
         array.flags.writeable = False
     return arrays
 
 
-def _hash(arrays: dict[str, np.ndarray]) -> bytes:
-    found = hashlib.sha256()
-    for name in sorted(arrays.keys() - {_SEAL}):
-        found.update(name.encode() + arrays[name].tobytes())
-    return found.digest()
+def _checksum(arrays: dict[str, np.ndarray]) -> str:
+    names = sorted(arrays.keys() - {_CHECKSUM})
+    return digests.digest((name.encode() + arrays[name].tobytes() for name in names), 64)
 
 
 @functools.cache
 def _digest(path: Path, version: object) -> str:
-    return _hash(_arrays(path, version)).hex()[:16]
+    return _checksum(_arrays(path, version))[:16]
 
 
 @contextlib.contextmanager
 def _opened(folder: Path, step: int) -> Iterator[tuple[Path, object]]:
     """A checkpoint's path, and what changes whenever its files do."""
-    path = folder.resolve() / str(step) / "default"
+    path = Path(folder.resolve(), str(step), _ARRAYS)
     try:
         yield path, tuple((each, each.stat().st_ctime_ns) for each in sorted(path.rglob("*")))
     except Exception as error:  # Orbax wraps its readers' errors in a bare Exception
         raise ItpoError(
-            f"The checkpoint {remote.shown(folder / str(step))} is damaged ({str(error)[:200]}). "
-            f"Restore it from a copy, or delete {remote.shown(folder)} and train again."
+            f"The checkpoint {folder / str(step)} is damaged ({str(error)[:200]}). "
+            f"Restore it from a copy, or delete {folder} and train again."
         ) from error
 
 
@@ -175,10 +188,10 @@ def digest(folder: Path, step: int) -> str:
         return _digest(*opened)
 
 
-def is_sealed(folder: Path, step: int) -> bool:
-    """Returns whether it has a checksum of its own, as those of format version 1 have not."""
+def has_checksum(folder: Path, step: int) -> bool:
+    """Returns whether the checkpoint has a checksum of its own."""
     with _opened(folder, step) as opened:
-        return _SEAL in _arrays(*opened)
+        return _CHECKSUM in _arrays(*opened)
 
 
 def restore(folder: Path, step: int, like: State) -> State:

@@ -7,19 +7,19 @@ from pathlib import Path
 import filelock
 
 from itpo_jax.core.errors import ItpoError, require
-from itpo_jax.store import remote
+from itpo_jax.store.location import Location
 
 ROOT = Path("runs")
 
 
 @contextlib.contextmanager
-def claimed(path: Path, marker: str, flag: str = "run_dir") -> Iterator[None]:
+def claimed(path: Location, marker: str, flag: str = "run_dir") -> Iterator[None]:
     """Locks a folder that is empty or has `marker`. One in use for something else is refused."""
-    names = {key.partition("/")[0] for key in remote.keys_under(path)}
+    names = {key.partition("/")[0] for key in path.stored_keys()}
     names |= {entry.name for entry in path.glob("*")}
     require(
         marker in names or all(name.startswith(".") for name in names),
-        f"{remote.shown(path)} holds other files. Choose another --{flag}.",
+        f"{path} holds other files. Choose another --{flag}.",
     )
     path.mkdir(parents=True, exist_ok=True)
     lock = path / ".lock"
@@ -29,7 +29,7 @@ def claimed(path: Path, marker: str, flag: str = "run_dir") -> Iterator[None]:
     )
     try:
         with filelock.FileLock(lock, timeout=0):
-            remote.pull(path)
+            path.fetch()
             yield
     except filelock.Timeout as error:
         raise ItpoError(
@@ -46,6 +46,6 @@ def require_same(path: Path, found: Sequence[str], flag: str = "run_dir") -> Non
     """`found` are the differences between the folder's job and the one asked for."""
     require(
         not found,
-        f"{remote.shown(path)} holds a different run: {'; '.join(found[:8])}. "
+        f"{path} holds a different run: {'; '.join(found[:8])}. "
         f"Choose another --{flag}, or repeat the settings to resume.",
     )

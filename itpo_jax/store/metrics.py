@@ -13,12 +13,12 @@ from itpo_jax.store.files import replacing
 Row: TypeAlias = dict[str, int | float]  # always with the "step"
 
 
-def write_log(stage: Path, rows: Sequence[Row]) -> None:
+def write_metrics(stage: Path, rows: Sequence[Row]) -> None:
     with replacing(stage / "metrics.jsonl") as file:
         file.write_text("".join(json.dumps(row) + "\n" for row in rows))
 
 
-def read_log(stage: Path) -> list[Row]:
+def read_metrics(stage: Path) -> list[Row]:
     """Without a last line that a kill cut short."""
     path = stage / "metrics.jsonl"
     lines = path.read_bytes().splitlines(keepends=True) if path.exists() else []

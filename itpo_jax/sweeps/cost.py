@@ -8,7 +8,7 @@ from itpo_jax.control.paper import paper_settings
 from itpo_jax.control.settings import control_for
 from itpo_jax.core.grouping import grouped
 from itpo_jax.core.programs import shared
-from itpo_jax.core.recipe import Log
+from itpo_jax.core.recipe import DatasetFacts
 from itpo_jax.core.settings import Changes
 from itpo_jax.run.settings import Settings
 from itpo_jax.sweeps.trials import Trial
@@ -22,14 +22,16 @@ def _task(trial: Trial) -> str:
 
 
 def _settings(trial: Trial) -> Settings:
-    log = Log(task=_task(trial), antmaze="antmaze" in trial.env, rows=_ROWS, return_range=1.0)
+    facts = DatasetFacts(
+        task=_task(trial), antmaze="antmaze" in trial.env, rows=_ROWS, return_range=1.0
+    )
     key = "cost", trial.family, trial.paper_only
-    return shared(key, lambda: trial.options().settings_for(log))
+    return shared(key, lambda: trial.options().settings_for(facts))
 
 
 def _action(trial: Trial, control: Changes) -> float:
     settings = _settings(trial)
-    paper = paper_settings(_task(trial), trial.preset, updates=0, can_fall=False)  # η costs nothing
+    paper = paper_settings(_task(trial), trial.preset, updates=0, can_fail=False)  # η costs nothing
     return cost.action_flops(settings, trial.agent, control_for(control, settings, {}, paper))
 
 

@@ -8,7 +8,7 @@ import jax
 from itpo_jax.core.devices import on_accelerator
 from itpo_jax.core.grouping import chunks, grouped
 from itpo_jax.run.presets import default_preset
-from itpo_jax.store import remote
+from itpo_jax.store.location import Location
 from itpo_jax.sweeps import cost
 from itpo_jax.sweeps.trials import Grid, Trial, trials_of
 
@@ -26,7 +26,7 @@ class Sweep:
 
     def path(self, folder: str, trial: Trial) -> Path:
         """Of a trial's file in `results` or `failed`."""
-        return remote.locate(self.out) / folder / trial.file_name
+        return Location.of(self.out) / folder / trial.file_name
 
     def width(self, most_per_device: int = _MOST_ON_AN_ACCELERATOR) -> int:
         """A CPU gains nothing from a batch of models, and would wait for its longest episode."""

@@ -1,23 +1,23 @@
 """Whether a trial is done. That follows from its data, its weights and its tuning."""
 
 import functools
-import hashlib
 from itertools import islice
 from pathlib import Path
 
 import numpy as np
 
+from itpo_jax.core.digests import digest
 from itpo_jax.core.settings import Scalar
 from itpo_jax.data.dataset import Dataset
 from itpo_jax.data.load import load_dataset
 from itpo_jax.evaluation.results import SUPERSEDED, Result
+from itpo_jax.run.progress import current_checks, is_finished
 from itpo_jax.run.record import Run, mismatch, open_run
-from itpo_jax.store import remote
 from itpo_jax.store.files import remove, replacing
+from itpo_jax.store.location import Location
 from itpo_jax.sweeps.plan import Sweep
 from itpo_jax.sweeps.trials import Trial
 from itpo_jax.training.options import new_run
-from itpo_jax.training.train import is_finished
 
 
 def load_data(trial: Trial) -> Dataset:
@@ -36,8 +36,8 @@ class Status:
         self._folder = functools.cache(self._folder_of)
 
     def _folder_of(self, name: str) -> str:
-        """Where the usual folder has results on other rows, these get a folder of their own."""
-        results, fingerprint = remote.locate(self.sweep.out) / "results", self.data.fingerprint()
+        """Where the default folder has results on other rows, these get a folder of their own."""
+        results, fingerprint = Location.of(self.sweep.out) / "results", self.data.fingerprint()
         own = f"{name}-{fingerprint[:8]}"
         files = (path for path in sorted(results.glob(f"{name}/[!.]*.json")) if Result.is_in(path))
         other = any(Result.read(x).dataset.fingerprint != fingerprint for x in islice(files, 1))
@@ -45,8 +45,8 @@ class Status:
 
     def path(self, trial: Trial, kind: str = "results") -> Path:
         """Returns the path of a trial's result, or of one that is `SUPERSEDED`."""
-        usual = self.sweep.path(kind, trial)
-        return usual.parent.with_name(self._folder(trial.data_name)) / usual.name
+        default = self.sweep.path(kind, trial)
+        return default.parent.with_name(self._folder(trial.data_name)) / default.name
 
     def changed(self) -> None:
         """To be called once results or runs have been written."""
@@ -54,15 +54,15 @@ class Status:
         self.finished.cache_clear()
 
     def run(self, trial: Trial) -> Run:
-        """Where its usual folder has a run of other data, it gets one of its own."""
+        """Where its default folder has a run of other data, it gets one of its own."""
         if trial.run_name not in self._runs:
-            root = remote.locate(self.sweep.runs)
-            usual = root / trial.run_name
+            root = Location.of(self.sweep.runs)
+            default = root / trial.run_name
             # Under the CPU presets, such a run's samplers would not suit the guarded controller.
-            if trial.paper_only and trial.preset != "paper" and not _exists(usual):
-                usual = root / f"{trial.family}-algorithm1-seed{trial.seed}"
-            run = new_run(self.data, usual, trial.options())
-            tag = hashlib.sha256(repr((run.fingerprint, run.spaces)).encode()).hexdigest()[:8]
+            if trial.paper_only and trial.preset != "paper" and not _exists(default):
+                default = root / f"{trial.family}-algorithm1-seed{trial.seed}"
+            run = new_run(self.data, default, trial.options())
+            tag = digest([repr((run.fingerprint, run.spaces)).encode()], 8)
             own = root / f"{trial.family}-{tag}-seed{trial.seed}"
             if _exists(own) or (_exists(run.path) and mismatch(open_run(run.path), run)):
                 run = new_run(self.data, own, trial.options())
@@ -70,7 +70,7 @@ class Status:
         return self._runs[trial.run_name]
 
     def _finished(self, run_name: str, parts: tuple[str, ...], paper_only: bool) -> bool:
-        return is_finished(self._runs[run_name], self.data, parts, paper_only)
+        return is_finished(self._runs[run_name], parts, paper_only)
 
     def _stored(self, path: Path) -> Result | None:
         return Result.read(path) if path.exists() else None
@@ -96,13 +96,16 @@ class Status:
             return result
         weights = result.training.weights
         current = self.finished(trial.run_name, winner.parts, trial.paper_only)
+        # A run that waits to be brought up to date still has the weights that were played.
+        if not current and (check := current_checks(run).get(str(winner.control["sampler"]))):
+            current = check.is_outdated
         return result if current and (not weights or weights == run.digests(weights)) else None
 
     def set_aside(self, trial: Trial) -> None:
         """Moves an outdated result to where reports do not look."""
         if (path := self.path(trial)).exists():
             content, kept = path.read_bytes(), self.path(trial, SUPERSEDED)
-            tag = hashlib.sha256(content).hexdigest()[:8]
+            tag = digest([content], 8)
             with replacing(kept.with_stem(f"{kept.stem}-{tag}")) as file:
                 file.write_bytes(content)
             remove(path)
@@ -113,5 +116,5 @@ def tuned(trial: Trial, winner: Trial) -> dict[str, Scalar]:
     return {name: value for name, value in winner.control.items() if name in trial.tunes}
 
 
-def _exists(run: Path) -> bool:
-    return (remote.pull(run) / "run.json").exists()
+def _exists(run: Location) -> bool:
+    return (run.fetch() / "run.json").exists()

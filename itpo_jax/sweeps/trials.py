@@ -2,9 +2,7 @@
 
 import dataclasses
 import functools
-import hashlib
 import itertools
-import json
 import os
 import re
 from collections.abc import Iterator, Mapping, Sequence
@@ -21,6 +19,7 @@ from itpo_jax.control.settings import (
     unused_by_planner,
     unused_by_sampler,
 )
+from itpo_jax.core.digests import json_digest
 from itpo_jax.core.errors import require, suggestion
 from itpo_jax.core.settings import Scalar, check_counts, declared
 from itpo_jax.evaluation.results import TrialOptions, TrialRecord
@@ -90,7 +89,9 @@ class Trial(TrialOptions):
     @property
     def family(self) -> str:
         """Runs that differ only in their seed."""
-        changed = [_digest([self.steps, self.training])] if self.steps or self.training else []
+        changed = (
+            [json_digest([self.steps, self.training], 8)] if self.steps or self.training else []
+        )
         return "-".join([self.data_name, self.agent, self.preset, *changed])
 
     @property
@@ -109,15 +110,11 @@ class Trial(TrialOptions):
         """It depends on nothing but the trial, so a grid can grow and keep its results."""
         words = [_slug(self.name)[:40], "tuning" * self.tuning, self.agent, f"seed{self.seed}"]
         asked = {key: value for key, value in vars(self.record()).items() if key != "tuned"}
-        return f"{self.data_name}/{'-'.join(filter(None, words))}-{_digest(asked)}.json"
+        return f"{self.data_name}/{'-'.join(filter(None, words))}-{json_digest(asked, 8)}.json"
 
 
 def _slug(text: str) -> str:
     return re.sub(r"[^A-Za-z0-9_]+", "-", text).strip("-")
-
-
-def _digest(value: object) -> str:
-    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:8]
 
 
 def _axis(key: str, value: Any) -> list[Any]:

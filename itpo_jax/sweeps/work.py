@@ -17,8 +17,8 @@ from itpo_jax.evaluation import compare
 from itpo_jax.evaluation.journals import Episodes
 from itpo_jax.evaluation.results import Diagnostics, Episode, Failure, Result
 from itpo_jax.run.record import open_run
-from itpo_jax.store import remote
 from itpo_jax.store.files import remove, require_replaceable
+from itpo_jax.store.location import Location
 from itpo_jax.sweeps.plan import Sweep, deal
 from itpo_jax.sweeps.status import Status, load_data, tuned
 from itpo_jax.sweeps.trials import EPISODE_SEEDS_APART, Trial
@@ -32,9 +32,9 @@ Say = Callable[[str], object]
 
 def fetch(sweep: Sweep) -> None:
     """Starts from what the store holds now."""
-    remote.refresh(remote.locate(sweep.runs))
+    Location.of(sweep.runs).forget()
     for folder in ("results", "failed"):
-        remote.pull(remote.refresh(remote.locate(sweep.out) / folder))
+        (Location.of(sweep.out) / folder).forget().fetch()
 
 
 def work(sweep: Sweep, worker: int, workers: int, say: Say) -> tuple[list[str], int]:
@@ -123,7 +123,7 @@ class _Share:
         self.say(f"Training {', '.join(trial.run_name for trial in firsts)}")
         for trial in self.trials:
             status.run(trial)  # which fetches it, as a possible donor
-        root = remote.locate(self.sweep.runs)
+        root = Location.of(self.sweep.runs)
         patterns = (f"{t.data_name}-*-seed{t.seed}/summary.json" for t in firsts)
         donors = [open_run(path.parent) for each in patterns for path in sorted(root.glob(each))]
         parts, paper_only = [x for _, own, _ in needed for x in own], firsts[0].paper_only
@@ -193,7 +193,7 @@ class _Share:
             self.say(f"{trial.file_name}: gain {result.gain.mean:+.2f}")
 
         def on_episode(episode: Episode, info: Info) -> None:
-            if episode.seed == first and not trial.tuning and not control.holds:
+            if episode.seed == first and not trial.tuning and not control.keeps_base:
                 record = Diagnostics.of(run.task.name, first, info, control.describe())
                 record.write(run.path / "diagnostics" / Path(trial.file_name).name)
 

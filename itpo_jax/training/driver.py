@@ -17,7 +17,7 @@ from itpo_jax.core.interrupts import deferred_signals
 from itpo_jax.core.programs import once
 from itpo_jax.core.types import Batch, Key, Learner, Metrics, State
 from itpo_jax.store import checkpoints
-from itpo_jax.store.metrics import Row, read_log, write_log
+from itpo_jax.store.metrics import Row, read_metrics, write_metrics
 from itpo_jax.training.loop import make_advance
 
 SAVE_EVERY_SECONDS = 30.0
@@ -98,7 +98,9 @@ def run_stage(
 
 def _start(learner: Learner[State], member: Member, key: Key, step: int) -> State:
     """The member's last saved state, with its log cut back to match."""
-    write_log(member.folder, [row for row in read_log(member.folder) if row["step"] <= step])
+    write_metrics(
+        member.folder, [row for row in read_metrics(member.folder) if row["step"] <= step]
+    )
     if not step:
         return cast(State, once(jax.jit, learner.init)(key, member.rows))
     like: State = jax.eval_shape(once(jax.jit, learner.init), key, member.rows)
@@ -111,7 +113,7 @@ def _padded(rows: Batch, size: int) -> Batch:
 
 def _log(folder: Path, step: int, metrics: Metrics) -> Row:
     row: Row = {"step": step} | {name: float(x) for name, x in metrics.items() if np.isfinite(x)}
-    write_log(folder, [*read_log(folder), row])
+    write_metrics(folder, [*read_metrics(folder), row])
     return row
 
 

@@ -4,8 +4,8 @@ import dataclasses
 
 import numpy as np
 
+from itpo_jax.core.migrate import unnamed_action_order
 from itpo_jax.data.dataset import Dataset
-from itpo_jax.data.names import in_order
 from itpo_jax.envs.spaces import Spaces, places_of
 from itpo_jax.run.record import Run
 
@@ -16,8 +16,7 @@ def arranged(data: Dataset, spaces: Spaces) -> Dataset:
     observations, actions = np.arange(own.observation_size), np.arange(own.action_size)
     if sorted(own.layout) == sorted(spaces.layout):
         observations = places_of(spaces.layout, own.layout)
-    # A run of format version 1 kept no names of its actions, and had them sorted.
-    names = spaces.action_names or in_order(own.action_names)
+    names = spaces.action_names or unnamed_action_order(own.action_names)
     if sorted(names) == sorted(own.action_names) and len(set(names)) == own.action_size:
         actions = np.array([own.action_names.index(name) for name in names])
     return dataclasses.replace(data.rearranged(observations, actions), spaces=spaces)

@@ -11,7 +11,7 @@ from itpo_jax.agents import AGENTS
 from itpo_jax.agents.own import OwnConfig, Policy
 from itpo_jax.control.settings import require_agent
 from itpo_jax.core.errors import require, require_choice
-from itpo_jax.core.recipe import Log
+from itpo_jax.core.recipe import DatasetFacts
 from itpo_jax.core.settings import Changes, flatten, override, require_seed
 from itpo_jax.core.types import Name
 from itpo_jax.data import actors
@@ -19,16 +19,14 @@ from itpo_jax.data.dataset import Dataset
 from itpo_jax.planning import PLANNERS
 from itpo_jax.planning.value import ValueConfig
 from itpo_jax.run import policies
-from itpo_jax.run.editions import EDITION, kept_since
 from itpo_jax.run.presets import settings_for
-from itpo_jax.run.record import Run, default_path, open_run
+from itpo_jax.run.record import Run, default_path, fixed_settings, open_run
 from itpo_jax.run.settings import OWN, Settings
-from itpo_jax.store import remote
+from itpo_jax.store.location import Location
 from itpo_jax.training.actor_check import check_actor
 from itpo_jax.training.matching import with_fingerprint
 from itpo_jax.training.tracking import require_trackers
 from itpo_jax.world import SAMPLERS
-from itpo_jax.world.sampler import is_residual
 
 DEFAULT_SAMPLERS = tuple(name for name, spec in SAMPLERS.items() if spec.by_default)
 
@@ -59,7 +57,7 @@ class Options:
             isinstance(self.policy, Policy | str | os.PathLike | None),
             "policy must be an itpo_jax.Policy(apply, params), or the path of an actor's file.",
         )
-        self.settings_for(Log())
+        self.settings_for(DatasetFacts())
         require_seed(self.seed)
         require_trackers(self.log)
         for sampler in self.samplers or [""]:
@@ -80,15 +78,35 @@ class Options:
     def agent_name(self) -> str:
         return OWN if self.policy else self.agent
 
-    def settings_for(self, log: Log) -> Settings:
+    @property
+    def named(self) -> tuple[str, ...]:
+        """Returns the names of the settings that these options give, with "steps" for `steps`."""
+        return tuple(sorted({*(self.settings or {}), *(["steps"] if self.steps else [])}))
+
+    def settings_for(self, facts: DatasetFacts) -> Settings:
         return settings_for(
             self.preset,
-            log,
+            facts,
             agent=self.agent_name,
             steps=self.steps,
             changes=self.settings,
             paper_only=self.paper_only,
         )
+
+
+def _facts(data: Dataset) -> DatasetFacts:
+    return DatasetFacts(
+        task=data.task.name,
+        antmaze=data.task.body == "antmaze",
+        rows=len(data),
+        return_range=float(np.ptp(data.episode_returns)),
+        sparse=data.is_sparse() and data.task.healthy_range() is None,
+    )
+
+
+def learns_ends(data: Dataset) -> bool:
+    """Returns whether a run on this data needs a learned rule for the ends of episodes."""
+    return bool(data.terminals.any()) and data.task.healthy_range() is None
 
 
 def new_run(data: Dataset, run_dir: Name | None, options: Options) -> Run:
@@ -97,16 +115,10 @@ def new_run(data: Dataset, run_dir: Name | None, options: Options) -> Run:
         data.has_next.sum() >= 2,
         "The world model needs at least 2 rows with a known successor. Add 'next_observations'.",
     )
-    log = Log(
-        task=data.task.name,
-        antmaze=data.task.body == "antmaze",
-        rows=len(data),
-        return_range=float(np.ptp(data.episode_returns)),
-        sparse=data.is_sparse() and data.task.healthy_range() is None,
-    )
-    settings, policy, agent = options.settings_for(log), options.policy, options.agent_name
+    facts = _facts(data)
+    settings, policy, agent = options.settings_for(facts), options.policy, options.agent_name
     require(
-        log.sparse or not settings.of("value", ValueConfig).sparse,
+        facts.sparse or not settings.of("value", ValueConfig).sparse,
         "value.sparse is for a log whose terminal rows have one reward, and all others a lower one "
         "of at most 0. This log's rewards are not so: leave it out.",
     )
@@ -123,10 +135,12 @@ def new_run(data: Dataset, run_dir: Name | None, options: Options) -> Run:
             "Your critic is in the data's own rewards. Leave out reward_scale and reward_shift.",
         )
     # Under the CPU presets its samplers are others, so such a run has a folder of its own.
-    kind = options.preset + "-algorithm1" * (options.paper_only and options.preset != "paper")
+    kind = options.preset
+    if options.paper_only and kind != "paper":
+        kind += "-algorithm1"
     path = run_dir or default_path(data.task, data.origin, agent, kind, options.seed)
     asked = Run(
-        path=remote.locate(path),
+        path=Location.of(path),
         task=data.task,
         spaces=data.spaces,
         origin=data.origin,
@@ -137,14 +151,20 @@ def new_run(data: Dataset, run_dir: Name | None, options: Options) -> Run:
         settings=settings,
         policy=record,
         given=arrays or policy,
-        edition=EDITION,
+        learns_ends=learns_ends(data),
+        named=options.named,
     )
-    return continuing(asked, data, options)
+    return _resumed(asked, data, own_folder=run_dir is not None)
 
 
-def continuing(run: Run, data: Dataset, options: Options) -> Run:
-    """Returns the same run, with the preset and the columns as they were when it was begun."""
-    if not (remote.pull(run.path) / "run.json").is_file():
+def _resumed(run: Run, data: Dataset, *, own_folder: bool) -> Run:
+    """Returns the run with the columns and the settings that its folder has, if it has any.
+
+    Stored settings win over the preset's, which may have changed since. They do not win over those
+    that the command names, so a conflict is refused later. Nor does a default folder pass for the
+    default run when an earlier command named other settings for it.
+    """
+    if not (run.path.fetch() / "run.json").is_file():
         return run
     stored = open_run(run.path)
     both = run.spaces, stored.spaces
@@ -153,16 +173,21 @@ def continuing(run: Run, data: Dataset, options: Options) -> Run:
         bounds = list(map(sorted, bounds))
     if bounds[0] == bounds[1] and with_fingerprint(data, stored.spaces, stored.fingerprint):
         run = dataclasses.replace(run, spaces=stored.spaces, fingerprint=stored.fingerprint)
-    if stored.preset != run.preset:
+    if (stored.preset, stored.agent_name) != (run.preset, run.agent_name):
         return run
-    kept = kept_since(stored.edition, before := flatten(stored.settings))
-    # A sampler keeps its form, whether the run was begun with --update=paper or without.
-    for name in (name for name, spec in SAMPLERS.items() if spec.alone):
-        if is_residual(stored.settings.stages[name]) != is_residual(run.settings.stages[name]):
-            kept |= {f"{name}.{key}": before[f"{name}.{key}"] for key in SAMPLERS[name].alone}
-    named = {
-        *(options.settings or {}),
-        *(k for k in kept if options.steps and k.endswith(".steps")),
+    named = tuple(sorted({*run.named, *stored.named}))
+    binding = run.named if own_folder else named
+    kept = {
+        name: value
+        for name, value in fixed_settings(stored, stored).items()
+        if name not in binding and not (name.endswith(".steps") and "steps" in binding)
     }
-    settings = override(run.settings, {k: value for k, value in kept.items() if k not in named})
-    return dataclasses.replace(run, settings=settings, edition=stored.edition)
+    return dataclasses.replace(run, settings=override(run.settings, kept), named=named)
+
+
+def kept_settings(run: Run, data: Dataset, options: Options) -> list[str]:
+    """Returns the stored settings of a resumed run that the preset would choose otherwise."""
+    forms = (dataclasses.replace(options, update=each) for each in ("guarded", "paper"))
+    presets = [flatten(each.settings_for(_facts(data))) for each in forms]
+    own = flatten(run.settings).items()
+    return [f"{k}={v}" for k, v in own if all(preset[k] != v for preset in presets)]

@@ -7,7 +7,7 @@ from itpo_jax.run.record import Run
 from itpo_jax.run.stages import inputs_of, stages_of
 from itpo_jax.store import checkpoints
 from itpo_jax.store.folders import differences
-from itpo_jax.store.metrics import read_log, write_log
+from itpo_jax.store.metrics import read_metrics, write_metrics
 from itpo_jax.world import SAMPLERS
 
 
@@ -16,7 +16,7 @@ def obstacle(run: Run, donor: Run, stage: str) -> str | None:
     if stage not in stages_of(donor) or not is_trained(donor, stage):
         return "it has not trained one"
     if run.agent_name != donor.agent_name and stages_of(run)[stage].reads_policy:
-        hint = f" (--{stage}.tilt=0 in both runs would share it)" * (stage in SAMPLERS)
+        hint = f" (--{stage}.tilt=0 in both runs would share it)" if stage in SAMPLERS else ""
         return f"it is tied to a policy{hint}"
     return next(iter(differences(inputs_of(donor, stage), inputs_of(run, stage))), None)
 
@@ -28,6 +28,6 @@ def adopt(run: Run, stage: str, donors: Sequence[Run]) -> None:
         # Equal settings can still have given other weights, on other hardware.
         if not obstacle(run, donor, stage) and donor.digests(needs) == run.digests(needs):
             source, target = (each.path / stage for each in (donor, run))
-            write_log(target, read_log(source))
+            write_metrics(target, read_metrics(source))
             checkpoints.copy(source / "checkpoints", target / "checkpoints", run.steps(stage))
             return

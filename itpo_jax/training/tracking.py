@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import hashlib
 import importlib
 import json
 import uuid
@@ -10,10 +9,11 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
+from itpo_jax.core.digests import digest
 from itpo_jax.core.errors import ItpoError, require_choice
 from itpo_jax.run.record import open_run
-from itpo_jax.store import remote
 from itpo_jax.store.files import replacing
+from itpo_jax.store.location import Location
 from itpo_jax.store.metrics import Row
 from itpo_jax.training.driver import OnRow
 
@@ -43,7 +43,7 @@ def trackers(names: Sequence[str]) -> Iterator[OnRow]:
         if "tensorboard" in modules:
             if run not in boards:
                 boards[run] = modules["tensorboard"].SummaryWriter(str(run / "tensorboard"))
-                stack.callback(remote.push, run / "tensorboard")
+                stack.callback(Location(run / "tensorboard").upload)
                 stack.callback(boards[run].close)
             for tag, value in scalars.items():
                 boards[run].add_scalar(tag, value, row["step"])
@@ -64,11 +64,11 @@ def _start_wandb(wandb: Any, path: Path) -> Any:
     record = dataclasses.asdict(open_run(path).record())
     del record["versions"]
     # The same folder resumes the same hosted run.
-    name = hashlib.sha256(json.dumps([remote.shown(path.resolve()), record]).encode()).hexdigest()
+    name = digest([json.dumps([f"{path.resolve()}", record]).encode()])
     kept = path / ".wandb-id"
     errors = []
     # W&B never takes the id of a deleted run again, so a second attempt has a new one.
-    for id_ in (kept.read_text() if kept.exists() else name[:16], uuid.uuid4().hex[:16]):
+    for id_ in (kept.read_text() if kept.exists() else name, uuid.uuid4().hex[:16]):
         try:
             options = {"config": record, "resume": "allow", "reinit": "create_new"}
             hosted = wandb.init(id=id_, name=path.name, dir=path, **options)

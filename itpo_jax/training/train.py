@@ -22,20 +22,19 @@ from itpo_jax.core.types import Name
 from itpo_jax.data.batches import as_batch, held_out_rows
 from itpo_jax.data.dataset import Dataset
 from itpo_jax.evaluation.model_error import many_step_errors
-from itpo_jax.evaluation.safety import assess_run
-from itpo_jax.planning import LEARNED
+from itpo_jax.evaluation.safety import check_run
 from itpo_jax.run import progress
 from itpo_jax.run.presets import default_preset
 from itpo_jax.run.record import Run, open_run, start_or_resume
 from itpo_jax.run.refinement import NAME, Refinement
-from itpo_jax.run.stages import judged_stages, member_of, stages_of, wanted_stages
-from itpo_jax.run.summary import Summary, Verdict
-from itpo_jax.store import remote
+from itpo_jax.run.stages import checked_stages, stages_of, wanted_stages
+from itpo_jax.run.summary import SafetyCheck, Summary
 from itpo_jax.store.folders import claimed
-from itpo_jax.store.metrics import Row, read_log
+from itpo_jax.store.metrics import Row, read_metrics
 from itpo_jax.training.driver import OnRow, run_stage
 from itpo_jax.training.matching import as_trained
-from itpo_jax.training.options import DEFAULT_SAMPLERS, Options, new_run
+from itpo_jax.training.members import member_of
+from itpo_jax.training.options import DEFAULT_SAMPLERS, Options, kept_settings, new_run
 from itpo_jax.training.overlap import Job, Stop, overlap
 from itpo_jax.training.reuse import adopt, obstacle
 from itpo_jax.training.tracking import trackers
@@ -91,12 +90,14 @@ def train(
     )
     run = new_run(data, run_dir, options)
     data = as_trained(data, run)
-    remote.refresh(run.path)
+    run.path.forget()
     _try_environment(run)
     donors = [open_run(name) for name in _listed(reuse)]
-    stages = wanted_stages(run, data, options.parts, options.paper_only)
+    if kept := kept_settings(run, data, options):
+        warn(f"The run in {run.path} goes on with its stored settings: {', '.join(kept)}.")
+    stages = wanted_stages(run, options.parts, options.paper_only)
     for donor in donors:
-        _explain_reuse(run, donor, [each.name for each in stages])
+        _explain_reuse(run, donor, stages)
     train_together([run], data, options.parts, donors, options.log, options.paper_only)
     return run.path
 
@@ -117,10 +118,9 @@ def _try_environment(run: Run) -> None:
 def _explain_reuse(run: Run, donor: Run, stages: Sequence[str]) -> None:
     reasons = {name: obstacle(run, donor, name) for name in stages if name in stages_of(donor)}
     lines = "; ".join(f"{stage}: {why}" for stage, why in reasons.items() if why)
-    name = remote.shown(donor.path)
-    require(not all(reasons.values()), f"Nothing in {name} can be reused. {lines}.")
+    require(not all(reasons.values()), f"Nothing in {donor.path} can be reused. {lines}.")
     if lines:
-        warn(f"Not reused from {name}: {lines}.")
+        warn(f"Not reused from {donor.path}: {lines}.")
 
 
 def train_together(
@@ -137,7 +137,7 @@ def train_together(
             stack.enter_context(claimed(run.path, "run.json"))
             start_or_resume(run)
             progress.require_undamaged(run)
-        stages = [each.name for each in wanted_stages(runs[0], data, parts, paper_only)]
+        stages = wanted_stages(runs[0], parts, paper_only)
         train_stages(runs, data, stages, donors, stack.enter_context(trackers(log)))
         for run in runs:
             summarise(run, data, paper_only)
@@ -162,18 +162,16 @@ def train_stages(
     donors: Sequence[Run] = (),
     on_row: OnRow = lambda folder, row: None,
 ) -> None:
-    first, books = runs[0], threading.Lock()
+    first, lock = runs[0], threading.Lock()
     rows = as_batch(data, first.settings.reward_scale, first.settings.reward_shift)
-    for run in runs if "survival" in names else ():
-        (run.path / "survival").mkdir(exist_ok=True)  # by which the value knows to wait for it
     stages = stages_of(first)
 
     def tell(folder: Path, row: Row) -> None:
-        with books:
+        with lock:
             on_row(folder, row)
 
     def work(name: str, stop: Stop) -> None:
-        with books:
+        with lock:
             for run in runs:
                 if not progress.is_trained(run, name):
                     progress.begin(run, name)
@@ -192,17 +190,19 @@ def train_stages(
 def summarise(run: Run, data: Dataset, paper_only: bool = False) -> None:
     """Judges each sampler that has no verdict on today's weights, unless `paper_only`."""
     held = held_out_rows(len(data), run.settings.held_out, run.seed)
-    verdicts, errors = progress.standing_verdicts(run), dict[str, float]()
-    judged = {name for name, verdict in verdicts.items() if not verdict.of_critic}
-    fresh = [name for name in SAMPLERS if name not in judged and progress.can_be_judged(run, name)]
+    checks, errors = progress.current_checks(run), dict[str, float]()
+    current = {name for name, check in checks.items() if not check.is_outdated}
+    fresh = [
+        name for name in SAMPLERS if name not in current and progress.can_be_checked(run, name)
+    ]
     fresh = [] if paper_only else fresh
-    found: dict[str, Verdict] = {}
+    found: dict[str, SafetyCheck] = {}
 
-    def judge(sampler: str, stop: Stop) -> None:
+    def check_one(sampler: str, stop: Stop) -> None:
         with _computing(run):
-            verdict = assess_run(run, sampler, data, held)
-        digests = run.digests(judged_stages(run, sampler))
-        found[sampler] = dataclasses.replace(verdict, rests_on=digests)
+            check = check_run(run, sampler, data, held)
+        digests = run.digests(checked_stages(run, sampler))
+        found[sampler] = dataclasses.replace(check, rests_on=digests)
         bar.update()
 
     def measure(stop: Stop) -> None:
@@ -210,19 +210,21 @@ def summarise(run: Run, data: Dataset, paper_only: bool = False) -> None:
             with _computing(run):
                 errors.update(many_step_errors(run, data, held))
 
-    with tqdm(desc="judging", total=len(fresh), disable=not fresh) as bar:
-        overlap({name: Job(functools.partial(judge, name)) for name in fresh} | {"": Job(measure)})
+    with tqdm(desc="safety check", total=len(fresh), disable=not fresh) as bar:
+        overlap(
+            {name: Job(functools.partial(check_one, name)) for name in fresh} | {"": Job(measure)}
+        )
     trained = [name for name in stages_of(run) if progress.is_trained(run, name)]
     Summary(
-        stages={name: row for name in trained for row in read_log(run.path / name)[-1:]},
-        trust=verdicts | {name: found[name] for name in fresh},
+        stages={name: row for name in trained for row in read_metrics(run.path / name)[-1:]},
+        trust=checks | {name: found[name] for name in fresh},
         longest_episode=int(np.diff(np.flatnonzero(data.episode_ends()), prepend=-1).max()),
         errors=errors,
         base_returns=_base_returns(run),
         paper_only=[
             name
             for name in SAMPLERS
-            if name not in {*verdicts, *fresh} and progress.can_run_algorithm_1(run, name)
+            if name not in {*checks, *fresh} and progress.can_run_algorithm_1(run, name)
         ],
     ).write(run.path / "summary.json")
 
@@ -233,16 +235,3 @@ def _base_returns(run: Run) -> list[float]:
         return run.summary().base_returns
     played = Refinement.read(run.path / NAME).episodes if (run.path / NAME).exists() else []
     return [each.total_reward for each in played if not each.leash]
-
-
-def is_finished(run: Run, data: Dataset, parts: Sequence[str], paper_only: bool = False) -> bool:
-    """A run that an earlier release finished still is, without the stages that came later."""
-    verdicts, samplers = progress.standing_verdicts(run), SAMPLERS.keys() & parts
-    unjudged = run.summary().paper_only if (run.path / "summary.json").exists() else []
-    if not samplers <= {*verdicts, *(unjudged if paper_only else [])}:
-        return False
-    old = {name for name, verdict in verdicts.items() if verdict.of_critic}
-    if samplers <= old and not LEARNED.keys() & parts:
-        return True
-    stages = wanted_stages(run, data, parts, paper_only)
-    return all(progress.is_trained(run, each.name) for each in stages)

@@ -51,7 +51,7 @@ class Coverage(struct.PyTreeNode):
         box, reach = (low - margin, high + margin), _reach(kept * slowness)
         return cls(*box, states, kept, usual, std, r.min(), falls, ends, slowness, reach)
 
-    def holds(self, s: Array) -> Array:
+    def contains(self, s: Array) -> Array:
         return jnp.all((self.low <= s) & (s <= self.high))
 
     def distance(self, s: Array) -> Array:

@@ -46,7 +46,7 @@ class EnsembleState(struct.PyTreeNode):
 class Prediction(struct.PyTreeNode):
     next_state: Array  # [..., S] the mean
     spread: Array  # [..., S] the standard deviation around it
-    apart: Array  # [..., S] from the mean to the first member
+    half_difference: Array  # [..., S] from the mean to the first member
     reward: Array
     disagreement: Array  # over its usual size on the log
 
@@ -80,9 +80,9 @@ def predict(config: EnsembleConfig, weights: Ensemble, s: Array, a: Array) -> Pr
     mean = weights.targets.decode(two + half)
     spread = weights.targets.std * jnp.exp((log_one + log_two) / 2)
     disagreement = jnp.sqrt(jnp.square(half).mean(-1) + 1e-12) / weights.usual
-    apart = weights.targets.std * half
+    half_difference = weights.targets.std * half
     return Prediction(
-        s + mean[..., :-1], spread[..., :-1], apart[..., :-1], mean[..., -1], disagreement
+        s + mean[..., :-1], spread[..., :-1], half_difference[..., :-1], mean[..., -1], disagreement
     )
 
 

@@ -54,7 +54,7 @@ class Sampler:
 
     sample: Callable[[Weights, Array, Array, Array], Array]  # one transition
     noise_shape: tuple[int, ...]
-    # Of a trajectory model: `Leap.states` with the weights first, and `Leap.passes`.
+    # Of a trajectory model: `TrajectoryModel.states` with the weights first, and `TrajectoryModel.passes`.
     ahead: Callable[[Weights, Array, Array, Array, bool], Array] | None = None
     passes: int = 1
 

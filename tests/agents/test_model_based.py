@@ -10,14 +10,14 @@ import pytest
 
 from itpo_jax.agents import fql, latent_nets, mopo, morel, tdmpc2
 from itpo_jax.core.sequences import windows
-from itpo_jax.core.types import Guess
+from itpo_jax.core.types import ModelSample
 from tests.agents.by_hand import BATCH, KEY, STILL, constant, having, one_update, twins
 
 
 def model(s, a, key):
     """Two rows, of which the second is beyond MOReL's threshold."""
     ones = jnp.ones(2)
-    return Guess(s + 10, 3 * ones, ones, jnp.array([0.5, 1]), jnp.array([0.3, 0.4]))
+    return ModelSample(s + 10, 3 * ones, ones, jnp.array([0.5, 1]), jnp.array([0.3, 0.4]))
 
 
 def soft_update(module, config, batch=BATCH):

@@ -1,6 +1,7 @@
 """Users' own policies, from Python and from files."""
 
 import dataclasses
+import shutil
 from pathlib import Path
 
 import jax
@@ -14,14 +15,16 @@ from itpo_jax import ItpoError, Policy
 from itpo_jax.agents import own
 from itpo_jax.commands import itpo_eval, train
 from itpo_jax.control.defaults import control_settings
-from itpo_jax.control.model import load_trained, model_of
+from itpo_jax.control.model import WithCritic
 from itpo_jax.core.types import Batch
 from itpo_jax.data.actors import read_arrays
 from itpo_jax.envs.spaces import Spaces
 from itpo_jax.evaluation.results import Result
 from itpo_jax.run import policies
 from itpo_jax.run.record import open_run
+from itpo_jax.run.stages import wanted_stages
 from itpo_jax.training.loop import make_advance
+from itpo_jax.training.options import Options, new_run
 
 QUICK = {"preset": "smoke", "steps": 4, "samplers": "meanflow"}
 LINEAR = Policy(lambda w, s: jnp.tanh(w @ s), jnp.array([[1.0, 0.5, 0.1]]))
@@ -54,9 +57,7 @@ def test_a_given_critic_is_used_in_the_environments_units_and_none_is_trained(da
     policy = dataclasses.replace(LINEAR, critic=lambda s, a: jnp.stack([s[2] + a[0], 99.0]))
     run = open_run(itpo_jax.train(data, tmp_path, policy=policy, **QUICK), policy)
     assert set(run.summary().stages) == {"reward", "ensemble", "judge", "value", "meanflow"}
-    model = model_of(
-        run, control_settings(run, {"critic": True}), load_trained(run, "meanflow", critic=True)
-    )
+    model = WithCritic.load(run, "meanflow").model(run, control_settings(run, {"update": "paper"}))
     s = jnp.array([1.0, 0, 5])
     assert model.value(s, jnp.array([0.5])) == 6  # half of the range is a torque of 1
     assert model.policy(policy.params, s).item() == pytest.approx(np.tanh(1.5) / 2)
@@ -91,6 +92,13 @@ def test_a_policy_that_cannot_be_adapted_is_refused_before_training(
     with pytest.raises(ItpoError, match=message):
         itpo_jax.train(data, tmp_path, policy=policy, **QUICK)
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(("steps", "fitted"), [(None, False), (0, False), (3, True)])
+def test_a_critic_is_fitted_only_on_request(data, tmp_path, steps, fitted):
+    settings = {} if steps is None else {"own.steps": steps}
+    run = new_run(data, tmp_path, Options(preset="smoke", policy=LINEAR, settings=settings))
+    assert ("own" in wanted_stages(run, ["meanflow"])) == fitted
 
 
 def layers(first, last):
@@ -147,11 +155,18 @@ def test_the_commands_run_an_imported_actor_after_its_file_is_gone(
     assert "pickles are never opened" in capsys.readouterr().err
 
     np.savez("actor.npz", **good)
-    assert train.main([*flags, "--policy=actor.npz", "--own.steps=0"]) == 0
-    Path("actor.npz").unlink()
-    assert not list(Path("runs").glob("*/own"))
+    assert train.main([*flags, "--policy=actor.npz"]) == 0
+    (run,) = Path("runs").iterdir()
+    assert not (run / "own").exists()
     assert itpo_eval.main(["--update=paper"]) == 2
-    assert "has no critic" in capsys.readouterr().err
+    assert "has no critic. To fit one" in capsys.readouterr().err
+    checks, fitting = open_run(run).summary().trust, shutil.copytree(run, "fitting")
+    assert train.main([*flags, "--policy=actor.npz", "--update=paper", "--run_dir=fitting"]) == 0
+    assert "stored settings" not in capsys.readouterr().err
+    assert open_run(fitting).summary().trust == checks
+    algorithm_1 = itpo_jax.load_controller(fitting, update="paper", eta=0.1)
+    assert abs(algorithm_1.act([1, 2, 3])[0] - 2 * np.tanh(0.6)) > 1e-5
+    Path("actor.npz").unlink()
     assert itpo_eval.main(["--leash=0.1", "--H=1", "--episodes=1", "--max_episode_steps=3"]) == 0
     (result,) = Path("runs").glob("*/results/*.json")
     assert Result.read(result).training.policy == open_run(result.parents[1]).policy.digest

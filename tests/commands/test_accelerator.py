@@ -94,7 +94,7 @@ def test_a_failure_is_recorded_spares_the_other_jobs_and_is_tried_again(machine)
 
 
 def test_a_command_that_is_out_of_time_is_told_to_stop(tmp_path, monkeypatch):
-    (tmp_path / "endless.py").write_text(
+    (tmp_path / "itpo_jax.py").write_text(  # which takes the package's place in the child
         "import signal, sys, time\n"
         "signal.signal(signal.SIGTERM, lambda *_: sys.exit('saved'))\n"
         "print('ready', flush=True)\n"

@@ -95,7 +95,7 @@ def test_where_it_would_take_hours_its_row_gives_a_command_that_runs(tiny_run, m
     assert "hours here" in result["paper_skipped"]
     assert str(tiny_run) not in result["paper_skipped"]
     (row,) = (x for x in capsys.readouterr().out.splitlines() if x.startswith("FlowMPC"))
-    assert itpo_eval.main([*shlex.split(row.partition("run: ")[2])[3:], "--out=own.json"]) == 0
+    assert itpo_eval.main([*shlex.split(row.partition("run: ")[2])[2:], "--out=own.json"]) == 0
     own = json.loads(Path("own.json").read_text())
     assert (own["paper_settings"]["H"], own["paper"]["lengths"]) == (2, [4, 4])
 

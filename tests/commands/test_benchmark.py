@@ -12,7 +12,7 @@ from itpo_jax import load_controller
 from itpo_jax.commands.benchmark import baseline, paper_sizes, timing
 from itpo_jax.commands.benchmark import command as benchmark
 from itpo_jax.commands.benchmark.subjects import Bench, first_observation
-from itpo_jax.control.model import load_trained
+from itpo_jax.control.model import WithCritic
 from itpo_jax.data.generate import generated
 
 KEY = jax.random.key(0)
@@ -31,7 +31,7 @@ def bench(tmp_path_factory):
 def plain(bench):
     """Weights large enough for the dynamics to matter, noise, and the baseline's gradient."""
     run = bench.paper_run()
-    flat, unravel = ravel_pytree(load_trained(run, "diffusion", critic=True))
+    flat, unravel = ravel_pytree(WithCritic.load(run, "diffusion"))
     trained = unravel(flat + 0.15 * jnp.abs(jax.random.normal(KEY, flat.shape)) * jnp.sign(flat))
     # The baseline is for the paper's ReBRAC, which reads raw states.
     trained = trained.replace(agent=trained.agent.replace(states=unravel(flat).agent.states))
@@ -62,7 +62,7 @@ def test_bfloat16_changes_the_gradient_only_a_little(plain):
 
 def test_a_controllers_action_equals_the_baselines(bench):
     run = bench.paper_run()
-    trained, s = load_trained(run, "diffusion", critic=True), first_observation(run)
+    trained, s = WithCritic.load(run, "diffusion"), first_observation(run)
     noise = jax.random.normal(jax.random.split(KEY)[1], (6, 2, 1, 11))
     actor = trained.agent.actor
     _, expected = jax.jit(lambda: baseline.step(run.settings, 4, 0.5, actor, trained, s, noise))()

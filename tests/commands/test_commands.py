@@ -16,7 +16,7 @@ import pytest
 import itpo_jax
 from itpo_jax.commands import itpo_eval, plot, train
 from itpo_jax.control.defaults import control_settings
-from itpo_jax.control.model import load_trained, model_of
+from itpo_jax.control.model import WithCritic, WithValue
 from itpo_jax.data import d4rl
 from itpo_jax.data.download import sha256_of
 from itpo_jax.run.record import open_run
@@ -67,7 +67,7 @@ def test_the_second_command_plays_three_policies_on_the_newest_run(run, capsys):
     (path,) = run.glob("results/diffusion-guarded-*.json")
     result = result_of(path)
     assert (result["format"], result["task"], result["source"]) == (
-        1,
+        2,
         "walker2d-medium-replay-v2",
         "d4rl",
     )
@@ -113,9 +113,9 @@ def test_the_paper_update_takes_its_table_and_imagines_no_falls(run):
         asked = {"update": "paper", "sampler": "diffusion"}
         paper = control_settings(dataclasses.replace(opened, preset=preset), asked)
         assert [paper.flat()[name] for name in ("H", "E", "eta", "M", "K")] == [5, 1, eta, M, 10]
-    assert model_of(opened, paper, load_trained(opened, "diffusion", critic=True)).survival is None
+    assert WithCritic.load(opened, "diffusion").model(opened, paper).survival is None
     default = control_settings(opened, {})
-    survival = model_of(opened, default, load_trained(opened, "meanflow")).survival
+    survival = WithValue.load(opened, "meanflow").model(opened, default).survival
     upright = np.float32([1.2, *[0] * 16])  # and inside the log's range
     assert [survival(upright, None, height * upright) for height in (1, 0.5)] == [1, 0]
 
@@ -157,10 +157,10 @@ def test_antmaze_trains_and_learns_its_own_ends(sample, tmp_path):
     assert result_of(tmp_path / "out.json")["adapted"]["successes"] == [False, False]
 
     opened = open_run(run)
-    trained = load_trained(opened, "meanflow", critic=True)
+    trained = WithCritic.load(opened, "meanflow")
     rows = np.load(sample("antmaze-umaze-v0"))
     assert trained.reward.targets.mean == pytest.approx(100 * rows["rewards"].mean(), rel=0.2)
-    model = model_of(opened, control_settings(opened, {"critic": True}), trained)
+    model = trained.model(opened, control_settings(opened, {"planner": "mppi", "critic": True}))
     goes_on = model.survival(rows["observations"], rows["actions"], None)
     assert goes_on[rows["terminals"]].mean() < goes_on[~rows["terminals"]].mean() - 0.02
 
@@ -190,8 +190,10 @@ def test_antmaze_trains_and_learns_its_own_ends(sample, tmp_path):
         (itpo_eval, "--update=paper --leash=1", "has no guard"),
         (itpo_eval, "--planner=shooting --eta=1", "--planner=shooting does not take --eta"),
         (itpo_eval, "--planner=mppi --leash=1", "--planner=mppi does not take --leash"),
-        (itpo_eval, "--H=0 --nocritic", "only the critic"),
-        (itpo_eval, "--critic --penalty=1", "not for the critic"),
+        (itpo_eval, "--planner=mppi --H=0 --nocritic", "only the critic"),
+        (itpo_eval, "--H=0", "use --update=paper"),
+        (itpo_eval, "--critic", "use --update=paper"),
+        (itpo_eval, "--planner=mppi --critic --penalty=1", "not for the critic"),
         (itpo_eval, "--imagined --video", "need real episodes"),
         (itpo_eval, "--spread=1", "--planner=itpo does not take --spread"),
         (itpo_eval, "--video=film.avi", "the suffix .gif or .mp4"),

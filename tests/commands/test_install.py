@@ -14,8 +14,8 @@ OFFLINE = ["--no-deps", "--no-index", "--no-build-isolation"]
 SMALL_DEMO = """
 import os, sys
 os.environ["ITPO_CACHE_DIR"] = "cache"
-from experiments import demo
-from itpo_jax.data import generated
+from itpo_jax.commands import demo
+from itpo_jax.data.generate import generated
 generated.ROWS, demo.PRESET, demo.EPISODES = 300, "smoke", 2
 sys.exit(demo.main(["--seed=3"]))
 """
@@ -64,6 +64,15 @@ def test_a_wheel_and_a_git_url_install_the_same_working_package(tmp_path):
     assert "2880 of 2880 trials" in python(
         "-m", "experiments.sweep", "sweeps/paper/diffmpc.toml", "--dry_run"
     )
+    (tmp_path / "mine" / "experiments").mkdir(parents=True)
+    (tmp_path / "mine" / "experiments" / "__init__.py").write_text("raise SystemExit('not ours')")
+    listed = subprocess.check_output(
+        [tmp_path / "wheel" / "bin" / "itpo", "sweep", "sweeps/paper/sac_rnd.toml", "--dry_run"],
+        cwd=tmp_path,
+        env=os.environ | {"PYTHONPATH": f"{tmp_path}/mine{os.pathsep}{tmp_path}/wheel"},
+        text=True,
+    )
+    assert "45 of 45 trials" in listed
     printed = python("-c", SMALL_DEMO)
     assert printed.count("Gain in score") == 4
     assert {"demo.png", "flowmpc.json", "diffmpc.json"} <= {
@@ -74,7 +83,7 @@ def test_a_wheel_and_a_git_url_install_the_same_working_package(tmp_path):
 @pytest.mark.parametrize("command", ["train", "itpo_eval"])
 def test_import_and_help_start_no_backend_and_keep_xla_flags(command):
     code = (
-        f"import os, itpo_jax; from experiments import {command} as command;"
+        f"import os, itpo_jax; from itpo_jax.commands import {command} as command;"
         "[getattr(itpo_jax, name) for name in itpo_jax.__all__];"
         "command.main(['--help']); print(os.environ['XLA_FLAGS'])"
     )

@@ -1,13 +1,9 @@
 import dataclasses
-import importlib
 import re
-import shlex
 
 import jax
-import pytest
 
-from itpo_jax.commands import selftest, sweep
-from tests.conftest import ROOT
+from itpo_jax.commands import selftest
 
 
 def test_this_machine_passes_and_nothing_is_left(bucket, capsys):
@@ -19,7 +15,7 @@ def test_this_machine_passes_and_nothing_is_left(bucket, capsys):
 
 
 def test_rounded_weights_a_wrong_gradient_and_a_bad_folder_each_fail(monkeypatch, capsys):
-    model_of, gradient = selftest.model_of, selftest.tuned_gradient
+    model_of, gradient = selftest.WithCritic.model, selftest.tuned_gradient
 
     def as_on_a_tpu(*inputs):
         model = model_of(*inputs)
@@ -30,19 +26,8 @@ def test_rounded_weights_a_wrong_gradient_and_a_bad_folder_each_fail(monkeypatch
 
         return dataclasses.replace(model, policy=policy)
 
-    monkeypatch.setattr(selftest, "model_of", as_on_a_tpu)
+    monkeypatch.setattr(selftest.WithCritic, "model", as_on_a_tpu)
     monkeypatch.setattr(selftest, "tuned_gradient", lambda run, w, s, z: gradient(run, w, s, -z))
     monkeypatch.delitem(selftest.CHECKS, "speed")
     assert selftest.main(["--out=nowhere://b"]) == 2
     assert "failed: gradient, smallest step, checkpoint." in capsys.readouterr().err
-
-
-@pytest.mark.parametrize("path", sorted(ROOT.glob("experiments/[a-z]*.py")), ids=lambda p: p.stem)
-def test_the_examples_in_help_name_real_flags_and_files(path, bucket, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    examples = re.findall(r"(?m)^python -m (\S+)(.*)", path.read_text())
-    assert examples
-    for name, flags in examples:
-        module, words = importlib.import_module(name), shlex.split(flags.replace("gs:", "bucket:"))
-        module.COMMAND._parse(words)
-        assert module is not sweep or sweep.main([*words, "--dry_run"]) == 0

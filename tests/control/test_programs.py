@@ -16,14 +16,16 @@ import itpo_jax
 from itpo_jax.agents import AGENTS
 from itpo_jax.control.bound import bind
 from itpo_jax.control.defaults import control_settings
-from itpo_jax.control.model import load_trained, model_of
+from itpo_jax.control.model import WithCritic
 from itpo_jax.core.devices import Stack
 from itpo_jax.data.batches import as_batch
 from itpo_jax.planning import LEARNED, PLANNERS
 from itpo_jax.run.record import open_run
-from itpo_jax.run.stages import load_state, stages_of
-from itpo_jax.training import train as pipeline
+from itpo_jax.run.stages import stages_of
+from itpo_jax.run.weights import agent_weights, load_state
+from itpo_jax.training import train as training
 from itpo_jax.training.loop import make_advance
+from itpo_jax.training.members import prepared
 from itpo_jax.training.options import Options, new_run
 from itpo_jax.world import SAMPLERS
 
@@ -54,6 +56,16 @@ def runs(data, tmp_path_factory):
     return found
 
 
+def assert_leaves_the_base_policy(run, **settings):
+    """The action is as far from the agent's own as `info` says. Pendulum's bounds are ±2."""
+    controller = itpo_jax.load_controller(run.path, **settings)
+    action, info = controller.act(OBSERVATION), controller.info
+    base = 2 * run.agent.policy(agent_weights(run), OBSERVATION)
+    assert info.skipped == 0
+    assert info.action_shift > 1e-5
+    assert abs(action - base).item() == pytest.approx(2 * info.action_shift, rel=1e-3, abs=2e-6)
+
+
 def step_of(run, **settings):
     bound = bind(run, control_settings(run, settings)).adapted
     return bound.step, (bound.weights, bound.start(bound.weights, 0), OBSERVATION)
@@ -68,19 +80,14 @@ def step_of(run, **settings):
     ],
 )
 def test_every_planner_and_every_agent_work_with_either_value(runs, agent, planner, critic):
-    own = {"itpo": {"leash": 2}, "grad_mpc": {"eta": 1.0}}.get(planner, {})
-    controller = itpo_jax.load_controller(
-        runs[agent].path, planner=planner, critic=critic, H=1, M=16, **own
-    )
-    assert np.abs(controller.act(OBSERVATION)) <= 2
-    assert controller.info.skipped == 0
-    assert controller.info.action_shift > 1e-5
+    own = {"critic": critic} | ({"eta": 1.0} if planner == "grad_mpc" else {})
+    if planner == "itpo":
+        own = {"update": "paper", "eta": 0.1} if critic else {"leash": 2}
+    assert_leaves_the_base_policy(runs[agent], planner=planner, H=1, M=16, **own)
 
 
 def test_a_planner_with_its_own_model_says_what_it_needs(data, runs, tmp_path):
-    controller = itpo_jax.load_controller(runs["tdmpc2"].path, planner="tdmpc2", M=16, E=1)
-    assert np.abs(controller.act(OBSERVATION)) <= 2
-    assert controller.info.skipped == 0
+    assert_leaves_the_base_policy(runs["tdmpc2"], planner="tdmpc2", M=16, E=1)
     for agent, settings, message in [
         ("rebrac", {"planner": "tdmpc2"}, "Train a run with --agent=tdmpc2"),
         ("bc", {"planner": "mbop"}, "training command with --planner=mbop"),
@@ -99,7 +106,7 @@ def test_an_optional_stage_takes_its_settings_when_it_is_added(data, runs, tmp_p
     assert len(load_state(open_run(path), "mbop").averaged.params) == 2
     assert open_run(path).digests(["bc", "value"]) == runs["bc"].digests(["bc", "value"])
     with pytest.raises(itpo_jax.ItpoError, match=r"mbop\.members is 2 there"):
-        itpo_jax.train(data, path, settings=SHARED, **options)
+        itpo_jax.train(data, path, settings=SHARED | {"mbop.members": 3}, **options)
 
 
 @pytest.mark.parametrize("agent", [name for name, spec in AGENTS.items() if not spec.imagines])
@@ -129,7 +136,7 @@ def test_a_world_model_is_shared_unless_a_tilt_or_a_reward_scale_ties_it(
         path = itpo_jax.train(
             data, tmp_path / "a", settings=OWN_STATE | {"reward_shift": 9.0}, **options
         )
-    trained = set(re.findall(r"(\w+): +\d+%", capsys.readouterr().err)) - {"judging"}
+    trained = set(re.findall(r"(\w+): +\d+%", capsys.readouterr().err)) - {"check"}
     assert trained == {"sac_rnd", "reward", "ensemble", "judge", "value", "meanflow"}
     run = open_run(path)
     for other, stage in ((run, "diffusion"), (runs["cql"], "ensemble")):
@@ -162,8 +169,9 @@ def assert_fit_for_accelerators(text, work="dot_general"):
 
 @pytest.mark.parametrize("stage", [*AGENTS, "reward", "ensemble", "value", *SAMPLERS, *LEARNED])
 def test_training_lowers_for_tpu_and_cuda(data, runs, stage):
-    own, stack = stages_of(runs.get(stage, runs["rebrac"]))[stage], Stack(3)
-    learner, rows = own.learner(), own.prepare(data, as_batch(data, 1))
+    run, stack = runs.get(stage, runs["rebrac"]), Stack(3)
+    own = stages_of(run)[stage]
+    learner, rows = own.learner(), prepared(run, own, data, as_batch(data, 1))
     one = (
         jax.eval_shape(learner.init, jax.random.key(0), rows),
         rows,
@@ -223,9 +231,9 @@ def test_on_a_tpu_the_agent_trains_in_the_precision_that_it_acts_in(data, tmp_pa
         found[members[0].folder.name] = jax.config.jax_default_matmul_precision
 
     monkeypatch.setattr(jax, "default_backend", lambda: "tpu")
-    monkeypatch.setattr(pipeline, "run_stage", note)
+    monkeypatch.setattr(training, "run_stage", note)
     run = new_run(data, tmp_path, Options(preset="paper"))
-    pipeline.train_stages([run], data, ["rebrac", "reward"])
+    training.train_stages([run], data, ["rebrac", "reward"])
     assert found == {"rebrac": "highest", "reward": None}
 
 
@@ -243,12 +251,12 @@ def test_an_accelerators_loop_has_no_branch_and_gives_the_same_updates(data, run
 
 def test_an_accelerator_unrolls_the_denoising_to_the_same_action(wide, monkeypatch):
     control = control_settings(wide, {"update": "paper", "H": 1, "M": 2})
-    trained, noise = load_trained(wide, "diffusion", critic=True), np.ones((1, 3), np.float32)
+    trained, noise = WithCritic.load(wide, "diffusion"), np.ones((1, 3), np.float32)
     loops, states = [], []
     for backend in ("cpu", "gpu"):
         monkeypatch.setattr(jax, "default_backend", lambda backend=backend: backend)
         dynamics, inputs = (
-            model_of(wide, control, trained).dynamics,
+            trained.model(wide, control).dynamics,
             (OBSERVATION, noise[0, :1], noise),
         )
         loops.append("hlo.while" in lowered(dynamics, inputs))

@@ -8,8 +8,8 @@ import optax
 from itpo_jax import Controller, Model, itpo
 from itpo_jax.control.bound import BoundPlanner
 from itpo_jax.control.flat import Flat, flat_weights
-from itpo_jax.control.monitor import Watch, watched
-from itpo_jax.deploy.programs import Players, Programs
+from itpo_jax.control.monitor import Monitor, monitored
+from itpo_jax.deploy.programs import PolicyIds, Programs
 from itpo_jax.envs.spaces import Spaces
 
 SPACES = Spaces((("", 1),), (0.0,), (200.0,))
@@ -25,7 +25,7 @@ def bound(act_first=False, on_trace=lambda: None):
     """The base policy plays 100. An update at state s adds s to that. It forecasts s + 1 ± 2."""
 
     def planner(weight):
-        watch = Watch(
+        watch = Monitor(
             observation_size=1,
             base=lambda s: on_trace() or MODEL.policy(weight, s),
             forecast=lambda s, a: (s + 1, jnp.full(1, 2.0)),
@@ -33,7 +33,7 @@ def bound(act_first=False, on_trace=lambda: None):
             falls_back=False,
             current=(lambda state, s: MODEL.policy(state.params, s)) if act_first else None,
         )
-        return watched(itpo(MODEL, weight, optax.sgd(0.01), H=0), watch)
+        return monitored(itpo(MODEL, weight, optax.sgd(0.01), H=0), watch)
 
     return BoundPlanner(
         jnp.zeros(()), planner, forecast=lambda _, s, a: (s + 1 + 10 * a, 2 + 0 * s)
@@ -58,6 +58,6 @@ def controller(
         forecast=flat.forecast,
         base_returns=stored[0],
         base_limit=stored[1],
-        players=Players(base="base", adapted="adapted"),
+        players=PolicyIds(base="base", adapted="adapted"),
     )
     return Controller(programs, SPACES, **options)

@@ -95,7 +95,8 @@ def test_a_diffusion_flag_on_meanflow_warns_and_changes_nothing(run):
 
 def test_episodes_are_spread_over_the_devices_with_the_same_returns(tiny_run, tmp_path):
     code = (
-        "from experiments import itpo_eval; from itpo_jax.control.batch import PlannerBatch as B;"
+        "from itpo_jax.commands import itpo_eval;"
+        "from itpo_jax.control.batch import PlannerBatch as B;"
         "import jax; act, used = B.act, set();"
         "B.act = lambda x, y: used.update(jax.tree.leaves(x._states)[0].devices()) or act(x, y);"
         "itpo_eval.main(); print(len(used))"

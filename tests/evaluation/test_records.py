@@ -27,7 +27,7 @@ def test_a_planner_of_actions_records_the_limits_that_it_ran_under(tiny_run, tmp
 def test_a_radius_of_zero_is_no_missing_radius(pendulum_log, tmp_path):
     data = itpo_jax.load_dataset(pendulum_log, env="Pendulum-v1")
     run = itpo_jax.train(data, tmp_path, settings={"value.radius": 0.0}, **TINY)
-    assert control_settings(open_run(run), {"verdict": False}).leash == 0
+    assert control_settings(open_run(run), {"verdict": False}).radius == 0
 
 
 @pytest.mark.parametrize(("env", "steps"), [(None, 50), ("Pendulum-v1", 200)])
@@ -35,7 +35,7 @@ def test_the_verdict_plays_the_tasks_own_length(tmp_path, monkeypatch, env, step
     def stop(run, control, starts, seeds, steps, *_, **__):
         raise LookupError(steps)
 
-    monkeypatch.setattr(safety, "play_in_judge", stop)
+    monkeypatch.setattr(safety, "play_in_ensemble", stop)
     monkeypatch.setattr(safety, "one_step_errors", lambda *_: (0.1, 0.1))
     with pytest.raises(LookupError, match=f"^{steps}$"):
         itpo_jax.train(itpo_jax.load_dataset(full(), env=env), tmp_path, **TINY)

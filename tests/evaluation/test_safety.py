@@ -10,13 +10,18 @@ import pytest
 import itpo_jax
 from itpo_jax.commands import itpo_eval, report
 from itpo_jax.control.controller import settings_to_deploy
-from itpo_jax.evaluation import safety as judging
+from itpo_jax.core.settings import override
+from itpo_jax.evaluation import safety
 from itpo_jax.evaluation.in_model import Imagined
 from itpo_jax.evaluation.results import Result
-from itpo_jax.evaluation.safety import assess_run, bar_of, decide, reconsider
+from itpo_jax.evaluation.safety import check_run, decide, reconsider, return_to_beat
 from itpo_jax.run.record import open_run
-from itpo_jax.run.summary import Verdict
+from itpo_jax.run.summary import Reason, SafetyCheck
 from tests.slider import SETTINGS, aimless_log, real_return
+
+
+def tried(reason=Reason.TOO_FEW_ROWS, **measures):
+    return SafetyCheck(reason=reason, radius=0.3, **measures)
 
 
 def episodes(returns, early=1.0, late=1.0, length=400):
@@ -28,19 +33,23 @@ def episodes(returns, early=1.0, late=1.0, length=400):
 @pytest.mark.parametrize(
     ("adapted", "leash", "reason"),
     [
-        (episodes([11, 13, 11, 13]), 0.3, "gains in the judge"),
+        (episodes([11, 13, 11, 13]), 0.3, "gains in the validation ensemble"),
         (episodes([10, 12, 10, 12]), 0, "no clear gain"),  # 1 ± 0.58
         (episodes([11, 13, 11, 13], early=9), 0, "models disagree"),
-        (episodes([11, 13, 11, 13], late=9, length=10), 0.3, "gains in the judge"),
-        (episodes([11, 13, 11, 13], early=4, late=1.5), 0.3, "gains in the judge"),  # 2.3 at first
+        (episodes([11, 13, 11, 13], late=9, length=10), 0.3, "gains in the validation ensemble"),
+        (
+            episodes([11, 13, 11, 13], early=4, late=1.5),
+            0.3,
+            "gains in the validation ensemble",
+        ),  # 2.3 at first
         (episodes([11, 13, 11, 13], early=4, late=2.2), 0, "first steps"),  # 2.8
-        (episodes([11, 13, 11, np.nan]), 0, "blow up"),
+        (episodes([11, 13, 11, np.nan]), 0, "diverge"),
     ],
 )
 def test_each_check_holds_the_update_back_for_its_own_reason(adapted, leash, reason):
-    verdict = decide(Verdict(radius=0.3), episodes([10] * 4), adapted)
-    assert verdict.leash == leash
-    assert reason in verdict.describe()
+    check = decide(tried(), episodes([10] * 4), adapted)
+    assert check.leash == leash
+    assert reason in check.describe()
 
 
 @pytest.mark.parametrize(
@@ -50,13 +59,13 @@ def test_each_check_holds_the_update_back_for_its_own_reason(adapted, leash, rea
 def test_the_gain_must_be_a_twentieth_of_the_return_less_any_constant(base, lowest_reward, needed):
     for gain, leash in [(needed - 1, 0), (needed + 1, 0.3)]:
         played = episodes([base] * 4), episodes([base + gain] * 4)
-        verdict = decide(Verdict(radius=0.3), *played, lowest_reward=lowest_reward)
-        assert (verdict.leash, "too slight" in verdict.reason) == (leash, not leash)
+        check = decide(tried(), *played, lowest_reward=lowest_reward)
+        assert (check.leash, check.reason is Reason.SLIGHT_GAIN) == (leash, not leash)
 
 
 def test_it_holds_if_the_controller_falls_far_sooner_than_the_log_did():
     played = episodes([10] * 4, length=50), episodes([11, 13] * 2, length=100)
-    leashes = [decide(Verdict(radius=0.3), *played, steps).leash for steps in (199, 201)]
+    leashes = [decide(tried(), *played, steps).leash for steps in (199, 201)]
     assert leashes == [0.3, 0]
 
 
@@ -70,7 +79,7 @@ def test_where_it_can_fall_a_base_policy_that_is_thinly_covered_must_be_far_outl
 ):
     base = episodes([level + 10] * 4, early=opening, late=opening, length=100)
     adapted = episodes([level + 40, level + 41] * 2, length=length)
-    assert decide(Verdict(radius=0.3), base, adapted, 400, falls).leash == leash
+    assert decide(tried(), base, adapted, 400, falls).leash == leash
 
 
 @pytest.mark.parametrize(
@@ -78,8 +87,8 @@ def test_where_it_can_fall_a_base_policy_that_is_thinly_covered_must_be_far_outl
 )
 def test_a_rough_model_cannot_speak_for_a_thin_opening_however_long_the_life(opening, error, leash):
     base = episodes([10] * 4, early=opening, late=opening, length=100)
-    verdict = Verdict(radius=0.3, ensemble_error=error)
-    assert decide(verdict, base, episodes([40, 41] * 2), 400, falls=True).leash == leash
+    check = tried(ensemble_error=error)
+    assert decide(check, base, episodes([40, 41] * 2), 400, can_fail=True).leash == leash
 
 
 @pytest.mark.parametrize(("best", "bar"), [(100, 105), (-100, -95)])
@@ -87,24 +96,24 @@ def test_a_base_policy_that_lasts_in_either_model_sets_the_bar_by_its_whole_epis
     falls = episodes([500] * 4, length=299)
     lasts = episodes([best] * 4, length=np.c_[[400, 400, 400, 40]])
     lasts.rewards[-1] /= 10
-    assert bar_of([falls, falls]) is None
-    assert bar_of([falls, lasts]) == pytest.approx(bar)
+    assert return_to_beat([falls, falls]) is None
+    assert return_to_beat([falls, lasts]) == pytest.approx(bar)
 
 
 def test_a_thin_opening_is_not_excused_by_the_base_policys():
     base, adapted = episodes([10] * 4, early=4, late=3), episodes([11, 13] * 2, early=4, late=2.5)
-    verdict = decide(Verdict(radius=0.3), base, adapted)
-    assert (verdict.leash, *verdict.opening) == pytest.approx((0, 10 / 3, 3))
+    check = decide(tried(), base, adapted)
+    assert (check.leash, *check.opening) == pytest.approx((0, 10 / 3, 3))
 
 
 def test_a_thin_opening_does_not_matter_to_a_model_that_is_all_but_exact():
     played = episodes([10] * 4), episodes([11, 13] * 2, early=4, late=4)
-    verdicts = [Verdict(radius=0.3, ensemble_error=error) for error in (0.0049, 0.0051)]
-    assert [decide(each, *played).leash for each in verdicts] == [0.3, 0]
+    checks = [tried(ensemble_error=error) for error in (0.0049, 0.0051)]
+    assert [decide(each, *played).leash for each in checks] == [0.3, 0]
 
 
 @pytest.mark.parametrize(
-    ("rough", "calm", "adapts"),
+    ("noisy", "noise_free", "adapts"),
     [
         (episodes([98, 100] * 2), episodes([101, 103] * 2), True),  # -1 ± 0.58, and 2 ± 0.58
         (episodes([97, 99] * 2), episodes([101, 103] * 2), False),
@@ -115,14 +124,18 @@ def test_a_thin_opening_does_not_matter_to_a_model_that_is_all_but_exact():
         (episodes([100, 102] * 2), episodes([101, np.inf] * 2), False),
     ],
 )
-def test_the_update_alone_must_gain_without_noise_and_do_no_harm_with_it(rough, calm, adapts):
-    base, refusal = episodes([100] * 4), Verdict(radius=0.3, reason="too thin")
-    verdict = reconsider(refusal, (base, rough), (base, calm))
+def test_the_update_alone_must_gain_without_noise_and_do_no_harm_with_it(noisy, noise_free, adapts):
+    base, refusal = episodes([100] * 4), tried(reason=Reason.POOR_START)
+    check = reconsider(refusal, (base, noisy), (base, noise_free))
     if adapts:
-        assert (verdict.leash, verdict.warm_leash, verdict.gain) == (0.3, 0, pytest.approx(2))
-        assert verdict.describe().endswith("It refuses the warm start: too thin.")
+        assert (check.leash, check.fine_tuned_radius, check.gain) == (
+            0.3,
+            0,
+            pytest.approx(2),
+        )
+        assert "It refuses the fine-tuned policy: the log covers" in check.describe()
     else:
-        assert verdict == refusal
+        assert check == refusal
 
 
 @pytest.fixture(scope="module")
@@ -138,9 +151,9 @@ def controller(run):
 
 
 def test_the_default_gains_and_the_estimate_foresees_it(run, controller, capsys):
-    verdict = open_run(run).summary().trust["meanflow"]
-    assert verdict.leash == pytest.approx(1.5 / 3**0.5, abs=0.03)  # uniform pushes around none
-    assert verdict.error < 1.15 * verdict.ensemble_error + 0.005 < 0.06
+    check = open_run(run).summary().trust["meanflow"]
+    assert check.leash == pytest.approx(1.5 / 3**0.5, abs=0.03)  # uniform pushes around none
+    assert check.error < 1.15 * check.ensemble_error + 0.005 < 0.06
     assert 0 < open_run(run).summary().errors["20"] < 0.1
     base, adapted = real_return(itpo_jax.load_controller(run, leash=0)), real_return(controller)
     assert base < -40
@@ -163,14 +176,21 @@ def test_the_default_gains_and_the_estimate_foresees_it(run, controller, capsys)
 
 
 @pytest.fixture
-def judged(run, tmp_path, monkeypatch):
-    """The run's verdict, if `play` gave the judge's episodes."""
+def checked(run, tmp_path, monkeypatch):
+    """The run's check, if `play` gave the judge's episodes."""
     data = aimless_log(tmp_path)
-    monkeypatch.setattr(judging, "one_step_errors", lambda *_: (0.1, 0.1))
+    monkeypatch.setattr(safety, "one_step_errors", lambda *_: (0.1, 0.1))
 
-    def assess(play):
-        monkeypatch.setattr(judging, "play_in_judge", play)
-        return assess_run(open_run(run), "meanflow", data, np.ones(len(data), bool))
+    def assess(play, sparse=False):
+        monkeypatch.setattr(safety, "play_in_ensemble", play)
+        opened = open_run(run)
+        settings = override(opened.settings, {"value.sparse": sparse})
+        return check_run(
+            dataclasses.replace(opened, settings=settings),
+            "meanflow",
+            data,
+            np.ones(len(data), bool),
+        )
 
     return assess
 
@@ -180,28 +200,27 @@ def judged(run, tmp_path, monkeypatch):
     [("judge", 104, False), ("ensemble", 104, False), ("ensemble", 106, True), (None, 104, True)],
 )
 def test_a_gain_that_rests_on_the_noise_felling_the_base_policy_is_refused(
-    run, judged, monkeypatch, lasts_in, earned, adapts
+    run, checked, monkeypatch, lasts_in, earned, adapts
 ):
-    def play(run, control, *_, stage, calm):
-        lasts = calm and stage == lasts_in
+    def play(run, control, *_, stage, noise_free):
+        lasts = noise_free and stage == lasts_in
         base = episodes([100] * 4) if lasts else episodes([25] * 4, length=100)
-        return base, base if control.holds else episodes([earned - 1, earned + 1] * 2)
+        return base, base if control.keeps_base else episodes([earned - 1, earned + 1] * 2)
 
     monkeypatch.setattr(type(open_run(run).task), "healthy_range", lambda _: (-np.inf, np.inf))
-    verdict = judged(play)
-    assert verdict.gain == pytest.approx(earned - 25)
-    assert (bool(verdict.leash), "may well stay up" in verdict.reason) == (adapts, not adapts)
+    check = checked(play)
+    assert check.gain == pytest.approx(earned - 25)
+    assert (bool(check.leash), check.reason is Reason.BASE_MAY_SURVIVE) == (adapts, not adapts)
 
 
-def test_on_a_sparse_reward_reaching_the_goal_sooner_is_a_gain(judged, monkeypatch):
+def test_on_a_sparse_reward_reaching_the_goal_sooner_is_a_gain(checked, monkeypatch):
     def arriving(step):
         return episodes([0] * 4, length=step + 1).replace(rewards=np.eye(400)[[step] * 4])
 
-    monkeypatch.setattr(judging, "is_sparse", lambda _: True)
-    verdict = judged(lambda run, *_: (arriving(30), arriving(10)))
+    check = checked(lambda run, *_: (arriving(30), arriving(10)), sparse=True)
     discount = SETTINGS["discount"]
-    assert verdict.gain == pytest.approx(discount**10 - discount**30)
-    assert verdict.leash
+    assert check.gain == pytest.approx(discount**10 - discount**30)
+    assert check.leash
 
 
 @pytest.mark.parametrize(
@@ -209,29 +228,29 @@ def test_on_a_sparse_reward_reaching_the_goal_sooner_is_a_gain(judged, monkeypat
     [(0, 90, True, False), (1, 90, False, True), (0, 120, True, True)],
 )
 def test_only_a_large_log_gets_a_second_try_without_the_warm_start(
-    judged, monkeypatch, tmp_path, missing_rows, warm_earns, adapts, warm_start
+    checked, monkeypatch, tmp_path, missing_rows, warm_earns, adapts, warm_start
 ):
     def play(run, control, *_, **__):
         return episodes([100] * 4), episodes(
             [warm_earns if control.planning.warm_start else 101] * 4
         )
 
-    monkeypatch.setattr(judging, "LARGE_LOG", len(aimless_log(tmp_path)) + missing_rows)
-    verdict = judged(play)
-    assert (bool(verdict.leash), verdict.settings["warm_start"]) == (adapts, warm_start)
-    assert (verdict.refused is None) == warm_start
+    monkeypatch.setattr(safety, "LARGE_LOG", len(aimless_log(tmp_path)) + missing_rows)
+    check = checked(play)
+    assert (bool(check.leash), check.settings["warm_start"]) == (adapts, warm_start)
+    assert (check.refused is None) == warm_start
 
 
 @pytest.mark.parametrize(
     ("missing_rows", "base_lasts", "warm_start"), [(0, 201, False), (0, 199, True), (1, 201, True)]
 )
 def test_on_a_large_log_the_warm_start_must_double_the_life_of_a_base_policy_that_can_fall(
-    run, judged, monkeypatch, tmp_path, missing_rows, base_lasts, warm_start
+    run, checked, monkeypatch, tmp_path, missing_rows, base_lasts, warm_start
 ):
     monkeypatch.setattr(type(open_run(run).task), "healthy_range", lambda _: (-np.inf, np.inf))
-    monkeypatch.setattr(judging, "LARGE_LOG", len(aimless_log(tmp_path)) + missing_rows)
-    verdict = judged(lambda *_, **__: (episodes([100] * 4, length=base_lasts), episodes([300] * 4)))
-    assert (bool(verdict.leash), bool(verdict.warm_leash)) == (True, warm_start)
+    monkeypatch.setattr(safety, "LARGE_LOG", len(aimless_log(tmp_path)) + missing_rows)
+    check = checked(lambda *_, **__: (episodes([100] * 4, length=base_lasts), episodes([300] * 4)))
+    assert (bool(check.leash), bool(check.fine_tuned_radius)) == (True, warm_start)
 
 
 def test_a_refused_warm_start_plays_only_if_the_verdict_is_set_aside(run, tmp_path, recwarn):
@@ -239,18 +258,18 @@ def test_a_refused_warm_start_plays_only_if_the_verdict_is_set_aside(run, tmp_pa
     summary = copy.summary()
     first = summary.trust["meanflow"]
     second = dataclasses.replace(
-        first, refused="too thin", settings=first.settings | {"warm_start": False}
+        first, refused=Reason.POOR_START, settings=first.settings | {"warm_start": False}
     )
     dataclasses.replace(summary, trust={"meanflow": second}).write(copy.path / "summary.json")
 
     def chosen(**given):
         control = settings_to_deploy(copy, given)
-        return control.leash, control.planning.warm_start
+        return control.radius, control.planning.warm_start
 
     assert chosen() == (first.radius, False)
     assert chosen(verdict=False) == (first.radius, True)
     assert not recwarn
-    with pytest.warns(itpo_jax.ItpoWarning, match="refuses the warm start"):
+    with pytest.warns(itpo_jax.ItpoWarning, match="refuses the fine-tuned policy"):
         assert chosen(warm_start=True) == (0, True)
     unmoved = itpo_jax.load_controller(copy.path, eta=0)
     unmoved.reset()
@@ -260,7 +279,7 @@ def test_a_refused_warm_start_plays_only_if_the_verdict_is_set_aside(run, tmp_pa
 def test_other_settings_say_that_they_were_not_judged(run):
     stored = json.loads((run / "summary.json").read_text())["trust"]["meanflow"]["settings"]
     assert (stored["eta"], stored["critic"]) == (0.003, False)
-    with pytest.warns(itpo_jax.ItpoWarning, match=r"not judged.*: eta=0\.02\.$"):
+    with pytest.warns(itpo_jax.ItpoWarning, match=r"did not cover.*: eta=0\.02\.$"):
         itpo_jax.load_controller(run, eta=0.02)
 
 

@@ -9,10 +9,11 @@ import pytest
 from scipy.linalg import solve_discrete_are
 
 from itpo_jax import Guard, Model, itpo, steady_steps
-from itpo_jax.evaluation.in_model import Arena, play_in_model
+from itpo_jax.evaluation.in_model import ImaginedPlant, play_in_model
 from itpo_jax.planning.gradient import return_and_gradient
 from itpo_jax.planning.itpo import SPEC, ItpoSettings, unadapted
 from itpo_jax.planning.planner import Problem
+from itpo_jax.planning.rollout import imagine, imagined_return
 
 KEY = jax.random.key(0)
 # The state counts the steps; the action earns itself.
@@ -88,8 +89,8 @@ def test_noise_is_fixed_over_inner_steps_and_fresh_at_each_real_one():
     assert once.step(state, ZERO)[1] - first != pytest.approx(first.item() - 1)
 
 
-def mean_return(*inputs, **options):
-    return return_and_gradient(*inputs, **options)[0]
+def mean_return(*inputs):
+    return return_and_gradient(*inputs)[0]
 
 
 def ends_on_step_two(model):
@@ -105,7 +106,8 @@ def test_nothing_is_earned_after_an_imagined_end():
 
 
 def test_blending_averages_the_horizons_with_the_last_twice():
-    blended = mean_return(COUNTER, ONE, ZERO, jnp.zeros((1, 2, 1)), blend=True)
+    path = imagine(COUNTER, ONE, ZERO, jnp.zeros((2, 1)), jnp.zeros((3, 1)))
+    blended = imagined_return(COUNTER, path, blend=True)
     assert blended == pytest.approx((91 + 2 * 82.9) / 3)
 
 
@@ -173,45 +175,51 @@ def test_the_step_runs_under_shard_map(guard):
 
 
 @pytest.mark.parametrize("scale", [1e-8, 1.0, 1e8])
-def test_steady_steps_have_one_length_and_even_out_the_weights(scale):
-    optimizer, gradient = steady_steps(0.5), scale * jnp.array([30.0, -1, 4, 9])
+def test_steady_steps_have_one_length(scale):
+    optimizer, gradient = steady_steps(0.5), scale * jnp.array([2.0, -1, 4, 2])
     update, _ = optimizer.update(gradient, optimizer.init(gradient))
-    np.testing.assert_allclose(update, [-0.25, 0.25, -0.25, -0.25], rtol=5e-3)
+    np.testing.assert_allclose(update, [-0.2, 0.1, -0.4, -0.2], rtol=1e-5)
 
 
 @pytest.mark.parametrize(
     "policy", [lambda w, s: w * jnp.ones(1), lambda w, s: jnp.tanh(9 * (w - 1))[None]]
 )
-def test_the_leash_bounds_the_action_and_says_how_much_it_held(policy):
+def test_the_trust_region_bounds_the_action_and_says_how_much_it_held(policy):
     model = dataclasses.replace(COUNTER, policy=policy)
     planner = itpo(model, ONE, steady_steps(0.4), H=1, guard=Guard(leash=0.1))
     state, action, info = planner.step(planner.init(KEY), ZERO)
     assert action - policy(ONE, ZERO) == pytest.approx(0.1, abs=1e-6)
     proposed = (policy(ONE + 0.4, ZERO) - policy(ONE, ZERO)).item()
     assert info.held_back == pytest.approx(1 - 0.1 / proposed, abs=1e-5)
-    assert state.params == pytest.approx(1 + 0.4 * (1 - info.held_back.item()))
+    assert state.params == pytest.approx(1.4)
 
 
-def test_the_anchor_balances_the_reward():
+def test_the_cloning_penalty_balances_the_reward():
     planner = itpo(COUNTER, ONE, optax.sgd(0.1), H=1, E=60, guard=Guard(anchor=2.0))
     # a - 2·(a - 1)² is largest at 1.25.
     assert planner.step(planner.init(KEY), ZERO)[1][0] == pytest.approx(1.25)
 
 
-def test_the_guard_weighs_rewards_and_widens_noise():
-    model = dataclasses.replace(COUNTER, dynamics=lambda s, a, z: z, value=lambda s, a: s[0])
-
-    def imagined(**parts):
-        planner = itpo(model, ONE, optax.sgd(0.0), H=1, M=1, guard=Guard(**parts))
-        return planner.step(planner.init(KEY), ZERO)[2].imagined_return.item()
-
-    assert imagined(reward_weight=0.25, noise_scale=3) == pytest.approx(0.25 + 3 * (imagined() - 1))
+@pytest.mark.parametrize(
+    "wrong",
+    [
+        {"reward": lambda s, a: a},
+        {"value": lambda s, a: jnp.zeros(2)},
+        {"dynamics": lambda s, a, noise: jnp.zeros(2)},
+        {"dynamics": lambda s, a, noise: (s, a)},
+    ],
+    ids=["reward", "value", "next state", "the dynamics' reward"],
+)
+def test_a_function_of_the_wrong_shape_is_refused_and_not_broadcast(wrong):
+    planner = itpo(dataclasses.replace(COUNTER, **wrong), ONE, optax.sgd(0.1), H=3)
+    with pytest.raises(AssertionError, match="shape"):
+        planner.step(planner.init(KEY), ZERO)
 
 
 def test_an_episode_in_the_model_sums_rewards_until_the_end():
     model = ends_on_step_two(COUNTER)
-    arena = Arena(model, lambda s, a: (0.0, 0.0))
-    assert play_in_model(arena, unadapted(model, ONE), ZERO, KEY, steps=6).rewards.sum() == 2
-    played = play_in_model(arena, itpo(model, ONE, optax.sgd(0.5), H=1), ZERO, KEY, steps=6)
+    plant = ImaginedPlant(model, lambda s, a: (0.0, 0.0))
+    assert play_in_model(plant, unadapted(model, ONE), ZERO, KEY, steps=6).rewards.sum() == 2
+    played = play_in_model(plant, itpo(model, ONE, optax.sgd(0.5), H=1), ZERO, KEY, steps=6)
     assert played.rewards.sum() == pytest.approx(1.5 + 2)
     assert played.alive.tolist() == [1, 1, 0, 0, 0, 0]

@@ -14,10 +14,15 @@ import itpo_jax
 from itpo_jax.commands import collect, itpo_eval, plot, report, sweep, train
 from itpo_jax.data.generate.behaviour import load_snapshots
 from itpo_jax.run.record import open_run
+from tests.conftest import ROOT
 
 ARCHIVE = zipfile.ZipFile(Path(__file__).with_name("v1.zip"))
 EXPECTED = json.loads(ARCHIVE.read("expected.json"))
 COMMANDS = EXPECTED["commands"]
+MORE = json.loads(Path(__file__).with_name("v1_actions.json").read_text())
+CHANGELOG = (ROOT / "CHANGELOG.md").read_text()
+RETIRED = {"blend", "reward_weight", "noise_scale", "per_weight"}
+RETIRED |= {"coordinator", "processes", "process"}
 pytestmark = pytest.mark.filterwarnings("ignore::itpo_jax.ItpoWarning")
 
 
@@ -38,9 +43,30 @@ def assert_actions(run, settings, expected):
     np.testing.assert_allclose(found, expected, atol=2e-4)
 
 
-@pytest.mark.parametrize("case", [x for x in EXPECTED["actions"] if x[0] != "half"], ids=str)
+def is_guarded(settings):
+    return bool(settings.get("leash"))
+
+
+UNGUARDED = [case for case in [*EXPECTED["actions"], *MORE] if not is_guarded(case[1])]
+
+
+@pytest.mark.parametrize("case", [x for x in UNGUARDED if x[0] != "half"], ids=lambda x: str(x[:2]))
 def test_a_stored_run_gives_the_same_actions(case):
     assert_actions(*case)
+
+
+@pytest.mark.parametrize("settings", [{"leash": 0.05}, {"verdict": False}], ids=str)
+def test_that_releases_guard_is_refused_with_the_remedy(settings):
+    with pytest.raises(itpo_jax.ItpoError, match=r"--update=paper\. Repeat its training command"):
+        itpo_jax.load_controller("run", **settings)
+
+
+def test_a_run_that_adapted_plays_its_base_policy_and_says_why():
+    summary = json.loads(Path("run/summary.json").read_text())
+    summary["trust"]["meanflow"]["leash"] = 0.2
+    Path("run/summary.json").write_text(json.dumps(summary))
+    with pytest.warns(itpo_jax.ItpoWarning, match="keeps the base policy.*Repeat its training"):
+        assert_actions(*EXPECTED["actions"][0])
 
 
 def test_a_half_finished_run_resumes_to_the_same_actions():
@@ -48,8 +74,9 @@ def test_a_half_finished_run_resumes_to_the_same_actions():
     assert [each.name for each in Path("half/reward/checkpoints").iterdir()] == ["10"]
     assert train.main([*COMMANDS["train"]["half"], "--run_dir=half"]) == 0
     assert agent.items() <= contents("half/rebrac/**/*").items()
-    _, settings, actions = next(each for each in EXPECTED["actions"] if each[0] == "half")
-    assert_actions("half", settings | {"critic": True}, actions)
+    assert [each.name for each in Path("half/reward/checkpoints").iterdir()] == ["20"]
+    for case in MORE[:2]:
+        assert_actions(*case)
 
 
 def test_repeating_a_finished_runs_command_adds_the_new_stages_and_nothing_else(capsys):
@@ -62,22 +89,24 @@ def test_repeating_a_finished_runs_command_adds_the_new_stages_and_nothing_else(
         assert stored.items() <= contents(f"{name}/*/**/*").items()
     added = {each.name for each in set(Path(name).iterdir()) - stages if each.is_dir()}
     assert added == {"ensemble", "judge", "value"}
-    assert not any(each.of_critic for each in open_run(name).summary().trust.values())
-    assert_actions(name, settings | {"critic": True, "leash": 0}, actions)  # as its verdict was
-    assert np.isfinite(itpo_jax.load_controller(name, leash=1).act(EXPECTED["observations"][0]))
+    assert not any(each.is_outdated for each in open_run(name).summary().trust.values())
+    assert_actions(name, settings | {"leash": 0}, actions)
+    adapted = itpo_jax.load_controller(name, leash=1).act(EXPECTED["observations"][0])
+    assert abs(adapted[0] - actions[0]) > 1e-3
 
 
-def test_an_evaluation_gives_the_stored_result_with_all_its_keys():
-    assert itpo_eval.main([*COMMANDS["eval"], "--out=again.json"]) == 0
+def test_an_evaluation_gives_the_stored_base_episodes_and_all_the_keys():
+    flags = [each for each in COMMANDS["eval"] if not each.startswith("--leash")]
+    assert itpo_eval.main([*flags, "--out=again.json"]) == 0
     then, now = (json.loads(Path(name).read_text()) for name in ("result.json", "again.json"))
     for key, value in then.items():
         assert not isinstance(value, dict) or value.keys() <= now[key].keys()
-    assert then["settings"].items() <= now["settings"].items()
     for side in ("base", "adapted"):
-        np.testing.assert_allclose(now[side]["returns"], then[side]["returns"], atol=1e-3)
+        np.testing.assert_allclose(now[side]["returns"], then["base"]["returns"], atol=1e-3)
+    assert now["paper"]["returns"] != now["base"]["returns"]
 
 
-def test_a_stored_sweep_is_done_and_resumes_to_the_same_result(capsys):
+def test_a_stored_sweep_is_done_and_a_missing_trial_brings_its_run_up_to_date(capsys):
     stored = contents("sweep/results/*/*")
     assert sweep.main(COMMANDS["sweep"]) == 0
     assert contents("sweep/results/*/*") == stored
@@ -87,7 +116,8 @@ def test_a_stored_sweep_is_done_and_resumes_to_the_same_result(capsys):
     assert sweep.main(COMMANDS["sweep"]) == 0
     then, now = json.loads(stored[last]), json.loads(last.read_text())
     assert then["trial"].items() <= now["trial"].items()
-    np.testing.assert_allclose(now["adapted"]["returns"], then["adapted"]["returns"], atol=1e-3)
+    np.testing.assert_allclose(now["base"]["returns"], then["base"]["returns"], atol=1e-3)
+    assert "value" in now["training"]["weights"]
 
 
 def test_stored_results_give_the_same_report():
@@ -113,10 +143,16 @@ def test_a_stored_collector_gives_the_same_snapshots(minari_root):
     assert len(itpo_jax.load_dataset("itpo/Pendulum-v1/replay-seed0-v0")) == 400
 
 
+def assert_flags(command, then):
+    main = importlib.import_module(f"experiments.{command}").main
+    gone = set(then) - set(inspect.getmodule(main).COMMAND.flags)
+    assert gone <= RETIRED
+    assert all(f"`--{name}`" in CHANGELOG for name in gone)
+
+
 @pytest.mark.parametrize("command", EXPECTED["flags"])
-def test_every_flag_is_still_there(command):
-    flags = importlib.import_module(f"experiments.{command}").COMMAND.flags
-    assert set(EXPECTED["flags"][command]) <= set(flags)
+def test_every_flag_is_still_there_or_has_its_upgrade_step(command):
+    assert_flags(command, EXPECTED["flags"][command])
 
 
 def assert_keywords(name, then):
@@ -125,6 +161,9 @@ def assert_keywords(name, then):
         return
     now = inspect.signature(getattr(itpo_jax, name)).parameters
     for place, (keyword, kind, required) in enumerate(then):
+        if keyword in RETIRED:
+            assert f"{keyword}=" in CHANGELOG
+            continue
         assert now[keyword].kind.name == kind
         assert required or now[keyword].default is not inspect.Parameter.empty
         assert "POSITIONAL" not in kind or list(now)[place] == keyword
@@ -137,11 +176,15 @@ def test_every_public_name_keeps_its_keywords(name):
     assert_keywords(name, EXPECTED["names"][name])
 
 
-def test_the_released_page_on_extending_still_runs(monkeypatch):
+def test_the_released_page_on_extending_runs_after_the_changelogs_steps(monkeypatch):
     monkeypatch.setattr("itpo_jax.training.train.default_preset", lambda: "smoke")
     names = {"__name__": __name__}
-    exec(Path(__file__).with_name("extending_v1.txt").read_text(), names)
-    assert np.abs(names["action"]) <= 2
+    page = Path(__file__).with_name("extending_v1.txt").read_text()
+    for old, new in re.findall(r"(?m)^\| `(itpo_jax[\w.]+)` \| `(itpo_jax[\w.]+)` \|", CHANGELOG):
+        page = page.replace(f"from {old} import", f"from {new} import")
+    exec(page, names)
+    base = names["actor"].apply(names["params"], np.float32([1, 0, 0]))
+    np.testing.assert_allclose(names["action"], base, atol=1e-6)
     assert names["brake"] < -0.2
 
 

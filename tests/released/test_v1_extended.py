@@ -1,6 +1,5 @@
 """What commit ba6cd64 stored and offered must keep working. write_v1_extended.py made the files."""
 
-import importlib
 import json
 import zipfile
 from pathlib import Path
@@ -10,7 +9,8 @@ import pytest
 
 import itpo_jax
 from itpo_jax.commands import itpo_eval, refine, report, sweep, train
-from tests.released.test_v1 import assert_keywords, contents
+from itpo_jax.run.record import open_run
+from tests.released.test_v1 import assert_flags, assert_keywords, contents
 
 ARCHIVE = zipfile.ZipFile(Path(__file__).with_name("v1_extended.zip"))
 EXPECTED = json.loads(ARCHIVE.read("expected.json"))
@@ -43,12 +43,17 @@ def test_a_stored_export_gives_the_same_actions(name):
 
 
 @pytest.mark.parametrize("run", COMMANDS["train"])
-def test_repeating_a_runs_command_keeps_its_weights_and_verdicts(run):
-    stored, summary = contents(f"{run}/*/**/*"), Path(run, "summary.json")
-    verdicts = json.loads(summary.read_text())["trust"]
+def test_repeating_a_runs_command_keeps_its_weights_and_safety_checks(run):
+    stored, checks = contents(f"{run}/*/**/*"), open_run(run).summary().trust
     assert train.main([*COMMANDS["train"][run], f"--run_dir={run}"]) == 0
     assert contents(f"{run}/*/**/*") == stored
-    assert json.loads(summary.read_text())["trust"] == verdicts
+    assert open_run(run).summary().trust == checks
+
+
+def test_a_stored_run_is_read_from_a_bucket(bucket):
+    bucket.pipe({f"bucket://b/{path}": content for path, content in contents("run/**/*").items()})
+    _, settings, actions = EXPECTED["actions"][1]
+    assert_actions(itpo_jax.load_controller("bucket://b/run", **settings), actions)
 
 
 def test_a_stored_episode_log_gives_the_same_rows():
@@ -99,9 +104,8 @@ def test_a_stored_report_is_known_as_ours_and_rewritten():
 
 
 @pytest.mark.parametrize("command", EXPECTED["flags"])
-def test_every_flag_is_still_there(command):
-    flags = importlib.import_module(f"experiments.{command}").COMMAND.flags
-    assert set(EXPECTED["flags"][command]) <= set(flags)
+def test_every_flag_is_still_there_or_has_its_upgrade_step(command):
+    assert_flags(command, EXPECTED["flags"][command])
 
 
 @pytest.mark.parametrize("name", EXPECTED["names"])

@@ -1,7 +1,7 @@
 import pytest
 
 from itpo_jax.agents import AGENTS, rebrac
-from itpo_jax.core.recipe import Log
+from itpo_jax.core.recipe import DatasetFacts
 from itpo_jax.run import presets
 
 
@@ -16,13 +16,13 @@ from itpo_jax.run import presets
     ],
 )
 def test_each_agent_has_its_own_rewards_and_discount(agent, task, expected):
-    log = Log(task=f"{task}-v2", antmaze="antmaze" in task, return_range=2000)
+    log = DatasetFacts(task=f"{task}-v2", antmaze="antmaze" in task, return_range=2000)
     found = presets.settings_for("paper", log, agent=agent)
     assert (found.reward_scale, found.reward_shift, found.discount) == expected
 
 
 def test_the_paper_preset_has_the_published_settings():
-    gym = presets.settings_for("paper", Log(task="hopper-medium-replay-v2"))
+    gym = presets.settings_for("paper", DatasetFacts(task="hopper-medium-replay-v2"))
     assert gym.stages["rebrac"] == rebrac.RebracConfig(actor_penalty=0.05, critic_penalty=0.5)
     assert (
         gym.stages["rebrac"].steps,
@@ -38,7 +38,7 @@ def test_the_paper_preset_has_the_published_settings():
         0.999,
     )
     assert (model.predicts, model.target, model.noise_schedule) == ("next", "noise", "linear")
-    maze = presets.settings_for("paper", Log(task="antmaze-large-play-v2", antmaze=True))
+    maze = presets.settings_for("paper", DatasetFacts(task="antmaze-large-play-v2", antmaze=True))
     assert (maze.discount, maze.reward_scale, maze.stages["rebrac"].batch_size) == (0.999, 100, 256)
     assert (maze.stages["rebrac"].critic_learning_rate, maze.stages["rebrac"].actor_penalty) == (
         5e-5,
@@ -50,7 +50,7 @@ def test_the_paper_preset_has_the_published_settings():
     ("rows", "agent", "ensemble"), [(10**6, 200_000, 50_000), (60_000, 30_000, 30_000)]
 )
 def test_mid_trains_for_longer_than_small_where_the_log_is_large_enough(rows, agent, ensemble):
-    stages = presets.settings_for("mid", Log(rows=rows)).stages
+    stages = presets.settings_for("mid", DatasetFacts(rows=rows)).stages
     names = "rebrac", "ensemble", "judge", "value", "meanflow"
     assert [stages[name].steps for name in names] == [agent, ensemble, ensemble, 5_000, 10_000]
     assert (stages["rebrac"].width, stages["meanflow"].predicts) == (128, "residual")
@@ -58,5 +58,7 @@ def test_mid_trains_for_longer_than_small_where_the_log_is_large_enough(rows, ag
 
 @pytest.mark.parametrize("agent", AGENTS)
 def test_every_agent_has_a_mid_form(agent):
-    mid, small = (presets.settings_for(x, Log(rows=10**6), agent=agent) for x in ("mid", "small"))
+    mid, small = (
+        presets.settings_for(x, DatasetFacts(rows=10**6), agent=agent) for x in ("mid", "small")
+    )
     assert mid.stages[agent].steps >= 5 * small.stages[agent].steps

@@ -30,8 +30,8 @@ def flip_a_bit(folder):
     name = max(arrays, key=lambda name: arrays[name].size * (arrays[name].dtype == "f4"))
     arrays[name] = arrays[name].copy()
     arrays[name].reshape(-1).view("u1")[0] ^= 1
-    checkpoints.discard(folder)
-    checkpoints._write(folder, step, arrays)
+    shutil.rmtree(folder / str(step) / "default")
+    checkpoints._write(folder / str(step) / "default", arrays)
 
 
 def test_a_flipped_bit_is_refused_by_every_command(tiny_run, pendulum_log, tmp_path, capsys):
@@ -101,7 +101,7 @@ def test_a_tilde_is_the_home_folder_and_a_printed_command_is_quoted(
     shutil.copytree(tiny_run, "run")
     flags = ["--run_dir=~/run", "--episodes=1", "--max_episode_steps=2", "--out=~/x.json"]
     assert itpo_eval.main([*flags, "--update=guarded", "--diagnostics=~/a; b"]) == 0
-    assert f"experiments.plot '{tmp_path}/a; b/episode-0.json'" in capsys.readouterr().out
+    assert f"itpo plot '{tmp_path}/a; b/episode-0.json'" in capsys.readouterr().out
     assert sorted(path.name for path in tmp_path.iterdir()) == ["a; b", "run", "x.json"]
 
 

@@ -9,7 +9,8 @@ import pytest
 import itpo_jax
 from itpo_jax.commands import collect, itpo_eval, plot, report, sweep, train
 from itpo_jax.evaluation.results import Journal
-from itpo_jax.store import checkpoints, remote
+from itpo_jax.store import checkpoints
+from itpo_jax.store.location import Location
 from tests.conftest import TINY
 
 MINE = b'{"format": 1, "notes": "mine"}'
@@ -94,32 +95,33 @@ def test_our_own_outputs_are_replaced_and_their_namesakes_stay(place, tiny_run, 
     assert place.files()["report/gains.csv"] == b"edited"
 
 
-def test_a_report_from_before_the_listing_is_still_replaced(result, tmp_path):
+def test_a_report_with_no_list_of_its_files_is_left_as_it_is(result, tmp_path, capsys):
     assert report.main([str(result), f"--out={tmp_path}"]) == 0
     (tmp_path / ".written.json").unlink()
     (tmp_path / "quoted.csv").write_bytes(MINE)
-    assert report.main([str(result), f"--out={tmp_path}", "--title=Again"]) == 0
-    assert "Again" in (tmp_path / "report.html").read_text()
+    assert report.main([str(result), f"--out={tmp_path}", "--title=Again"]) == 2
+    assert "Move them, or choose another --out" in capsys.readouterr().err
+    assert "Again" not in (tmp_path / "report.html").read_text()
     assert (tmp_path / "quoted.csv").read_bytes() == MINE
 
 
 def test_only_our_old_checkpoints_are_removed(place):
-    folder = remote.locate(place.url) / "checkpoints"
+    folder = Location.of(place.url) / "checkpoints"
     checkpoints.save(folder, 1, {"n": np.ones(())})
     for name in ("checkpoints/notes.txt", "checkpoints/1/notes.txt", "checkpoints-old/1/default/x"):
         place.put(name)
     theirs = {name for name, content in place.files().items() if content == MINE}
     checkpoints.save(folder, 2, {"n": np.full((), 2.0)})
     assert {name for name in place.files() if not name.startswith("checkpoints/2/")} == theirs
-    folder = remote.pull(remote.refresh(folder))
+    folder = folder.forget().fetch()
     assert checkpoints.latest_step(folder) == 2
     assert checkpoints.restore(folder, 2, {"n": np.ones(())}) == {"n": 2}
 
 
 def test_a_run_that_does_not_exist_fetches_no_namesake(bucket):
-    Journal([]).write(remote.locate("bucket://b/run-seed10/x.json"))
+    Journal([]).write(Location.of("bucket://b/run-seed10/x.json"))
     assert bucket.find("bucket://b/run-seed1") == ["/b/run-seed10/x.json"]
-    assert not remote.pull(remote.locate("bucket://b/run-seed1")).exists()
+    assert not Location.of("bucket://b/run-seed1").fetch().exists()
 
 
 def test_reusing_a_stage_keeps_the_notes_in_its_folder(tiny_run, pendulum_log, tmp_path):
@@ -143,6 +145,6 @@ def test_a_sweep_keeps_a_file_that_has_a_results_name(place, pendulum_log, capsy
 
 def test_a_checkpoint_is_saved_outside_a_slice_that_has_no_coordinator(tmp_path, monkeypatch):
     monkeypatch.setattr("jax.process_count", lambda *_: 4)
-    monkeypatch.setattr("orbax.checkpoint.CheckpointManager", None)  # it would wait for the rest
+    monkeypatch.setattr("orbax.checkpoint.Checkpointer", None)  # it would wait for the rest
     checkpoints.save(tmp_path, 1, {"n": np.full((), 7.0)})
     assert checkpoints.restore(tmp_path, 1, {"n": np.ones(())}) == {"n": 7}

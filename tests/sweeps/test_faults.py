@@ -16,7 +16,7 @@ import pytest
 from itpo_jax.commands import report, sweep
 from itpo_jax.evaluation import compare
 from itpo_jax.training import driver
-from itpo_jax.training import train as pipeline
+from itpo_jax.training import train as training
 
 FAULTS, PER_SWEEP = int(os.environ.get("ITPO_FAULTS", "10")), 10
 GRID = ["--env=Pendulum-v1", "--dataset=log.npz", "--preset=smoke", "--steps=2", "--leash=2"]
@@ -61,7 +61,7 @@ class World:
             Path("at_the_kill").rename("out")
 
     def fail(self):
-        owner, name = [(compare, "_describe"), (pipeline, "member_of")][self.rng.integers(2)]
+        owner, name = [(compare, "_describe"), (training, "member_of")][self.rng.integers(2)]
         real = getattr(owner, name)
         with pytest.MonkeyPatch.context() as patch:
             patch.setattr(owner, name, lambda *x: real(*x) if self.rng.random() < 0.7 else 1 / 0)

@@ -21,7 +21,7 @@ from tests.sweeps.test_sweep import finish, returns, start
 def flags(pendulum_log, tmp_path):
     data = ["--env=Pendulum-v1", f"--dataset={pendulum_log}", "--preset=smoke", "--steps=4"]
     grid = ["--leash=2", "--H=2", "--episodes=2", "--max_episode_steps=6", "--seed=1,2"]
-    return [*data, *grid, f"--out={tmp_path}", "--coordinator=127.0.0.1:1", "--processes=2"]
+    return [*data, *grid, f"--out={tmp_path}"]
 
 
 def test_a_host_finishes_its_share_and_caches_its_programs_with_the_other_gone(
@@ -29,17 +29,17 @@ def test_a_host_finishes_its_share_and_caches_its_programs_with_the_other_gone(
 ):
     monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR")
     monkeypatch.setenv("ITPO_CACHE_DIR", str(tmp_path / "cache"))
-    finish(start(*flags, "--process=1"))
+    finish(start(*flags, "--shard=1/2"))
     assert ["seed2" in name for name in returns(tmp_path)] == [True]
     assert list(tmp_path.glob("cache/compiled/*"))
 
 
 def test_a_host_with_a_bad_folder_exits_at_once(flags):
-    assert "Cannot use" in finish(start(*flags, "--process=1", "--out=nowhere://x"), 2)
+    assert "Cannot use" in finish(start(*flags, "--shard=1/2", "--out=nowhere://x"), 2)
 
 
 def test_a_host_stops_on_sigterm_while_it_evaluates(flags, tmp_path):
-    host = start(*flags, "--process=0", "--max_episode_steps=100000000")
+    host = start(*flags, "--shard=0/2", "--max_episode_steps=100000000")
     while (line := host.stdout.readline()) and not line.startswith("base"):
         pass
     host.terminate()

@@ -14,10 +14,10 @@ import submitit  # noqa: F401  Its import resets logging, which would close a ca
 import itpo_jax
 from itpo_jax.commands import itpo_eval, report, sweep
 from itpo_jax.run.record import open_run
-from itpo_jax.store import remote
+from itpo_jax.store.location import Location
 from itpo_jax.sweeps import trials
 from itpo_jax.sweeps.files import read_grids
-from itpo_jax.training import train as pipeline
+from itpo_jax.training import train as training
 from tests.conftest import ROOT
 
 
@@ -92,9 +92,8 @@ def test_a_trial_equals_train_and_eval(grid, one_by_one, pendulum_log, tmp_path)
 
 
 def test_two_distributed_processes_share_a_sweep(grid, one_by_one, tmp_path):
-    cluster = ["--coordinator=127.0.0.1:1", "--processes=2"]
-    flags = [*grid, "--seed=1,2", "--eta=0.01,0.1", f"--out={tmp_path}", *cluster]
-    both = [start(*flags, f"--process={i}") for i in (0, 1)]
+    flags = [*grid, "--seed=1,2", "--eta=0.01,0.1", f"--out={tmp_path}"]
+    both = [start(*flags, f"--shard={i}/2") for i in (0, 1)]
     try:
         printed = [finish(each) for each in both]
     finally:
@@ -112,7 +111,7 @@ def test_a_job_array_runs_through_submitits_local_executor(grid, one_by_one, tmp
 
 KILLED = """
 import os, signal, sys
-from experiments import sweep
+from itpo_jax.commands import sweep
 from itpo_jax.training import driver
 driver.SAVE_EVERY_SECONDS = 0
 part, seen = sys.argv.pop(), []
@@ -175,14 +174,14 @@ def test_tuning_picks_the_best_on_its_own_seed(grid, one_by_one, tmp_path, capsy
 def test_a_failure_is_recorded_spares_its_batch_and_is_tried_again(
     grid, one_by_one, tmp_path, monkeypatch, capsys
 ):
-    member = pipeline.member_of
+    member = training.member_of
 
     def failing(run, *rest):
         return 1 / 0 if run.seed == 7 else member(run, *rest)
 
     flags = [*grid, "--seed=1,7", "--eta=0.1", f"--out={tmp_path}"]
     with monkeypatch.context() as patch:
-        patch.setattr(pipeline, "member_of", failing)
+        patch.setattr(training, "member_of", failing)
         assert sweep.main(flags) == 2
     assert "1 of 2 trials failed" in capsys.readouterr().err
     assert_same_trials(tmp_path, one_by_one, 1)
@@ -197,7 +196,7 @@ def test_a_sweep_on_object_storage_resumes_on_another_machine(
     grid, one_by_one, bucket, tmp_path, monkeypatch, capsys
 ):
     def move_to(machine):
-        monkeypatch.setattr(remote, "_MIRRORS", tmp_path / machine)
+        monkeypatch.setattr("itpo_jax.store.location._MIRRORS", tmp_path / machine)
 
     store, flags = bucket, [*grid, "--seed=1", "--out=bucket://bucket/sweep"]
     move_to("first")
@@ -210,7 +209,7 @@ def test_a_sweep_on_object_storage_resumes_on_another_machine(
     printed = capsys.readouterr().out
     assert (printed.count("Training"), printed.count(": gain")) == (0, 1)
     move_to("third")
-    assert_same_trials(remote.pull(remote.locate("bucket://bucket/sweep")), one_by_one, 2)
+    assert_same_trials(Location.of("bucket://bucket/sweep").fetch(), one_by_one, 2)
     assert open_run(f"bucket:/{run}").has("reward")
     assert report.main(["bucket://bucket/sweep"]) == 0
     assert "bucket://bucket/sweep/report/report.html" in capsys.readouterr().out
@@ -261,7 +260,7 @@ def test_the_papers_sweep_files_hold_its_protocol():
         ("--env=a --K=5", None, "reads K"),
         ("--env=a --tune=eta --seed=1", None, "gives values for"),
         ("--env=a --shard=2/2", None, "i below n"),
-        ("--env=a --process=1", None, "go together"),
+        ("--env=a --shard=0/2 --distributed", None, "Choose one of"),
         ("--env=a --jobs=3", None, "need --executor"),
         ("--env=a --executor=local --executor_options=colour=red", None, "colour"),
         ("--env=a --out=nowhere://bucket", None, "Cannot use nowhere://bucket"),

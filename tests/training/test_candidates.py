@@ -7,9 +7,9 @@ from itpo_jax.training.refine import candidates
 def climb(means, start, episodes=8, noise=lambda: 0):
     returns, order = [[], [], []], []
     for _ in range(episodes):
-        order.append(rung := candidates.next_rung(returns, start))
-        returns[rung].append(means[rung] + noise())
-    return order, candidates.best_rung(returns, start)
+        order.append(choice := candidates.next_choice(returns, start))
+        returns[choice].append(means[choice] + noise())
+    return order, candidates.best_choice(returns, start)
 
 
 @pytest.mark.parametrize(
@@ -18,7 +18,7 @@ def climb(means, start, episodes=8, noise=lambda: 0):
         ((50, 60, 70), 0, [0, 0, 1, 1, 2, 2, 2, 2], 2),
         ((50, 60, 10), 0, [0, 0, 1, 1, 2, 1, 1, 1], 1),  # a fall gets no second try
         ((50, 48, 90), 0, [0, 0, 1, 1, 0, 0, 0, 0], 0),  # no evidence, so no climb
-        ((50, 60, 70), 2, [0, 0, 2, 2, 2, 2, 2, 2], 2),  # the verdict is evidence
+        ((50, 60, 70), 2, [0, 0, 2, 2, 2, 2, 2, 2], 2),  # the safety check is evidence
         ((50, 60, 10), 2, [0, 0, 2, 1, 1, 1, 1, 1], 1),
         ((50, 20, 10), 2, [0, 0, 2, 1, 0, 0, 0, 0], 0),
         ((-50, -40, -30), 0, [0, 0, 1, 1, 2, 2, 2, 2], 2),
@@ -28,7 +28,7 @@ def test_it_climbs_on_evidence_and_comes_down_without(means, start, order, kept)
     assert climb(means, start) == (order, kept)
 
 
-def test_noise_alone_seldom_keeps_a_rung_that_is_worse():
+def test_noise_alone_seldom_keeps_a_choice_that_is_worse():
     noise = np.random.default_rng(0).normal
     kept = [climb((10, 8, 6), 0, noise=noise)[1] for _ in range(200)]
     assert np.count_nonzero(kept) <= 5

@@ -10,7 +10,7 @@ import itpo_jax
 from itpo_jax.planning import PLANNERS
 from itpo_jax.planning.planner import Problem
 from itpo_jax.run.record import open_run, start_or_resume
-from itpo_jax.run.stages import agent_weights
+from itpo_jax.run.weights import agent_weights
 from itpo_jax.training.options import Options, new_run
 from itpo_jax.training.train import train_stages
 from tests.slider import SETTINGS, aimless_log, real_return
@@ -47,12 +47,12 @@ def run(data, tmp_path_factory):
     ],
     ids=str,
 )
-@pytest.mark.filterwarnings("ignore:The verdict is on other")
+@pytest.mark.filterwarnings("ignore:The safety check did not")
 def test_a_controller_learns(run, settings):
     assert real_return(itpo_jax.load_controller(run, **settings)) > GOOD
 
 
-@pytest.mark.filterwarnings("ignore:The verdict is on other")
+@pytest.mark.filterwarnings("ignore:The safety check did not")
 def test_the_update_through_the_trajectory_model_gains_with_no_warm_start(run):
     cold = {"sampler": "trajectory", "warm_start": False, "decay": 0, "anchor": 0}
     still, moving = (itpo_jax.load_controller(run, eta=eta, **cold) for eta in (0, 0.05))

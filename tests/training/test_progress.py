@@ -7,9 +7,9 @@ import pytest
 
 import itpo_jax
 from itpo_jax.run.record import open_run
-from itpo_jax.run.summary import Verdict
+from itpo_jax.run.summary import Reason, SafetyCheck
 from itpo_jax.store import checkpoints
-from itpo_jax.training import train as pipeline
+from itpo_jax.training import train as training
 from tests.conftest import TINY
 
 
@@ -17,7 +17,7 @@ from tests.conftest import TINY
 def again(tiny_run, pendulum_log, tmp_path, monkeypatch):
     """A copy of a run, and what trains it as other hardware would; that names what it trained."""
     run = shutil.copytree(tiny_run, tmp_path / "run")
-    data, member_of = itpo_jax.load_dataset(pendulum_log, env="Pendulum-v1"), pipeline.member_of
+    data, member_of = itpo_jax.load_dataset(pendulum_log, env="Pendulum-v1"), training.member_of
 
     def train():
         trained = []
@@ -26,10 +26,10 @@ def again(tiny_run, pendulum_log, tmp_path, monkeypatch):
             trained.append(name)
             return member_of(run, name, data, rows.replace(rewards=rows.rewards + 1))
 
-        monkeypatch.setattr(pipeline, "member_of", otherwise)
-        monkeypatch.setattr(pipeline, "assess_run", lambda *_: Verdict(reason="judged again"))
+        monkeypatch.setattr(training, "member_of", otherwise)
+        monkeypatch.setattr(training, "check_run", lambda *_: SafetyCheck(reason=Reason.NO_GAIN))
         itpo_jax.train(data, run, **TINY)
-        return trained, open_run(run).summary().trust["meanflow"].reason == "judged again"
+        return trained, open_run(run).summary().trust["meanflow"].reason is Reason.NO_GAIN
 
     return run, train
 

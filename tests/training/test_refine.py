@@ -10,11 +10,10 @@ import pytest
 import itpo_jax
 from itpo_jax.commands import itpo_eval, refine, train
 from itpo_jax.control.defaults import control_settings
-from itpo_jax.core.recipe import Log
-from itpo_jax.evaluation import safety
+from itpo_jax.core.recipe import DatasetFacts
 from itpo_jax.run.presets import settings_for
 from itpo_jax.run.record import open_run
-from itpo_jax.run.summary import Verdict
+from itpo_jax.run.summary import Reason, SafetyCheck
 from itpo_jax.training.refine import refine as refining
 from itpo_jax.training.refine import refit, rows
 from tests.conftest import TINY
@@ -53,7 +52,7 @@ def test_the_new_run_names_its_parent_and_its_price_and_keeps_the_base_policy(
     played = json.loads((refined / "refinement.json").read_text())["episodes"]
     assert [each["refits"] for each in played] == [0, 0, 0, 1, 1, 1]
     assert [each["total_reward"] for each in played] == pytest.approx(log.episode_returns)
-    assert "real episodes" in new.summary().trust["meanflow"].reason
+    assert "real episodes" in new.summary().trust["meanflow"].describe()
     assert itpo_eval.main([f"--run_dir={refined}", "--episodes=1", "--max_episode_steps=2"]) == 0
     assert "refined with 60 real steps" in capsys.readouterr().out
 
@@ -117,20 +116,20 @@ def test_the_best_round_is_kept_whole(tiny_run, pendulum_log, tmp_path, best):
     stages = ["rebrac", "ensemble", "value", "meanflow", "judge", "reward"]
     new, old = run.digests(stages), open_run(tiny_run).digests(stages)
     assert [new[name] == old[name] for name in stages] == [True, *[not best] * 5]
-    assert "a mean of 9.0" in run.summary().trust["meanflow"].reason
-    assert control_settings(run, {}).leash > 0
+    assert "a mean of 9.0" in run.summary().trust["meanflow"].describe()
+    assert control_settings(run, {}).radius > 0
 
 
 @pytest.mark.parametrize(
     ("adapts", "reason", "choose", "stays"),
     [
-        (True, safety._THIN, True, True),
-        (True, safety._DISPUTED, False, True),
-        (True, "adapting brings no clear gain", True, False),
-        (False, safety._THIN, False, False),
+        (True, Reason.POOR_START, True, True),
+        (True, Reason.DISAGREEMENT, False, True),
+        (True, Reason.NO_GAIN, True, False),
+        (False, Reason.POOR_START, False, False),
     ],
 )
-def test_an_unsure_judge_does_not_take_away_a_controller_that_adapts(
+def test_an_unsure_safety_check_does_not_take_away_a_controller_that_adapts(
     tiny_run, pendulum_log, tmp_path, monkeypatch, recwarn, adapts, reason, choose, stays
 ):
     parent = open_run(shutil.copytree(tiny_run, tmp_path / "parent"))
@@ -140,8 +139,8 @@ def test_an_unsure_judge_does_not_take_away_a_controller_that_adapts(
         for name, each in summary.trust.items()
     }
     dataclasses.replace(summary, trust=trust).write(parent.path / "summary.json")
-    judging = importlib.import_module("itpo_jax.training.train")
-    monkeypatch.setattr(judging, "assess_run", lambda *_: Verdict(radius=0.1, reason=reason))
+    training = importlib.import_module("itpo_jax.training.train")
+    monkeypatch.setattr(training, "check_run", lambda *_: SafetyCheck(radius=0.1, reason=reason))
     given = {"first": itpo_jax.load_dataset(pendulum_log), "max_episode_steps": 5}
     run = open_run(itpo_jax.refine(parent.path, tmp_path / "b", episodes=1, choose=choose, **given))
     assert (run.digests(["value"]) == parent.digests(["value"])) == stays
@@ -157,18 +156,18 @@ def test_a_refused_warm_start_is_played_only_where_real_episodes_choose(
     parent = open_run(shutil.copytree(tiny_run, tmp_path / "parent"))
     summary, play, played = parent.summary(), refining.play_into, []
     trust = {
-        name: dataclasses.replace(each, leash=each.radius, refused=safety._THIN)
+        name: dataclasses.replace(each, leash=each.radius, refused=Reason.POOR_START)
         for name, each in summary.trust.items()
     }
     dataclasses.replace(summary, trust=trust).write(parent.path / "summary.json")
 
     def watched(log, run, control, *rest):
-        played.append((control.leash / trust["meanflow"].radius, control.planning.warm_start))
+        played.append((control.radius / trust["meanflow"].radius, control.planning.warm_start))
         play(log, run, control, *rest)
 
     monkeypatch.setattr(refining, "play_into", watched)
     given = {"first": itpo_jax.load_dataset(pendulum_log), "max_episode_steps": 5, "choose": choose}
-    monkeypatch.setattr(refining.ladder, "is_enough", lambda played: True)
+    monkeypatch.setattr(refining.candidates, "is_enough", lambda played: True)
     new = itpo_jax.refine(parent.path, tmp_path / "b", episodes=3, refits=int(not choose), **given)
     assert played[2] == (pytest.approx(0.5 if choose else 1, abs=0.01), choose)
     if choose:
@@ -212,7 +211,9 @@ def test_of_an_episode_that_has_grown_only_the_rest_is_new():
 
 
 def test_a_refit_trains_longer_on_more_rows_unless_the_user_chose_the_steps(refined):
-    small = settings_for("small", Log(task="Pendulum-v1", rows=10_000), changes={"reward.steps": 7})
+    small = settings_for(
+        "small", DatasetFacts(task="Pendulum-v1", rows=10_000), changes={"reward.steps": 7}
+    )
     run = open_run(refined)
     lineage = dataclasses.replace(run.lineage, real_steps=4_000)
     run = dataclasses.replace(run, preset="small", settings=small, lineage=lineage)

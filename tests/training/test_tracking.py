@@ -12,7 +12,7 @@ from tensorboardX.proto.event_pb2 import Event
 
 import itpo_jax
 from itpo_jax.commands import itpo_eval
-from itpo_jax.store.metrics import read_log
+from itpo_jax.store.metrics import read_metrics
 
 DRAWN = """
 import gymnasium, numpy as np
@@ -47,7 +47,7 @@ def logged(pendulum_log, tmp_path_factory):
 
 def test_both_trackers_get_the_rows_of_the_runs_own_log(logged):
     run, wandb = logged
-    expected = [(row["step"], row["held_out_rmse"]) for row in read_log(run / "reward")]
+    expected = [(row["step"], row["held_out_rmse"]) for row in read_metrics(run / "reward")]
     assert len(expected) == 4
     (file,) = (run / "tensorboard").iterdir()
     rest, board = file.read_bytes(), []
@@ -79,9 +79,8 @@ def test_a_video_shows_both_policies_or_says_why_it_cannot(logged, tmp_path, cap
     flags = [
         "--video",
         f"--run_dir={run}",
-        "--leash=2",
-        "--critic",
-        "--eta=1",
+        "--update=paper",
+        "--eta=100",
         "--H=1",
         "--episodes=1",
     ]

@@ -21,7 +21,7 @@ from itpo_jax.data.batches import as_batch, held_out_rows
 from itpo_jax.run.record import open_run
 from itpo_jax.store import checkpoints
 from itpo_jax.store.folders import claimed
-from itpo_jax.store.metrics import read_log
+from itpo_jax.store.metrics import read_metrics
 from itpo_jax.training import driver
 from itpo_jax.training.loop import make_advance
 
@@ -59,8 +59,8 @@ def assert_same_run(path, other):
     for name in ("rebrac", "reward", "survival", "ensemble", "judge", "value", "meanflow"):
         ours, theirs = (open_run(each).digests([name])[name] for each in (path, other))
         assert ours == theirs
-        assert read_log(path / name) == read_log(other / name)
-        assert [row["step"] for row in read_log(path / name)] == list(range(1, 21))
+        assert read_metrics(path / name) == read_metrics(other / name)
+        assert [row["step"] for row in read_metrics(path / name)] == list(range(1, 21))
 
 
 def signal_at(monkeypatch, updates, number):
@@ -123,7 +123,7 @@ def test_a_kill_during_a_save_falls_back_on_the_last_whole_checkpoint(straight, 
     ]
     assert subprocess.run(command, check=False).returncode == -signal.SIGKILL
     assert checkpoints.latest_step(run / "rebrac" / "checkpoints") == 2
-    assert read_log(run / "rebrac")[-1]["step"] == 3
+    assert read_metrics(run / "rebrac")[-1]["step"] == 3
     data = itpo_jax.load_dataset(tmp_path / "log.npz")
     assert_same_run(itpo_jax.train(data, run, **OPTIONS), straight)
 
@@ -146,7 +146,7 @@ def test_seeds_that_were_saved_at_different_steps_each_go_on_from_their_own(data
     like = {"n": np.float32(0)}
     ends = [checkpoints.restore(each.folder / "checkpoints", 5, like)["n"] for each in members]
     assert ends == [203, 500, 5]
-    assert [len(read_log(each.folder)) for each in members] == [3, 0, 5]
+    assert [len(read_metrics(each.folder)) for each in members] == [3, 0, 5]
 
 
 def test_a_failed_last_save_is_an_error(data, tmp_path):

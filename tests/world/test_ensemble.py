@@ -61,7 +61,7 @@ def test_a_residual_sampler_adds_the_shape_that_a_gaussian_lacks():
 def test_coverage_by_hand():
     s = np.column_stack([np.linspace(2, 4, 5000), np.full(5000, 7.0)])
     coverage = Coverage.fit(KEY, batch(s, s, s, rewards=jnp.full(5000, 3.0)))
-    inside = jax.vmap(coverage.holds)(jnp.array([[1.1, 7], [4.9, -50], [0.9, 7], [5.1, 7]]))
+    inside = jax.vmap(coverage.contains)(jnp.array([[1.1, 7], [4.9, -50], [0.9, 7], [5.1, 7]]))
     assert inside.tolist() == [True, True, False, False]  # the still column has no bounds
     assert coverage.reward_std == pytest.approx(0.3, rel=1e-4)
     distances = jax.vmap(coverage.distance)(jnp.asarray(s))

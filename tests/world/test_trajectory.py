@@ -11,8 +11,9 @@ import pytest
 from itpo_jax.core.nets import Standardizer
 from itpo_jax.core.sequences import windows
 from itpo_jax.planning.gradient import return_and_gradient
-from itpo_jax.planning.rollout import Leap, Model
-from itpo_jax.planning.trust_region import Guard, cautious
+from itpo_jax.planning.itpo import Guard
+from itpo_jax.planning.rollout import Model, TrajectoryModel
+from itpo_jax.planning.trust_region import cautious
 from itpo_jax.world import gaussian, trajectory
 from tests.agents.by_hand import KEY
 from tests.core.test_sequences import ROWS
@@ -67,7 +68,7 @@ def test_as_many_passes_as_steps_give_the_rollouts_own_return_and_gradient(guard
     )
 
     def found(passes):
-        leap = Leap(states=exact, earned=earned, passes=passes) if passes else None
+        leap = TrajectoryModel(states=exact, earned=earned, passes=passes) if passes else None
         model = dataclasses.replace(stepwise, leap=leap)
         model = cautious(model, 0.1, guard) if guard else model
         noise = jax.random.normal(KEY, (5, 4, 1))

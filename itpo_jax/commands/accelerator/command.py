@@ -1,8 +1,8 @@
 """Runs the self-test, the benchmark and the two main commands on a new accelerator, unattended.
 
-python -m experiments.accelerator
-python -m experiments.accelerator --stop_after=8 --out=study.json
-python -m experiments.accelerator --rehearse
+itpo accelerator
+itpo accelerator --stop_after=8 --out=study.json
+itpo accelerator --rehearse
 
 It downloads nothing. The work is cut into pieces of at most eight minutes, the most valuable
 first, and the result file is whole after each. The same command goes on where it stopped.
@@ -48,7 +48,10 @@ def run_piece(words: Sequence[str], log: Path, seconds: float) -> int | None:
     with (
         log.open("w") as file,
         subprocess.Popen(
-            [sys.executable, "-m", *words], stdout=file, stderr=subprocess.STDOUT, env=environment
+            [sys.executable, "-m", "itpo_jax", *words],
+            stdout=file,
+            stderr=subprocess.STDOUT,
+            env=environment,
         ) as child,
     ):
         try:

@@ -19,13 +19,13 @@ _TINY = ["--steps=4", *(f"--{x}.{key}=8" for x in _STAGES for key in ("width", "
 @dataclasses.dataclass(frozen=True)
 class Job:
     name: str
-    words: list[str]  # after `python -m`
+    words: list[str]  # after `itpo`
     read: Callable[[], dict[str, Any]] = dict  # what it found, once it is done
 
 
 def _benchmark(name: str, part: str, home: Path, rehearsal: bool, *flags: str) -> Job:
     out = home / f"{name}.json"
-    words = ["experiments.benchmark", f"--parts={part}", f"--run_dir={home}", f"--out={out}"]
+    words = ["benchmark", f"--parts={part}", f"--run_dir={home}", f"--out={out}"]
     words += ["--quick", "--rounds=1"] if rehearsal else ["--rounds=20"]
 
     def read() -> dict[str, Any]:
@@ -38,7 +38,7 @@ def _benchmark(name: str, part: str, home: Path, rehearsal: bool, *flags: str) -
 def checks(home: Path, rehearsal: bool) -> list[Job]:
     """Returns the self-test, and the benchmarks that the targets are about."""
     return [
-        Job("selftest", ["experiments.selftest"]),
+        Job("selftest", ["selftest"]),
         _benchmark("step", "step", home, rehearsal),
         _benchmark("seeds", "seeds", home, rehearsal),
     ]
@@ -56,10 +56,10 @@ def main_commands(home: Path, seed: int, rehearsal: bool) -> list[Job]:
     """Returns one seed's training and evaluation. Seeds after the first run Algorithm 1 alone."""
     run = home / f"seed{seed}"
     out, alone = run / "result.json", ["--update=paper"] if seed else []
-    train = ["experiments.train", f"--env={TASK}", "--preset=paper", f"--seed={seed}"]
+    train = ["train", f"--env={TASK}", "--preset=paper", f"--seed={seed}"]
     train += ["--dataset=generated", *_TINY] if rehearsal else ["--dataset=generated-full"]
     # Two episodes fill a device, and an episode that is under way cannot be resumed.
-    play = ["experiments.itpo_eval", "--K=10", f"--seed={1000 * seed}", "--parallel=2"]
+    play = ["eval", "--K=10", f"--seed={1000 * seed}", "--parallel=2"]
     play += ["--episodes=2", "--max_episode_steps=3", "--M=2"] if rehearsal else []
     both = [f"--run_dir={run}", "--sampler=diffusion", *alone]
 

@@ -1,1 +1,1 @@
-"""The speed benchmark: `python -m experiments.benchmark`."""
+"""The speed benchmark: `itpo benchmark`."""

@@ -1,7 +1,7 @@
 """Measures speed and memory, as ratios within one run. Keep the machine otherwise idle.
 
-python -m experiments.benchmark
-python -m experiments.benchmark --parts=latency,episodes --out=mine.json
+itpo benchmark
+itpo benchmark --parts=latency,episodes --out=mine.json
 
 It first trains the few runs that it times. The same --out resumes after the last finished part.
 """

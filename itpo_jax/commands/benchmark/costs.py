@@ -9,18 +9,19 @@ import jax
 from itpo_jax.agents import AGENTS
 from itpo_jax.commands.benchmark.subjects import Bench, actor
 from itpo_jax.commands.benchmark.timing import interleave, per_call
-from itpo_jax.core.recipe import Log
+from itpo_jax.core.recipe import DatasetFacts
 from itpo_jax.core.settings import flatten
 from itpo_jax.data.batches import as_batch
 from itpo_jax.data.dataset import Dataset
 from itpo_jax.data.generate.generated import ROWS
 from itpo_jax.data.load import load_dataset
 from itpo_jax.planning import LEARNED
-from itpo_jax.planning.trust_region import NO_LEASH
+from itpo_jax.planning.trust_region import MAX_RADIUS
 from itpo_jax.run.presets import settings_for
 from itpo_jax.run.record import Run
-from itpo_jax.run.stages import controller_stages, judged_stages, member_of, stages_of
+from itpo_jax.run.stages import checked_stages, stages_of, value_stages
 from itpo_jax.training.loop import make_advance
+from itpo_jax.training.members import member_of
 
 _LATER = 5000  # an update's index, past SAC-RND's cheaper first ones
 
@@ -33,12 +34,12 @@ def _systems(bench: Bench) -> dict[str, System]:
         run = bench.whole_run() if agent == "rebrac" else bench.agent_run(agent)
         own = [*stages_of(run)[agent].needs, agent]
         found[agent] = run, {"leash": 0.0}, own
-        found[f"{agent}, adapted"] = run, {"leash": NO_LEASH}, judged_stages(run, "meanflow")
+        found[f"{agent}, adapted"] = run, {"leash": MAX_RADIUS}, checked_stages(run, "meanflow")
         if agent == "tdmpc2":
             found["tdmpc2's planner"] = run, {"planner": agent}, own
     run = bench.whole_run()
     for name in [] if bench.quick else ["grad_mpc", "shooting", "mppi"]:
-        found[name] = run, {"planner": name}, controller_stages(run, "meanflow", critic=False)
+        found[name] = run, {"planner": name}, value_stages(run, "meanflow")
     return found | {name: (run, {"planner": name}, [name]) for name in LEARNED}
 
 
@@ -51,7 +52,9 @@ def _updates(run: Run, stage: str, data: Dataset, count: int) -> Callable[[], ob
 
 def _steps(run: Run, stage: str) -> int:
     """The preset's own, which the timed run was spared."""
-    settings = settings_for("small", Log(task=run.task.name, rows=ROWS), agent=run.agent_name)
+    settings = settings_for(
+        "small", DatasetFacts(task=run.task.name, rows=ROWS), agent=run.agent_name
+    )
     return int(flatten(settings)[f"{stage}.steps"])
 
 

@@ -16,7 +16,7 @@ from itpo_jax.envs.bodies import BODIES
 from itpo_jax.evaluation.episodes import play
 from itpo_jax.planning import LEARNED
 from itpo_jax.planning.itpo import ItpoSettings
-from itpo_jax.planning.trust_region import NO_LEASH
+from itpo_jax.planning.trust_region import MAX_RADIUS
 from itpo_jax.run.record import Run
 from itpo_jax.world import SAMPLERS
 
@@ -28,7 +28,7 @@ def latency(bench: Bench) -> dict[str, Any]:
     found = {}
     for body in list(BODIES)[: 1 if bench.quick else None]:
         run, seconds = bench.small_run(body), []
-        controller = load_controller(run.path, leash=NO_LEASH)
+        controller = load_controller(run.path, leash=MAX_RADIUS)
         with run.task.make() as env:
             ended = True
             for index in range(bench.scaled(3000)):
@@ -52,7 +52,7 @@ def latency(bench: Bench) -> dict[str, Any]:
 def particles(bench: Bench) -> dict[str, Any]:
     """The default step against M, and against Algorithm 1 at its own H and M."""
     run, usual = bench.small_run("hopper"), ItpoSettings()
-    settings: dict[str, Any] = {f"M={M}": {"leash": NO_LEASH, "M": M} for M in (1, 4, 10, 40)}
+    settings: dict[str, Any] = {f"M={M}": {"leash": MAX_RADIUS, "M": M} for M in (1, 4, 10, 40)}
     settings["unguarded"] = {"update": "paper", "H": usual.H, "M": usual.M}
     return _per_action(run, settings, 2 * bench.rounds)
 
@@ -62,7 +62,7 @@ def planners(bench: Bench) -> dict[str, Any]:
     run = bench.small_run("hopper")
     settings: dict[str, dict[str, Any]] = {
         "base policy": {"leash": 0.0},
-        "itpo": {"leash": NO_LEASH},
+        "itpo": {"leash": MAX_RADIUS},
         "grad_mpc": {"planner": "grad_mpc"},
         "shooting": {"planner": "shooting"},
         "mppi": {"planner": "mppi", "M": 64, "E": 3},
@@ -73,7 +73,7 @@ def planners(bench: Bench) -> dict[str, Any]:
 def systems(bench: Bench) -> dict[str, Any]:
     """The default step at H = 10 with each sampler, and the planners with their own models."""
     settings: dict[str, dict[str, Any]] = {
-        name: {"sampler": name, "H": 10, "leash": NO_LEASH} for name in SAMPLERS
+        name: {"sampler": name, "H": 10, "leash": MAX_RADIUS} for name in SAMPLERS
     }
     settings |= {name: {"planner": name} for name in LEARNED}
     return _per_action(bench.whole_run(), settings, bench.rounds)
@@ -89,7 +89,7 @@ def _per_action(run: Run, settings: dict[str, dict[str, Any]], rounds: int) -> d
 def episodes(bench: Bench) -> dict[str, Any]:
     """Time per step of the evaluator, simulator included, once its episodes are under way."""
     run, length = bench.small_run("halfcheetah"), bench.scaled(100)
-    planner = bind(run, control_settings(run, {"leash": NO_LEASH})).adapted
+    planner = bind(run, control_settings(run, {"leash": MAX_RADIUS})).adapted
     make_env = functools.partial(run.task.make, max_episode_steps=length)
     seconds: dict[int, list[float]] = {1: [], 16: []}
     for _ in range(bench.rounds):
@@ -106,7 +106,7 @@ def episodes(bench: Bench) -> dict[str, Any]:
 
 def start(bench: Bench) -> dict[str, Any]:
     """From launching `itpo_eval` to its first adapted action: with an empty cache, then again."""
-    flags = [f"--run_dir={bench.small_run('hopper').path}", f"--leash={NO_LEASH}"]
+    flags = [f"--run_dir={bench.small_run('hopper').path}", f"--leash={MAX_RADIUS}"]
     seconds: dict[str, list[float]] = {"first": [], "second": []}
     for _ in range(min(bench.rounds, 3)):
         with tempfile.TemporaryDirectory() as cache:

@@ -14,7 +14,7 @@ from itpo_jax.commands.benchmark.paper_sizes import ETA, PAPER, H, K, M
 from itpo_jax.commands.benchmark.subjects import Bench, first_observation
 from itpo_jax.commands.benchmark.timing import interleave, per_call
 from itpo_jax.control.defaults import control_settings
-from itpo_jax.control.model import Trained, load_trained, model_of
+from itpo_jax.control.model import Trained, WithCritic
 from itpo_jax.core.devices import Stack
 from itpo_jax.core.types import Array
 from itpo_jax.data.batches import as_batch
@@ -55,7 +55,7 @@ def seeds(bench: Bench) -> dict[str, Any]:
 def filling(bench: Bench) -> dict[str, Any]:
     """Times DiffMPC's step for one episode: with a denoising loop, unrolled, and beside others."""
     run = bench.paper_run()
-    trained, s = jax.device_put(load_trained(run, "diffusion", critic=True)), first_observation(run)
+    trained, s = jax.device_put(WithCritic.load(run, "diffusion")), first_observation(run)
     control = control_settings(run, PAPER)
     config = run.settings.of("diffusion", diffusion.DiffusionConfig)
     steps_ahead, particles, chunk = 1 if bench.quick else H, bench.scaled(M), control.planning.chunk
@@ -65,7 +65,7 @@ def filling(bench: Bench) -> dict[str, Any]:
 
         def step(trained: Trained, s: Array, key: Array) -> Any:
             dynamics = functools.partial(sample, trained.sampler)
-            model = dataclasses.replace(model_of(run, control, trained), dynamics=dynamics)
+            model = dataclasses.replace(trained.model(run, control), dynamics=dynamics)
             planner = itpo(
                 model, trained.agent.actor, optax.sgd(ETA), H=steps_ahead, M=particles, chunk=chunk
             )

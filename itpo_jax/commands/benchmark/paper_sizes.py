@@ -16,13 +16,13 @@ from itpo_jax.commands.benchmark.pytorch import in_torch
 from itpo_jax.commands.benchmark.subjects import Bench, actor, first_observation
 from itpo_jax.commands.benchmark.timing import interleave, per_call, run_eval
 from itpo_jax.control.defaults import control_settings
-from itpo_jax.control.model import Trained, load_trained, model_of
+from itpo_jax.control.model import Trained, WithCritic
 from itpo_jax.core.devices import on_accelerator
 from itpo_jax.core.types import Array
 from itpo_jax.envs.bodies import BODIES
 from itpo_jax.planning.gradient import return_and_gradient
 from itpo_jax.planning.rollout import draw_noise
-from itpo_jax.planning.trust_region import NO_LEASH
+from itpo_jax.planning.trust_region import MAX_RADIUS
 from itpo_jax.run.record import Run
 
 H, K, M, ETA = 5, 10, 4096, 5e-6
@@ -60,7 +60,7 @@ def _matmuls(rows: int, total_rows: int, dtype: Any) -> Callable[[], Array]:
 
 def tuned_gradient(run: Run, trained: Trained, s: Array, noise: Array, **settings: Any) -> Any:
     control = control_settings(run, PAPER | settings)
-    model = model_of(run, control, trained)
+    model = trained.model(run, control)
     return return_and_gradient(model, trained.agent.actor, s, noise, chunk=control.planning.chunk)[
         1
     ]
@@ -86,8 +86,8 @@ def _cosines(run: Run, trained: Trained, noise: Array) -> list[float]:
 
 def step(bench: Bench) -> dict[str, Any]:
     run, particles = bench.paper_run(), bench.scaled(M)
-    trained, s = jax.device_put(load_trained(run, "diffusion", critic=True)), first_observation(run)
-    model = model_of(run, control_settings(run, PAPER), trained)
+    trained, s = jax.device_put(WithCritic.load(run, "diffusion")), first_observation(run)
+    model = trained.model(run, control_settings(run, PAPER))
     # The noise of a controller's first step.
     noise = draw_noise(model, jax.random.split(jax.random.key(0))[1], s, H=H, M=particles)
     plain = jax.jit(functools.partial(baseline.step, run.settings, K, ETA))
@@ -103,7 +103,7 @@ def step(bench: Bench) -> dict[str, Any]:
         "bfloat16": actor(run, **PAPER, M=particles, precision="bfloat16"),
     }
     if not on_accelerator():  # where the default has the small networks
-        contenders["default"] = actor(bench.small_run("hopper"), _CALLS, leash=NO_LEASH)
+        contenders["default"] = actor(bench.small_run("hopper"), _CALLS, leash=MAX_RADIUS)
     with contextlib.ExitStack() as stack:
         torch = None
         if bench.torch:
@@ -161,11 +161,11 @@ def _samplers(bench: Bench, body: str) -> dict[str, Any]:
 
     def both(sampler: str, K: int | None) -> dict[str, Callable[[], object]]:
         control = control_settings(run, {"sampler": sampler, "K": K, "update": "paper"})
-        trained = jax.device_put(load_trained(run, sampler, critic=True))
-        noise = draw_noise(model_of(run, control, trained), jax.random.key(0), s[0], H=1, M=len(s))
+        trained = jax.device_put(WithCritic.load(run, sampler))
+        noise = draw_noise(trained.model(run, control), jax.random.key(0), s[0], H=1, M=len(s))
 
         def forward(trained: Trained, s: Array, a: Array, noise: Array) -> Any:
-            return jax.vmap(model_of(run, control, trained).dynamics)(s, a, noise[:, 0]).sum()
+            return jax.vmap(trained.model(run, control).dynamics)(s, a, noise[:, 0]).sum()
 
         programs: dict[str, Any] = {
             "forward": forward,

@@ -18,11 +18,11 @@ from itpo_jax.commands.benchmark.subjects import Bench, first_observation
 from itpo_jax.commands.benchmark.timing import interleave, per_call, spread
 from itpo_jax.core.errors import require
 from itpo_jax.data.generate.generated import generated_file
-from itpo_jax.planning.trust_region import NO_LEASH
+from itpo_jax.planning.trust_region import MAX_RADIUS
 
 _HERE = Path(itpo_jax.__file__).parents[1]
 _CALLS, _ROWS = 300, 10_000
-_ADAPTING = {"leash": NO_LEASH}
+_ADAPTING = {"leash": MAX_RADIUS}
 
 
 @contextlib.contextmanager
@@ -45,8 +45,10 @@ def launch(bench: Bench) -> dict[str, Any]:
     run = bench.small_run("hopper")
     s, seconds = first_observation(run).tolist(), dict[str, list[float]]()
     with tempfile.TemporaryDirectory() as folder:
-        file = itpo_jax.export(run.path, Path(folder, "controller.npz"), leash=NO_LEASH)
-        first = itpo_jax.export(run.path, Path(folder, "first.npz"), leash=NO_LEASH, act_first=True)
+        file = itpo_jax.export(run.path, Path(folder, "controller.npz"), leash=MAX_RADIUS)
+        first = itpo_jax.export(
+            run.path, Path(folder, "first.npz"), leash=MAX_RADIUS, act_first=True
+        )
         jobs = {
             "run": [str(run.path), 1, s, _ADAPTING],
             "file": [str(file), 1, s, {}],

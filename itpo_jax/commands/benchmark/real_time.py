@@ -13,11 +13,11 @@ from itpo_jax.commands.benchmark.subjects import Bench, actor, first_observation
 from itpo_jax.commands.benchmark.timing import interleave, per_call
 from itpo_jax.control.controller import load_controller, programs_of
 from itpo_jax.control.defaults import control_settings
-from itpo_jax.control.model import Trained, load_trained
+from itpo_jax.control.model import Trained, WithValue
 from itpo_jax.core.types import Array
 from itpo_jax.deploy.controller import Controller
 from itpo_jax.planning.itpo import ItpoSettings
-from itpo_jax.planning.trust_region import NO_LEASH
+from itpo_jax.planning.trust_region import MAX_RADIUS
 from itpo_jax.run.record import Run
 
 _PERIODS = (8.0, 2.5)  # ms: Hopper's, and a 400 Hz robot's
@@ -46,7 +46,7 @@ def answer(bench: Bench) -> dict[str, Any]:
     """How long an action waits: for the whole step, or with `act_first` for the policy alone."""
     run, found, collections = bench.small_run("hopper"), {}, list[str]()
     controllers = {
-        name: load_controller(run.path, leash=NO_LEASH, act_first=name == "first")
+        name: load_controller(run.path, leash=MAX_RADIUS, act_first=name == "first")
         for name in ("whole", "first")
     }
     gc.callbacks.append(count := lambda phase, _: collections.append(phase))
@@ -100,9 +100,9 @@ def _small_matmuls(rows: int, width: int, layers: int, flops: int) -> Callable[[
 def anatomy(bench: Bench) -> dict[str, Any]:
     """The step against its compiled program alone, and against bare products of as many FLOPs."""
     run, usual, calls = bench.small_run("hopper"), ItpoSettings(), bench.scaled(_CALLS)
-    flops = needed_flops(trained := load_trained(run, "meanflow"), usual.H, usual.M)
+    flops = needed_flops(trained := WithValue.load(run, "meanflow"), usual.H, usual.M)
     programs, s = (
-        programs_of(run, control_settings(run, {"leash": NO_LEASH})),
+        programs_of(run, control_settings(run, {"leash": MAX_RADIUS})),
         first_observation(run),
     )
     state = programs.start(programs.weights, np.int32(0), np.False_)
@@ -110,12 +110,12 @@ def anatomy(bench: Bench) -> dict[str, Any]:
     layers = max(sum(x.shape == (width, width) for x in jax.tree.leaves(trained.ensemble)), 1)
     times = interleave(
         {
-            "act": actor(run, calls, leash=NO_LEASH),
+            "act": actor(run, calls, leash=MAX_RADIUS),
             "program": lambda: [
                 programs.step(programs.weights, state, s)[0].block_until_ready().size
                 for _ in range(calls)
             ],
-            "short": actor(run, calls, leash=NO_LEASH, H=1),
+            "short": actor(run, calls, leash=MAX_RADIUS, H=1),
             "products": _small_matmuls(usual.M, width, layers, calls * flops),
         },
         2 * bench.rounds,

@@ -1,7 +1,7 @@
 """The benchmark's file."""
 
 import dataclasses
-from typing import Any, TypeAlias
+from typing import Any, ClassVar, TypeAlias
 
 from itpo_jax.store.files import Record
 
@@ -11,6 +11,7 @@ Part: TypeAlias = dict[str, Any]  # each has a layout of its own, which only its
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Benchmark(Record):
+    KIND: ClassVar[str] = "benchmark"
     machine: Machine
     rounds: int
     quick: bool

@@ -168,10 +168,10 @@ def _samplers(part: Part) -> str:
     rows = []
     for name in dict.fromkeys(key.rpartition(" ")[0] for key in part):
         rows.append([name])
-        body = "".join(name.rpartition(" ")[:2])  # none in the first files, which are of Hopper
+        body = name.partition(" ")[0]
         for kind in ("forward", "gradient"):
             each = part[f"{name} {kind}"]
-            rows[-1] += [_time(each), _ratio(each, part[f"{body}meanflow {kind}"])]
+            rows[-1] += [_time(each), _ratio(each, part[f"{body} meanflow {kind}"])]
     return markdown(["Sampler", "Forward, ms", "Cost", "With gradient, ms", "Cost"], rows)
 
 
@@ -187,6 +187,7 @@ _TABLES = {
     "step": _step,
     "memory": _memory,
     "latency": _latency,
+    "unpaced": _latency,
     "answer": _answer,
     "anatomy": _anatomy,
     "launch": _launch,

@@ -44,7 +44,7 @@ def interleave(
 
 def run_eval(flags: Sequence[str], cache: str) -> tuple[float, int]:
     """For an `itpo_eval` of one action: the seconds until it wrote its result, and peak bytes."""
-    command = [sys.executable, "-m", "experiments.itpo_eval", *flags]
+    command = [sys.executable, "-m", "itpo_jax", "eval", *flags]
     command += ["--episodes=1", "--max_episode_steps=1", f"--out={cache}/result.json"]
     clock, peak = time.time(), 0
     with tempfile.TemporaryFile("w+") as log:

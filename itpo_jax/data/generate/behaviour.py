@@ -5,7 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
-FORMAT = 1
+from itpo_jax.core import archives
+
 Layers = tuple[tuple[np.ndarray, np.ndarray], ...]
 
 
@@ -34,17 +35,16 @@ class Snapshot:
 
 
 def save_snapshots(path: Path, snapshots: list[Snapshot]) -> None:
-    arrays = {"format": np.array(FORMAT)}
+    arrays = {}
     for index, layer in enumerate(zip(*(s.layers for s in snapshots), strict=True)):
         arrays[f"kernel_{index}"] = np.array([kernel for kernel, _ in layer], np.float16)
         arrays[f"bias_{index}"] = np.array([bias for _, bias in layer], np.float16)
-    np.savez_compressed(path, allow_pickle=False, **arrays)
+    archives.write(path, arrays, "unchanged", compress=True)
 
 
 def load_snapshots(path: Path) -> list[Snapshot]:
-    with np.load(path) as file:
-        assert file["format"] == FORMAT, "the shipped snapshots do not match this code"
-        arrays = {name: file[name].astype(np.float32) for name in file}
+    stored = archives.read(path, "unchanged", "Restore it from a copy.")
+    arrays = {name: each.astype(np.float32) for name, each in stored.items()}
     depth = sum(name.startswith("kernel_") for name in arrays)
     return [
         Snapshot(tuple((arrays[f"kernel_{i}"][n], arrays[f"bias_{i}"][n]) for i in range(depth)))

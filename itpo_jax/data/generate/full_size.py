@@ -86,7 +86,7 @@ def generated_files(task: Task) -> list[Path]:
     require(
         bool(kind_of(task)),
         f"There is no full-size generated data for {task.name}. It exists for D4RL's locomotion "
-        "and AntMaze names. For another task, make some with `python -m experiments.collect`.",
+        "and AntMaze names. For another task, make some with `itpo collect`.",
     )
     assert task.body
     planned, paths = pieces(task.body, kind_of(task)), []

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
+from itpo_jax.core import archives, migrate
 from itpo_jax.core.errors import require
 from itpo_jax.core.files import atomic, cache_dir
 from itpo_jax.data.generate.behaviour import load_snapshots
@@ -11,7 +12,7 @@ from itpo_jax.data.generate.rollouts import Behaviour, roll_out
 from itpo_jax.envs.bodies import BODIES
 from itpo_jax.envs.tasks import OWN_TASKS, Task
 
-VERSION = 1  # in the cache file's name; raise it when the snapshots or the recipe change
+VERSION = migrate.FORMATS["generated data"].version
 ROWS = 100_000
 KINDS = ("random", "medium", "medium-replay")
 SNAPSHOTS = Path(__file__).parent / "snapshots"
@@ -33,7 +34,7 @@ def generated_file(task: Task) -> Path:
         can_generate(task),
         f"There is no generated data for {task.name}. It exists for {', '.join(BODIES)}, each as "
         f"{', '.join(KINDS)}, and for AntMaze's six names. --dataset=generated-full has D4RL's "
-        "other locomotion names. For another task, make some with `python -m experiments.collect`.",
+        "other locomotion names. For another task, make some with `itpo collect`.",
     )
     path = cache_dir() / "generated" / f"{task.name.removesuffix('-v2')}-{VERSION}.npz"
     if not path.exists():
@@ -43,7 +44,7 @@ def generated_file(task: Task) -> Path:
 
 def store(path: Path, arrays: dict[str, np.ndarray]) -> None:
     with atomic(path) as temporary:
-        np.savez(temporary, allow_pickle=False, format=VERSION, **arrays)
+        archives.write(temporary, arrays, "generated data")
 
 
 def generate(task: Task, rows: int) -> dict[str, np.ndarray]:

@@ -10,9 +10,11 @@ import re
 import shutil
 import tempfile
 from pathlib import Path
+from typing import Any
 
 import minari
 import numpy as np
+from gymnasium.envs.registration import EnvSpec
 from packaging.requirements import InvalidRequirement, Requirement
 from tqdm import tqdm
 
@@ -135,10 +137,18 @@ def _unmet(requirement: str) -> str | None:
     return None if fits else f"{requirement}, but {found} is installed"
 
 
+def _evaluation_spec(metadata: dict[str, Any]) -> EnvSpec | None:
+    """Returns the dataset's `eval_env_spec`, less the fields that Gymnasium no longer has."""
+    if (text := metadata.get("eval_env_spec")) is None:
+        return None
+    known = {field.name for field in dataclasses.fields(EnvSpec)}
+    return EnvSpec.from_json(json.dumps({k: v for k, v in json.loads(text).items() if k in known}))
+
+
 def task_of(dataset: minari.MinariDataset) -> Task:
     """The dataset's own evaluation environment and reference scores. None are borrowed."""
     metadata = dataset.storage.metadata
-    collected_in, evaluated_in = dataset.env_spec, dataset._eval_env_spec or dataset.env_spec
+    collected_in, evaluated_in = dataset.env_spec, _evaluation_spec(metadata) or dataset.env_spec
     if collected_in and evaluated_in:
         before, after = ({"id": spec.id, **spec.kwargs} for spec in (collected_in, evaluated_in))
         if changed := sorted(key for key in before | after if before.get(key) != after.get(key)):

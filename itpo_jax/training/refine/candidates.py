@@ -4,33 +4,33 @@ from collections.abc import Sequence
 
 import numpy as np
 
-SHARES = (0.0, 0.5, 1.0)  # of the value's radius: each rung's leash
-TRIES = 2  # episodes before a rung is judged
-_CAUTION = 0.5  # standard errors by which a rung must beat the base policy, to be kept
-_FALL = 3.0  # the base policy's deviations below its mean, for a rung to get no second try
+SHARES = (0.0, 0.5, 1.0)  # of the value's radius: each choice's leash
+TRIES = 2  # episodes before a choice is judged
+_CAUTION = 0.5  # standard errors by which a choice must beat the base policy, to be kept
+_FALL = 3.0  # the base policy's deviations below its mean, for a choice to get no second try
 
-Returns = Sequence[Sequence[float]]  # of each rung's episodes
+Returns = Sequence[Sequence[float]]  # of each choice's episodes
 
 
 def _spread(returns: Returns) -> float:
-    """Of one episode, pooled over the rungs. A few alike by chance must not pass for certainty."""
+    """Of one episode, pooled over the choices. A few alike by chance must not pass for certainty."""
     played = [np.asarray(each) for each in returns if len(each)]
     squares = sum(np.square(each - each.mean()).sum() for each in played)
     pooled = np.sqrt(squares / max(sum(len(each) - 1 for each in played), 1))
     return float(max(pooled, 0.02 * abs(played[0].mean())))
 
 
-def _lead(returns: Returns, rung: int, errors: float) -> float:
+def _lead(returns: Returns, choice: int, errors: float) -> float:
     """Its mean over the base policy's, moved by so many standard errors of that difference."""
-    if not rung:
+    if not choice:
         return 0.0
-    own, base = returns[rung], returns[0]
+    own, base = returns[choice], returns[0]
     error = _spread(returns) * np.sqrt(1 / len(own) + 1 / len(base))
     return float(np.mean(own) - np.mean(base) + errors * error)
 
 
-def next_rung(returns: Returns, start: int) -> int:
-    """`start` is the rung that earlier evidence allows: the verdict's, or the last round's.
+def next_choice(returns: Returns, start: int) -> int:
+    """`start` is the choice that earlier evidence allows: the check's, or the last round's.
 
     A higher one opens only once the one below has done as well as the base policy. Of those
     tried, the one plays that could well be the best.
@@ -38,44 +38,44 @@ def next_rung(returns: Returns, start: int) -> int:
     if len(returns[0]) < TRIES:
         return 0
     floor = np.mean(returns[0]) - _FALL * _spread(returns[:1])
-    rung = max(start, 1)
-    while 0 < rung < len(returns):
-        own = returns[rung]
+    choice = max(start, 1)
+    while 0 < choice < len(returns):
+        own = returns[choice]
         if len(own) < TRIES and (not own or own[0] >= floor):
-            return rung
-        step = 1 if _lead(returns, rung, 0) >= 0 else -1
-        if (rung - max(start, 1)) * step < 0:
+            return choice
+        step = 1 if _lead(returns, choice, 0) >= 0 else -1
+        if (choice - max(start, 1)) * step < 0:
             break
-        rung += step
-    tried = [rung for rung, own in enumerate(returns) if own]
-    return max(tried, key=lambda rung: _lead(returns, rung, _CAUTION))
+        choice += step
+    tried = [choice for choice, own in enumerate(returns) if own]
+    return max(tried, key=lambda choice: _lead(returns, choice, _CAUTION))
 
 
-def best_rung(returns: Returns, start: int) -> int:
+def best_choice(returns: Returns, start: int) -> int:
     """The one to keep. Without any evidence, `start`."""
-    tried = [rung for rung, own in enumerate(returns) if own]
+    tried = [choice for choice, own in enumerate(returns) if own]
     if not returns[0] or len(tried) == 1:
         return start
-    return max(tried, key=lambda rung: _lead(returns, rung, -_CAUTION))
+    return max(tried, key=lambda choice: _lead(returns, choice, -_CAUTION))
 
 
 def best_of_all(played: Sequence[Returns]) -> tuple[int, int]:
-    """The round and the rung to keep, from each round's returns: a refit can do harm.
+    """The round and the choice to keep, from each round's returns: a refit can do harm.
 
     The last round holds all the base policy's returns, and stands if nothing beats those.
     """
-    rungs = [(index, rung) for index, own in enumerate(played) for rung in range(1, len(own))]
-    returns = [played[index][rung] for index, rung in rungs]
+    choices = [(index, choice) for index, own in enumerate(played) for choice in range(1, len(own))]
+    returns = [played[index][choice] for index, choice in choices]
     # A single episode can choose among controllers, and cannot show that adapting pays.
-    pays = best_rung([played[-1][0], *(own if len(own) >= TRIES else [] for own in returns)], 0)
-    best = pays and best_rung([played[-1][0], *returns], 0)
-    return rungs[best - 1] if best else (len(played) - 1, 0)
+    pays = best_choice([played[-1][0], *(own if len(own) >= TRIES else [] for own in returns)], 0)
+    best = pays and best_choice([played[-1][0], *returns], 0)
+    return choices[best - 1] if best else (len(played) - 1, 0)
 
 
 def is_enough(played: Sequence[Returns]) -> bool:
     """Returns whether the episodes may overturn the safety check.
 
-    That takes a rung that has had its tries, or as many single episodes that all fell short.
+    That takes a choice that has had its tries, or as many single episodes that all fell short.
     """
     base, tried = played[-1][0], [own for returns in played for own in returns[1:] if own]
     if len(base) < TRIES:
@@ -89,5 +89,5 @@ def rounds(episodes: int, refits: int) -> list[int]:
     return [(episodes + index) // (refits + 1) for index in range(refits + 1)]
 
 
-def usual_refits(episodes: int) -> int:
+def default_refits(episodes: int) -> int:
     return 1 if episodes < 12 else 2

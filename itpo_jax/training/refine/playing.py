@@ -7,14 +7,14 @@ import gymnasium
 import numpy as np
 
 from itpo_jax.control.bound import bind
-from itpo_jax.control.flat import players_of
+from itpo_jax.control.identity import policy_ids
 from itpo_jax.control.settings import ControlSettings
-from itpo_jax.deploy.episode_log import Log, Step, piece, write_piece
+from itpo_jax.deploy.episode_log import EpisodeLog, Step, piece, write_piece
 from itpo_jax.deploy.returns import End, Score
 from itpo_jax.envs.spaces import Spaces
 from itpo_jax.evaluation.episodes import play
 from itpo_jax.run.record import Run
-from itpo_jax.store import remote
+from itpo_jax.store.location import Location
 
 
 class _Recording(gymnasium.Wrapper):
@@ -37,17 +37,27 @@ class _Recording(gymnasium.Wrapper):
 
 
 def play_into(
-    log: Log, run: Run, control: ControlSettings, make_env: Callable[[], gymnasium.Env], seed: int
+    log: EpisodeLog,
+    run: Run,
+    control: ControlSettings,
+    make_env: Callable[[], gymnasium.Env],
+    seed: int,
 ) -> None:
-    sides, env = bind(run, control), _Recording(make_env(), run.spaces)
+    pair, env = bind(run, control), _Recording(make_env(), run.spaces)
     list(
-        play([sides.base if control.holds else sides.adapted], lambda: env, run.spaces, [[seed]], 1)
+        play(
+            [pair.base if control.keeps_base else pair.adapted],
+            lambda: env,
+            run.spaces,
+            [[seed]],
+            1,
+        )
     )
     steps = Step(*map(np.array, zip(*env.steps, strict=True)))
     player, end = (
-        players_of(run, control).adapted,
+        policy_ids(run, control).adapted,
         End.TERMINATED if env.terminated else End.TRUNCATED,
     )
     score = Score(player, steps.rewards.sum(dtype=float), len(env.steps), end)
     write_piece(path := log.new_episode(), piece(steps, player, end, [score]))
-    remote.push(path)
+    Location(path).upload()

@@ -11,27 +11,29 @@ from tqdm import tqdm
 
 from itpo_jax.agents.own import Policy
 from itpo_jax.control.defaults import control_settings
-from itpo_jax.control.flat import players_of
+from itpo_jax.control.identity import policy_ids
 from itpo_jax.control.settings import ControlSettings
 from itpo_jax.core.errors import ItpoError, require, warn
 from itpo_jax.core.settings import check_counts, require_seed
 from itpo_jax.core.types import Name
 from itpo_jax.data.dataset import Dataset, Transitions
-from itpo_jax.deploy.episode_log import Log
+from itpo_jax.deploy.episode_log import EpisodeLog
 from itpo_jax.evaluation.safety import candidate, is_unsure
-from itpo_jax.planning.trust_region import NO_LEASH
+from itpo_jax.planning.trust_region import MAX_RADIUS
 from itpo_jax.planning.value import ValueConfig
 from itpo_jax.run import progress, stages
 from itpo_jax.run.record import Lineage, Run, open_run
 from itpo_jax.run.refinement import EPISODES, NAME, RealEpisode, Refinement, Request
-from itpo_jax.run.summary import Verdict
-from itpo_jax.store import checkpoints, remote
+from itpo_jax.run.summary import EXPLANATIONS, MeanReturn, Reason, SafetyCheck
+from itpo_jax.run.weights import value_state
+from itpo_jax.store import checkpoints
 from itpo_jax.store.folders import claimed, differences, require_same
+from itpo_jax.store.location import Location
 from itpo_jax.training.refine import candidates, refit, rows
 from itpo_jax.training.refine.playing import play_into
 from itpo_jax.training.train import summarise, train_stages
 
-BOLDER = 1.5  # on the radius, at a refit, if the last top rung is the best controller yet
+BOLDER = 1.5  # on the radius, at a refit, if the last top choice is the best controller yet
 _ROUNDS = "rounds"
 
 
@@ -59,12 +61,12 @@ def refine(
       first: the log that the run was trained on, unless that has a public name.
       seed: of the real episodes.
       refits: of the models and the value. Default: 2, or 1 for fewer than 12 episodes.
-      choose: with False, the verdict's controller plays every episode, and the judge decides.
+      choose: with False, the check's controller plays every episode, and the judge decides.
       max_episode_steps: a cap on the episodes' length.
       policy: the `Policy` that the run was trained for, if it was given one.
       make_env: builds the environment, in place of the task's own. Its episodes must end.
     """
-    parent, path = open_run(run_dir, policy), remote.refresh(remote.locate(into))
+    parent, path = open_run(run_dir, policy), Location.of(into).forget()
     request = _request(parent, episodes, refits, choose, seed, max_episode_steps, data)
     require(
         not path.resolve().is_relative_to(parent.path.resolve()),
@@ -110,7 +112,7 @@ def _request(
     data: Dataset | None,
 ) -> Request:
     episodes = (0 if data else 20) if episodes is None else episodes
-    refits = candidates.usual_refits(episodes) if refits is None else refits
+    refits = candidates.default_refits(episodes) if refits is None else refits
     require_seed(seed)
     check_counts(max_episode_steps=max_episode_steps)
     require(
@@ -122,14 +124,14 @@ def _request(
     )
     require(bool(refits) or choose, "With no refit and no choice, nothing changes. Allow one.")
     sampler = control_settings(parent, {}).choices.sampler
-    verdict = parent.summary().trust.get(sampler)
-    if verdict is None or verdict.of_critic:
+    check = parent.summary().trust.get(sampler)
+    if check is None or check.is_outdated:
         raise ItpoError(
-            f"The run {remote.shown(parent.path)} has no value learned in imagination. Repeat its "
+            f"The run {parent.path} has no value learned in imagination. Repeat its "
             "training command, with no --update=paper, to add one."
         )
     return Request(
-        parent=players_of(parent, candidate(parent, sampler, verdict.leash or NO_LEASH)).adapted,
+        parent=policy_ids(parent, candidate(parent, sampler, check.leash or MAX_RADIUS)).adapted,
         episodes=episodes,
         refits=refits,
         choose=choose,
@@ -140,8 +142,8 @@ def _request(
     )
 
 
-def _boldness(verdict: Verdict) -> tuple[bool, bool]:
-    return bool(verdict.warm_leash), bool(verdict.leash)
+def _boldness(check: SafetyCheck) -> tuple[bool, bool]:
+    return bool(check.fine_tuned_radius), bool(check.leash)
 
 
 @dataclasses.dataclass
@@ -149,7 +151,7 @@ class _Refining:
     """Each decision follows from the episodes before it, so a second pass finds the same ones."""
 
     parent: Run
-    path: Path
+    path: Location
     request: Request
     first: Dataset | None
     added: Sequence[Transitions]
@@ -160,7 +162,7 @@ class _Refining:
         runs, request = [self.parent], self.request
         if self.added:
             rows.write_added(self.path, rows.joined(self.added))
-        rung, played, standing = self._allowed(self.parent), list[candidates.Returns](), 0
+        choice, played, standing = self._allowed(self.parent), list[candidates.Returns](), 0
         counts = candidates.rounds(request.episodes, request.refits)
         if not request.choose:  # then no episode is needed after the last refit
             counts = [*candidates.rounds(request.episodes, request.refits - 1), 0]
@@ -174,21 +176,21 @@ class _Refining:
                     top = candidates.best_of_all(played) == (index - 1, len(candidates.SHARES) - 1)
                     runs.append(self._refit(runs[-1], index, bolder=top and request.choose))
                     standing = index if request.choose else self._standing(runs, standing)
-                    rung = rung if request.choose else self._allowed(runs[standing])
+                    choice = choice if request.choose else self._allowed(runs[standing])
                 returns = [self._base_returns(), *([] for _ in candidates.SHARES[1:])]
                 for _ in range(count):
-                    playing = candidates.next_rung(returns, rung) if request.choose else rung
+                    playing = candidates.next_choice(returns, choice) if request.choose else choice
                     returns[playing].append(self._play(runs[standing], index, playing))
                     bar.update()
-                rung = candidates.best_rung(returns, rung) if request.choose else rung
+                choice = candidates.best_choice(returns, choice) if request.choose else choice
                 played.append(returns)
         compared = request.choose and candidates.is_enough(played)
-        index, rung = candidates.best_of_all(played) if compared else (standing, 0)
+        index, choice = candidates.best_of_all(played) if compared else (standing, 0)
         if index:
             self._train(runs[index], self._data(index), list(self.parent.summary().trust))
             if request.choose and not compared:
                 index = self._standing(runs, 0)
-        self._write(runs[index], rung if compared else None, [returns[0], *played[index][1:]])
+        self._write(runs[index], choice if compared else None, [returns[0], *played[index][1:]])
 
     def _standing(self, runs: Sequence[Run], before: int) -> int:
         """The last refit, unless the judge is unsure of it and the controller `before` adapts.
@@ -196,39 +198,39 @@ class _Refining:
         New rows make the models surer where they lie, so a log that has only grown can seem
         thinner elsewhere. That is no reason to give up a gain.
         """
-        verdict, earlier = self._verdict(runs[-1]), self._verdict(runs[before])
-        if not (is_unsure(verdict) and _boldness(earlier) > _boldness(verdict)):
+        check, earlier = self._check(runs[-1]), self._check(runs[before])
+        if not (is_unsure(check) and _boldness(earlier) > _boldness(check)):
             return len(runs) - 1
         warn(
-            "The judge cannot confirm the refitted controller: "
-            f"{verdict.refused or verdict.reason}. "
-            "The controller before it stays, and the new rows are kept."
+            "The safety check cannot confirm the refitted controller: "
+            f"{EXPLANATIONS[check.refused or check.reason]}. "
+            "The previous controller stays, and the new rows are kept."
         )
         return before
 
-    def _verdict(self, run: Run) -> Verdict:
+    def _check(self, run: Run) -> SafetyCheck:
         return run.summary().trust[self.request.sampler]
 
     def _allowed(self, run: Run) -> int:
-        """Where real episodes choose, every rung has the warm start."""
-        verdict = self._verdict(run)
-        leash = verdict.warm_leash if self.request.choose else verdict.leash
-        share = leash / (verdict.radius or 1)
+        """Where real episodes choose, every choice has the warm start."""
+        check = self._check(run)
+        allowed = check.fine_tuned_radius if self.request.choose else check.leash
+        share = allowed / (check.radius or 1)
         return int(np.abs(np.subtract(candidates.SHARES, share)).argmin())
 
     def _base_returns(self) -> list[float]:
         return [each.total_reward for each in self.history if not each.leash]
 
-    def _control(self, run: Run, rung: int) -> ControlSettings:
-        radius = float(stages.value_state(run, stages.load_world(run)).weights.radius)
-        leash = float(f"{candidates.SHARES[rung] * radius:.3g}")
-        warm_start = self.request.choose or not self._verdict(run).refused
-        return candidate(run, self.request.sampler, leash, warm_start)
+    def _control(self, run: Run, choice: int) -> ControlSettings:
+        radius = float(value_state(run).weights.radius)
+        radius = float(f"{candidates.SHARES[choice] * radius:.3g}")
+        fine_tuned = self.request.choose or not self._check(run).refused
+        return candidate(run, self.request.sampler, radius, fine_tuned)
 
-    def _play(self, run: Run, refits: int, rung: int) -> float:
+    def _play(self, run: Run, refits: int, choice: int) -> float:
         log, control, number = (
-            Log(self.path / EPISODES),
-            self._control(run, rung),
+            EpisodeLog(self.path / EPISODES),
+            self._control(run, choice),
             len(self.history),
         )
         if len(log.scores()) == number:
@@ -240,11 +242,11 @@ class _Refining:
             play_into(log, run, control, self.make_env, int(seed))
         player, total, *_ = log.scores()[number]
         require(
-            player == players_of(run, control).adapted,
-            f"The episodes in {remote.shown(self.path)} were played by other controllers than this "
+            player == policy_ids(run, control).adapted,
+            f"The episodes in {self.path} were played by other controllers than this "
             "refinement's. Choose another --into; --dataset can name them, to keep their rows.",
         )
-        self.history.append(RealEpisode(refits=refits, leash=control.leash, total_reward=total))
+        self.history.append(RealEpisode(refits=refits, leash=control.radius, total_reward=total))
         Refinement(request=self.request, episodes=self.history).write(self.path / NAME)
         return total
 
@@ -252,7 +254,7 @@ class _Refining:
         first, fingerprint = rows.first_of(self.parent)
         real = [*self.added, *rows.played(self.path, len(self.history))]
         return Lineage(
-            parent=Path(remote.shown(self.parent.path.resolve())).name,
+            parent=Path(f"{self.parent.path.resolve()}").name,
             parent_fingerprint=self.parent.fingerprint,
             first=first,
             first_fingerprint=fingerprint,
@@ -280,44 +282,45 @@ class _Refining:
     def _train(
         self, run: Run, data: Dataset, samplers: Sequence[str], unread: Container[str] = ()
     ) -> None:
-        names = [each.name for each in stages.wanted_stages(run, data, samplers)]
+        names = stages.wanted_stages(run, samplers)
         train_stages([run], data, [name for name in names if name not in unread])
         if "judge" not in unread:
             summarise(run, data)
 
-    def _write(self, run: Run, rung: int | None, returns: candidates.Returns) -> None:
-        """`rung` is None where no real episodes compare the last models' controllers."""
+    def _write(self, run: Run, choice: int | None, returns: candidates.Returns) -> None:
+        """`choice` is None where no real episodes compare the last models' controllers."""
         summary, trust = run.summary(), run.summary().trust
-        if rung is not None:
-            leash, reason = self._control(run, rung).leash, _reason(returns, rung)
+        if choice is not None:
+            radius = self._control(run, choice).radius
             trust = {
                 name: dataclasses.replace(
-                    verdict,
-                    leash=leash,
-                    reason=reason,
+                    check,
+                    leash=radius,
+                    reason=Reason.REAL_EPISODES,
+                    real=_compared(returns, choice),
                     refused=None,
-                    settings=(verdict.settings or {})
-                    | {"leash": leash or verdict.radius or 0, "warm_start": True},
+                    settings=(check.settings or {})
+                    | {"leash": radius or check.radius or 0, "warm_start": True},
                 )
-                for name, verdict in trust.items()
+                for name, check in trust.items()
             }
         trained = [name for name in stages.stages_of(run) if progress.is_trained(run, name)]
         refit.moved(run, self.path, self._lineage(), trained)
         # Only returns under this run's step limit are kept, or under none that was asked for.
         before = self.parent.lineage and Refinement.read(self.parent.path / NAME).request
         alike = not before or before.max_episode_steps == self.request.max_episode_steps
-        base = [*self.parent.summary().base_returns * alike, *self._base_returns()]
+        base = [*(self.parent.summary().base_returns if alike else []), *self._base_returns()]
         dataclasses.replace(summary, trust=trust, base_returns=base).write(
             self.path / "summary.json"
         )
 
 
-def _reason(returns: candidates.Returns, rung: int) -> str:
-    rung = rung or max(
-        (i for i in range(1, len(returns)) if returns[i]), key=lambda i: np.mean(returns[i])
-    )
-    adapted, base = (f"{np.mean(x):,.1f} in {len(x)}" for x in (returns[rung], returns[0]))
-    return f"adapting earned a mean of {adapted} real episodes, and the base policy {base}"
+def _compared(returns: candidates.Returns, chosen: int) -> tuple[MeanReturn, MeanReturn]:
+    """Returns what the best adapting candidate earned, and what the base policy did."""
+    tried = (i for i in range(1, len(returns)) if returns[i])
+    chosen = chosen or max(tried, key=lambda i: np.mean(returns[i]))
+    adapted, base = (MeanReturn(float(np.mean(x)), len(x)) for x in (returns[chosen], returns[0]))
+    return adapted, base
 
 
 def _clear_rounds(path: Path) -> None:

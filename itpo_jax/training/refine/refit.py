@@ -2,9 +2,8 @@
 
 import dataclasses
 from collections.abc import Iterable
-from pathlib import Path
 
-from itpo_jax.core.recipe import Log
+from itpo_jax.core.recipe import DatasetFacts
 from itpo_jax.core.settings import Changes, flatten, override
 from itpo_jax.data import actors
 from itpo_jax.data.dataset import Dataset
@@ -12,7 +11,9 @@ from itpo_jax.run.presets import settings_for
 from itpo_jax.run.provenance import read_inputs, write_inputs
 from itpo_jax.run.record import Lineage, Run, start_or_resume
 from itpo_jax.store import checkpoints
-from itpo_jax.store.metrics import read_log, write_log
+from itpo_jax.store.location import Location
+from itpo_jax.store.metrics import read_metrics, write_metrics
+from itpo_jax.training.options import learns_ends
 
 
 def _longer(run: Run, first_rows: int, rows: int) -> Changes:
@@ -20,7 +21,9 @@ def _longer(run: Run, first_rows: int, rows: int) -> Changes:
     own = flatten(run.settings)
     # The models of a refined run have met some of its real rows, and seldom all.
     least, most, after = (
-        flatten(settings_for(run.preset, Log(task=run.task.name, rows=n), agent=run.agent_name))
+        flatten(
+            settings_for(run.preset, DatasetFacts(task=run.task.name, rows=n), agent=run.agent_name)
+        )
         for n in (first_rows, first_rows + (run.lineage.real_steps if run.lineage else 0), rows)
     )
     steps = (name for name in own if name.endswith(".steps") and name != f"{run.agent_name}.steps")
@@ -28,17 +31,21 @@ def _longer(run: Run, first_rows: int, rows: int) -> Changes:
 
 
 def successor(
-    run: Run, first_rows: int, data: Dataset, path: Path, lineage: Lineage, changes: Changes
+    run: Run, first_rows: int, data: Dataset, path: Location, lineage: Lineage, changes: Changes
 ) -> Run:
     """Begins its folder, which then holds the base policy."""
     settings = override(run.settings, {**_longer(run, first_rows, len(data)), **changes})
     later = dataclasses.replace(
-        run, settings=settings, origin=data.origin, fingerprint=data.fingerprint()
+        run,
+        settings=settings,
+        origin=data.origin,
+        fingerprint=data.fingerprint(),
+        learns_ends=learns_ends(data),
     )
-    return moved(later, path, lineage, [run.agent_name] * run.trains_agent)
+    return moved(later, path, lineage, filter(run.has, [run.agent_name]))
 
 
-def moved(run: Run, path: Path, lineage: Lineage, stages: Iterable[str]) -> Run:
+def moved(run: Run, path: Location, lineage: Lineage, stages: Iterable[str]) -> Run:
     """The same run in another folder, with copies of some stages."""
     imported = run.policy and run.policy.imported
     given = actors.read_arrays(run.path / "policy.npz") if imported else run.given
@@ -47,7 +54,7 @@ def moved(run: Run, path: Path, lineage: Lineage, stages: Iterable[str]) -> Run:
     for stage in stages:
         source, target = run.path / stage, path / stage
         if not there.has(stage):
-            write_log(target, read_log(source))
+            write_metrics(target, read_metrics(source))
             if (inputs := read_inputs(source)) is not None:
                 write_inputs(target, inputs)
             checkpoints.copy(source / "checkpoints", target / "checkpoints", run.steps(stage))

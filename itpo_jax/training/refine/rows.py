@@ -18,12 +18,10 @@ from itpo_jax.envs.coordinates import Coordinates
 from itpo_jax.envs.spaces import describe
 from itpo_jax.run.record import Run
 from itpo_jax.run.refinement import EPISODES
-from itpo_jax.store import remote
 from itpo_jax.store.files import replacing
 from itpo_jax.training.matching import arranged, with_fingerprint
 
 ADDED = "added.npz"  # in a refined run's folder
-_FORMAT, _VERSION = "itpo_rows_format", 1
 _COLUMNS = (
     *("observations", "actions", "rewards", "next_observations"),
     *("terminals", "has_next", "next_actions"),
@@ -126,23 +124,21 @@ def played(folder: Path, count: int | None = None) -> list[Transitions]:
 def write_added(folder: Path, rows: Transitions) -> None:
     arrays = {name: getattr(rows, name) for name in (*_COLUMNS, "episode_returns")}
     with replacing(folder / ADDED) as file:
-        np.savez(file, allow_pickle=False, **arrays, **{_FORMAT: _VERSION})
+        archives.write(file, arrays, "added rows")
 
 
 def since_first(run: Run) -> list[Transitions]:
     """Every real row that a refined run has met, whether or not it was refitted on it."""
     if not run.lineage:
         return []
-    parts, name = [], remote.shown(run.path)
+    parts = []
     if (run.path / ADDED).exists():
-        arrays = archives.read_all(run.path / ADDED, "Restore it from a copy.")
-        version = int(arrays.pop(_FORMAT, 0))
-        require(version == _VERSION, f"{name}/{ADDED} is of a later release. Upgrade itpo-jax.")
+        arrays = archives.read(run.path / ADDED, "added rows", "Restore it from a copy.")
         parts.append(Transitions(**arrays, rows_read=len(arrays["rewards"]), notes=()))
     parts += played(run.path)
     require(
         (found := sum(map(len, parts))) == run.lineage.real_steps,
-        f"{name} was refined with {run.lineage.real_steps:,} real steps, and holds {found:,}. "
+        f"{run.path} was refined with {run.lineage.real_steps:,} real steps, and holds {found:,}. "
         f"Restore its {ADDED} and {EPISODES} from a copy.",
     )
     return parts

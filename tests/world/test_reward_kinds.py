@@ -8,9 +8,9 @@ import pytest
 import itpo_jax
 from itpo_jax.data.batches import as_batch
 from itpo_jax.planning.rollout import transition
-from itpo_jax.run.imagination import World, cost_unit, ensemble_model
+from itpo_jax.run.imagination import World, ensemble_model, rewards_of
 from itpo_jax.training.options import Options, new_run
-from itpo_jax.world import ensemble, goal, survival
+from itpo_jax.world import ensemble, survival
 
 KEY = jax.random.key(0)
 
@@ -37,9 +37,10 @@ def untrained(log, **settings):
 @pytest.mark.parametrize(("low", "high", "worth"), [(0, 5, 5), (-1, 0, 100), (-5, 5, 505)])
 def test_the_goal_is_worth_its_reward_and_the_costs_that_it_ends(low, high, worth):
     run, world = untrained(corridor(low, high))
-    assert goal.reward(world.ensemble, jnp.array([1, 0.0])) == pytest.approx([low, high], abs=0.01)
-    assert cost_unit(run, world.ensemble) == pytest.approx(worth / 100, rel=1e-3)
-    _, returns = goal.value_scales(world.ensemble, 100)
+    rewards = rewards_of(run, world.ensemble)
+    assert rewards.reward(None, jnp.array([1, 0.0])) == pytest.approx([low, high], abs=0.01)
+    assert rewards.cost_unit() == pytest.approx(worth / 100, rel=1e-3)
+    _, returns = rewards.value_scales()
     assert returns.decode(jnp.array([-1, 1])) == pytest.approx([100 * low, high], abs=0.02)
 
 
@@ -68,8 +69,8 @@ def test_an_end_that_pays_is_believed_only_where_the_log_has_one(low, high, else
 
 
 def test_the_value_reads_the_place_far_more_than_the_noise():
-    _, world = untrained(corridor())
-    inputs, _ = goal.value_scales(world.ensemble, 100)
+    run, world = untrained(corridor())
+    inputs, _ = rewards_of(run, world.ensemble).value_scales()
     spread = inputs.encode(corridor()["obs"]).std(0)
     assert spread[:2].min() > 20 * spread[2:].max()
     assert spread[-1] == 0

@@ -1,0 +1,17 @@
+"""Names the two policies of a controller, so that an episode log can tell whose returns it has."""
+
+from itpo_jax.control.model import digests_for
+from itpo_jax.control.settings import ControlSettings
+from itpo_jax.core.digests import json_digest
+from itpo_jax.core.migrate import identity_settings
+from itpo_jax.deploy.programs import PolicyIds
+from itpo_jax.run.record import Run
+
+
+def policy_ids(run: Run, control: ControlSettings) -> PolicyIds:
+    """Returns digests of all that decides how the base policy and the controller act."""
+    base = json_digest([run.policy.digest if run.policy else run.digests([run.agent_name])])
+    if control.keeps_base:
+        return PolicyIds(base=base, adapted=base)
+    weights, settings = digests_for(run, control.choices), identity_settings(control.flat())
+    return PolicyIds(base=base, adapted=json_digest([base, weights, settings]))

@@ -1,0 +1,89 @@
+"""Prepares what one stage of one run trains on: its key, its rows, and what other stages add."""
+
+import functools
+import zlib
+from typing import Any
+
+import jax
+import numpy as np
+
+from itpo_jax.agents.parts import Agent, AgentWeights
+from itpo_jax.core.programs import shared
+from itpo_jax.core.types import Array, Batch
+from itpo_jax.data.batches import first_states, held_out_rows
+from itpo_jax.data.dataset import Dataset
+from itpo_jax.planning import LEARNED
+from itpo_jax.run import weights
+from itpo_jax.run.imagination import largest_gap, model_sample
+from itpo_jax.run.record import Run
+from itpo_jax.run.stages import Stage, stages_of
+from itpo_jax.training.driver import Member
+from itpo_jax.world import SAMPLERS, ensemble
+from itpo_jax.world.ensemble import Ensemble, EnsembleConfig, Prediction
+from itpo_jax.world.sampler import Likelihood, is_residual
+
+
+def member_of(run: Run, name: str, data: Dataset, rows: Batch) -> Member:
+    """Returns the stage as the training loop takes it, once the stages that it needs are done."""
+    stage = stages_of(run)[name]
+    # By name, so that a stage comes out the same whichever others are trained.
+    key = jax.random.fold_in(jax.random.key(run.seed), zlib.crc32(name.encode()) >> 1)
+    rows = prepared(run, stage, data, rows)
+    if stage.rows == "all":
+        return Member(run.path / name, key, rows)
+    usable = data.has_next | (stage.rows == "training")
+    held = held_out_rows(len(data), run.settings.held_out, run.seed)
+    rows = jax.device_get(rows)  # on a device, each new shape would be compiled for
+    parts = (rows.take(np.flatnonzero(usable & part)) for part in (~held, held))
+    return Member(run.path / name, key, *parts)
+
+
+def prepared(run: Run, stage: Stage, data: Dataset, rows: Batch) -> Batch:
+    """Adds to the rows what the stage needs of other stages: their weights or predictions."""
+    if stage.name == "value":
+        starts = first_states(data, weights.FIRST_STATES, run.seed)
+        return rows.replace(frozen=(weights.load_world(run), starts))
+    if stage.name in SAMPLERS:
+        return _for_sampler(run, stage.name, rows)
+    if stage.name in LEARNED:
+        return LEARNED[stage.name].prepare(run.settings.stages[stage.name], rows)
+    return _with_model(run, rows) if stage.needs else rows
+
+
+def _with_model(run: Run, rows: Batch) -> Batch:
+    """Adds the ensemble, for an agent that learns in it."""
+    members, config = weights.ensemble_weights(run), run.settings.stages["ensemble"]
+    gap = jax.jit(largest_gap, static_argnums=0)(config, members, rows)
+    model = shared(("model sample", run.program), lambda: functools.partial(model_sample, run))
+    ends = weights.survival_weights(run)
+    return rows.replace(frozen=jax.tree_util.Partial(model, members, ends, gap))
+
+
+def _for_sampler(run: Run, name: str, rows: Batch) -> Batch:
+    """Adds the ensemble's predictions for a residual sampler, and log π for a tilted one."""
+    config = run.settings.stages[name]
+    if is_residual(config):
+        members = weights.ensemble_weights(run)
+        predicted = _ensemble_on_rows(run.settings.stages["ensemble"], members, rows)
+        rows = rows.replace(expected=predicted.next_state, spread=predicted.spread)
+    if tilt := SAMPLERS[name].tilt(config):
+        policy = _policy_on_rows(run.agent, weights.policy_weights(run), rows)
+        rows = rows.replace(log_policy=tilt(Likelihood(rows.actions, *policy)))
+    return rows
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _ensemble_on_rows(config: EnsembleConfig, members: Ensemble, rows: Batch) -> Any:
+    def one(row: Batch) -> Prediction:
+        return ensemble.predict(config, members, row.observations, row.actions)
+
+    return jax.lax.map(one, rows, batch_size=4096)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _policy_on_rows(agent: Agent[Any], own: AgentWeights, rows: Batch) -> Any:
+    def one(row: Batch) -> tuple[Array, Array | None]:
+        s, density = row.observations, agent.log_likelihood
+        return agent.policy(own, s), density(own, s, row.actions) if density else None
+
+    return jax.lax.map(one, rows, batch_size=4096)
