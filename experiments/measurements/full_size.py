@@ -3,18 +3,16 @@
 python -m experiments.measurements.full_size [BODY ...]
 """
 
-import json
 import sys
 
 import numpy as np
 
-from experiments.measurements.suite import RESULTS
+from experiments.measurements import study
 from itpo_jax.data.generate import full_size
 from itpo_jax.envs.bodies import BODIES
 from itpo_jax.envs.tasks import OWN_TASKS
 from itpo_jax.reports.text import markdown
 
-FILE = RESULTS / "full_size.json"
 KINDS = ("random", "medium-replay", "medium", "expert", "full-replay")
 # Of D4RL's v2 files, from public logs. We found none for the rest.
 D4RL = {
@@ -40,15 +38,15 @@ def table() -> str:
     def cell(ours: float, theirs: int | None) -> str:
         return f"{ours:,.0f}" + (f" ({theirs:,}; {ours / theirs - 1:+.0%})" if theirs else "")
 
+    found = {row["task"]: row["return"] for row in study.read("full_size")}
     rows = [
-        [body, *(cell(found[kind], D4RL[body].get(kind)) for kind in KINDS)]
-        for body, found in json.loads(FILE.read_text()).items()
+        [body, *(cell(found[f"{body}-{kind}"], D4RL[body].get(kind)) for kind in KINDS)]
+        for body in D4RL
     ]
     return markdown(["Body", *KINDS], rows)
 
 
 if __name__ == "__main__":
     for name in sys.argv[1:] or BODIES:
-        means = {kind: round(mean_return(name, kind), 1) for kind in KINDS}
-        stored = json.loads(FILE.read_text()) if FILE.exists() else {}
-        FILE.write_text(json.dumps(stored | {name: means}, indent=1, sort_keys=True) + "\n")
+        means = [{"task": f"{name}-{kind}", "return": mean_return(name, kind)} for kind in KINDS]
+        study.update("full_size", (row | study.provenance() for row in means))

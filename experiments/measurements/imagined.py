@@ -1,4 +1,4 @@
-"""For each "No verdict" result of the suite, the imagined estimate of the same controller.
+"""Estimates the gain with no simulator, for each run of the suite that has a real gain.
 
 python -m experiments.measurements.imagined RUNS
 """
@@ -6,7 +6,8 @@ python -m experiments.measurements.imagined RUNS
 import sys
 from pathlib import Path
 
-from experiments.measurements.suite import RESULTS, SUITE
+from experiments.measurements import study, tables
+from experiments.measurements.record import row_of
 from itpo_jax.control.defaults import control_settings
 from itpo_jax.evaluation.compare import Job
 from itpo_jax.evaluation.estimate import estimate
@@ -14,22 +15,19 @@ from itpo_jax.evaluation.results import Result
 from itpo_jax.run.record import open_run
 
 
+def _enter(result: Result) -> None:
+    study.update("imagined", [row_of(result, tables.UNCHECKED)])
+
+
 def main(runs: Path) -> None:
-    for path in (
-        x for name in SUITE for x in sorted((RESULTS / name).glob("results/*/No-verdict*"))
-    ):
-        real, out = Result.read(path), RESULTS / "imagined" / path.parent.name / path.name
-        folder = runs / f"{path.parent.name}-rebrac-small-seed{real.training.seed}"
-        if out.exists() or not folder.exists():
-            continue
-        run, weights = open_run(folder), real.training.weights or {}
-        if run.digests(weights) != weights:
-            sys.exit(f"{folder} is not the run behind {path}. Repeat the sweep first.")
-        out.parent.mkdir(parents=True, exist_ok=True)
-        found: list[Result] = []
-        control = control_settings(run, {"verdict": False})
-        estimate(Job(run, control, 0, found.append), episodes=len(real.episode_seeds))
-        found[0].write(out)
+    real = tables.where(study.read(*tables.SUITE), controller=tables.UNCHECKED)
+    episodes = {row["policy"]: row["episodes"] for row in real}
+    done = {row["policy"] for row in study.existing("imagined")}
+    for run in (open_run(path.parent) for path in sorted(runs.glob("*/summary.json"))):
+        policy = run.digests([run.agent_name]).get(run.agent_name)
+        if policy in episodes.keys() - done and not run.named:
+            control = control_settings(run, {"verdict": False})
+            estimate(Job(run, control, 0, _enter), episodes=episodes[policy])
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Rewrites the manual's measured tables from experiments/results.
+"""Rewrites the measured figures of the README and the manual from experiments/results.
 
 python -m experiments.measurements.pages
 """
@@ -6,55 +6,71 @@ python -m experiments.measurements.pages
 import re
 from pathlib import Path
 
-from experiments.measurements import (
-    algorithm_1,
-    comparisons,
-    full_size,
-    parts,
-    refining,
-    scale,
-    suite,
-    systems,
-)
-from experiments.measurements.suite import RESULTS, ROOT
-from itpo_jax.commands.benchmark import tables as speed
-from itpo_jax.commands.benchmark.record import Benchmark
+from experiments.measurements import full_size, refining, speed, tables
+from experiments.measurements.record import benchmark_parts
+from experiments.measurements.study import ROOT, read
+from itpo_jax.reports.text import markdown
+
+
+def _headline(parts: speed.Parts) -> str:
+    def scores(rows: list[tables.Row]) -> str:
+        base, adapted, _ = tables.over_sets([x for x in rows if x["data"] != "near-expert"])
+        return f"{base} → {adapted}"
+
+    diffmpc = tables.where(read("algorithm_1"), controller="DiffMPC (residual model)")
+    hopper, times = parts["latency"]["hopper"], parts["step"]["times"]
+    faster = [times[name]["ms"] / times["float32"]["ms"] for name in ("baseline", "compiled")]
+    rows = [
+        ["Mean score of the default controller, on 12 datasets", scores(tables.default_runs())],
+        ["The same, refined with 20 real episodes", scores(refining.refined_runs())],
+        ["The paper's DiffMPC with CPU-sized networks, on 6", f"{scores(diffmpc)}, within noise"],
+        [
+            f"Time to an action on Hopper, in a loop paced at {hopper['period']:g} ms",
+            f"{hopper['p50']:.1f} ms (p99: {hopper['p99']:.1f} ms)",
+        ],
+        [
+            "A step at the paper's sizes, against plain JAX and PyTorch",
+            "{:.1f}× and {:.1f}× as fast".format(*faster),
+        ],
+    ]
+    return markdown(["On two CPU cores", "Measured"], rows)
+
+
+def blocks() -> dict[str, str]:
+    """Returns every generated piece of text, by the name that marks its place in a page."""
+    parts = benchmark_parts()
+    plain = (
+        *(tables.gains, tables.by_set, tables.algorithm_1, tables.paper_form, tables.inner_step),
+        *(tables.strong, tables.other_runs, tables.safety, tables.variants, tables.parts),
+        *(tables.imagined, tables.cloning),
+    )
+    return {
+        **{make.__name__: make() for make in plain},
+        "planners": tables.planners(parts["planners"]),
+        "samplers": tables.samplers(parts["systems"]),
+        "systems": tables.systems(parts["costs"]),
+        "returns": full_size.table(),
+        "headline": _headline(parts),
+        **refining.tables(),
+        **speed.tables(parts),
+    }
 
 
 def filled_pages() -> dict[Path, str]:
-    """Each page with every `<!-- name -->` ... `<!-- end -->` filled in."""
-    results = {
-        **suite.tables(),
-        "every_run": suite.every_run(refining.offline_scores()),
-        **scale.tables(),
-        **algorithm_1.tables(),
-        **{name: comparisons.planners(name) for name in ("planners", "planners_cold")},
-        "parts": parts.table("parts", "file"),
-        "anchor": parts.table("parts", "generated"),
-        "anchor_seeds": parts.each_seed("anchor"),
-        "long": parts.table("long", "generated"),
-        "imported": systems.imported(),
-    }
-    blocks = {
-        "results.md": results,
-        "data.md": {"returns": full_size.table()},
-        "refine.md": refining.tables(),
-        "systems.md": {"samplers": comparisons.samplers(), "systems": systems.table()},
-        "speed.md": speed.render(Benchmark.read(RESULTS / "benchmark.json")),
-    }
-    return {ROOT / "docs" / name: _filled(name, each) for name, each in blocks.items()}
+    """Returns each page with every `<!-- name -->` ... `<!-- end -->` filled in."""
+    found = blocks()
 
+    def filled(page: Path) -> str:
+        return re.sub(
+            r"(?s)<!-- (\w+) -->\n.*?<!-- end -->",
+            lambda mark: f"<!-- {mark[1]} -->\n{found[mark[1]]}\n<!-- end -->",
+            page.read_text(),
+        )
 
-def _filled(page: str, blocks: dict[str, str]) -> str:
-    return re.sub(
-        r"(?s)<!-- (\w+) -->\n.*?<!-- end -->",
-        lambda found: f"<!-- {found[1]} -->\n{blocks[found[1]]}\n<!-- end -->",
-        (ROOT / "docs" / page).read_text(),
-    )
+    return {page: filled(page) for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]}
 
 
 if __name__ == "__main__":
     for path, text in filled_pages().items():
         path.write_text(text)
-    comparisons.plot_planners()
     refining.plot()

@@ -1,10 +1,9 @@
-"""Each sampler's held-out error along the logged actions, for the runs of samplers.toml.
+"""Adds each sampler's held-out error along the logged actions to the study of samplers.
 
 python -m experiments.measurements.sampler_errors RUNS
 """
 
 import functools
-import json
 import sys
 from pathlib import Path
 
@@ -12,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from experiments.measurements.suite import RESULTS, ROOT
+from experiments.measurements import study, tables
 from itpo_jax.control.defaults import control_settings
 from itpo_jax.control.model import WithValue
 from itpo_jax.core.types import Array
@@ -46,9 +45,10 @@ def mean_paths(run: Run, sampler: str, starts: np.ndarray, actions: np.ndarray) 
 
 
 def main(runs: Path) -> None:
-    out = RESULTS / "sampler_errors.json"
-    found = json.loads(out.read_text()) if out.exists() else {}
-    for trial in trials_of(read_grids(ROOT / "experiments/sweeps/ours/samplers.toml"), "small"):
+    rows = study.read("samplers")
+    for trial in trials_of(
+        read_grids(study.ROOT / "experiments/sweeps/ours/samplers.toml"), "small"
+    ):
         sampler = str(trial.control["sampler"])
         if not (runs / trial.run_name / sampler).exists():
             continue
@@ -56,8 +56,10 @@ def main(runs: Path) -> None:
         held = held_out_rows(len(data), run.settings.held_out, run.seed)
         paths = functools.partial(mean_paths, run, sampler)
         errors = errors_along_the_log(paths, data, held, _STEPS)
-        found.setdefault(sampler, {})[trial.run_name] = [round(x, 4) for x in errors]
-    out.write_text(json.dumps(found, sort_keys=True) + "\n")
+        policy = run.digests([run.agent_name])[run.agent_name]
+        for row in tables.where(rows, sampler=sampler, policy=policy):
+            row.update(error_1=errors[0], error_10=errors[-1])
+    study.write("samplers", rows)
 
 
 if __name__ == "__main__":

@@ -37,6 +37,7 @@ from itpo_jax.evaluation.statistics import paired_gain
 from itpo_jax.run.record import Run
 from itpo_jax.run.settings import OPTIONAL
 from itpo_jax.store.files import remove
+from itpo_jax.store.versions import hardware
 
 
 @dataclasses.dataclass(frozen=True)
@@ -230,7 +231,7 @@ def heading_of(job: Job, environment: Environment, episodes: int, parallel: int)
         | limits_of(run, job.control)
         | {"parallel": parallel},
         trust=run.summary().trust.get(job.control.choices.sampler),
-        versions=record.versions | {"device": jax.local_devices()[0].device_kind},
+        versions=record.versions | hardware() | {"device": jax.local_devices()[0].device_kind},
         episode_seeds=list(range(job.seed, job.seed + episodes)),
     )
 

@@ -7,7 +7,6 @@ It first trains the few runs that it times. The same --out resumes after the las
 """
 
 import dataclasses
-import platform
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
@@ -29,12 +28,12 @@ from itpo_jax.commands.benchmark.record import Benchmark, Machine, Part
 from itpo_jax.commands.benchmark.subjects import Bench
 from itpo_jax.core.devices import cores, on_accelerator
 from itpo_jax.core.errors import require, require_choice
-from itpo_jax.store.versions import versions
+from itpo_jax.store.versions import hardware, versions
 
 PARTS: dict[str, Callable[[Bench], Part]] = {
     "step": paper_sizes.step,
     "memory": paper_sizes.memory,
-    "latency": defaults.latency,
+    "latency": real_time.latency,
     "answer": real_time.answer,
     "anatomy": real_time.anatomy,
     "launch": processes.launch,
@@ -65,15 +64,7 @@ COMMAND.flag("quick", bool, "tiny sizes: checks the benchmark, and measures noth
 
 
 def _machine() -> Machine:
-    info = Path("/proc/cpuinfo")
-    lines = info.read_text().splitlines() if info.exists() else []
-    names = [line.partition(":")[2].strip() for line in lines if line.startswith("model name")]
-    return {
-        "cpu": names[0] if names else platform.processor(),
-        "cores": cores(),
-        "device": jax.devices()[0].device_kind,
-        **versions(),
-    }
+    return {**hardware(), "cores": cores(), "device": jax.devices()[0].device_kind, **versions()}
 
 
 def _benchmark(args: FlagValues) -> None:
@@ -92,7 +83,7 @@ def _benchmark(args: FlagValues) -> None:
         found = Benchmark.read(out)
         require(
             dataclasses.replace(found, parts={}) == asked,
-            f"{out} is from another machine or other flags. Delete it, or choose another --out.",
+            f"{out} is from another machine, another commit or other flags. Delete it, or choose another --out.",
         )
     bench = Bench(Path(args.run_dir), args.rounds, args.quick, args.d3rlpy, args.torch, args.other)
     for name in parts:

@@ -5,14 +5,10 @@ import tempfile
 import time
 from typing import Any
 
-import numpy as np
-
 from itpo_jax.commands.benchmark.subjects import Bench, actor
 from itpo_jax.commands.benchmark.timing import interleave, per_call, run_eval, spread
 from itpo_jax.control.bound import bind
-from itpo_jax.control.controller import load_controller
 from itpo_jax.control.defaults import control_settings
-from itpo_jax.envs.bodies import BODIES
 from itpo_jax.evaluation.episodes import play
 from itpo_jax.planning import LEARNED
 from itpo_jax.planning.itpo import ItpoSettings
@@ -21,32 +17,6 @@ from itpo_jax.run.record import Run
 from itpo_jax.world import SAMPLERS
 
 _CALLS = 100
-
-
-def latency(bench: Bench) -> dict[str, Any]:
-    """Every single `act` of a real control loop, with the simulator between them."""
-    found = {}
-    for body in list(BODIES)[: 1 if bench.quick else None]:
-        run, seconds = bench.small_run(body), []
-        controller = load_controller(run.path, leash=MAX_RADIUS)
-        with run.task.make() as env:
-            ended = True
-            for index in range(bench.scaled(3000)):
-                if ended:
-                    observation, _ = env.reset(seed=index)
-                    controller.reset(seed=index)
-                clock = time.perf_counter()
-                action = controller.act(observation)
-                seconds.append(time.perf_counter() - clock)
-                observation, _, fell, cut, _ = env.step(action)
-                ended = fell or cut
-            period = 1000 * env.get_wrapper_attr("dt")
-        ms = 1000 * np.array(seconds)
-        p50, p99, worst = np.percentile(ms, [50, 99, 100]).tolist()
-        late = int((ms > period).sum())
-        found[body] = {"period": period, "p50": p50, "p99": p99, "worst": worst, "late": late}
-        found[body]["steps"] = len(ms)
-    return found
 
 
 def particles(bench: Bench) -> dict[str, Any]:

@@ -16,6 +16,7 @@ from itpo_jax.control.defaults import control_settings
 from itpo_jax.control.model import Trained, WithValue
 from itpo_jax.core.types import Array
 from itpo_jax.deploy.controller import Controller
+from itpo_jax.envs.bodies import BODIES
 from itpo_jax.planning.itpo import ItpoSettings
 from itpo_jax.planning.trust_region import MAX_RADIUS
 from itpo_jax.run.record import Run
@@ -42,6 +43,25 @@ def _paced(run: Run, controller: Controller, period: float, steps: int) -> np.nd
     return ms
 
 
+def _percentiles(ms: np.ndarray, period: float) -> dict[str, float]:
+    found = dict(
+        zip(("p50", "p99", "worst"), np.percentile(ms, [50, 99, 100]).tolist(), strict=True)
+    )
+    return found | {"late": int((ms > period).sum()), "steps": ms.size}
+
+
+def latency(bench: Bench) -> dict[str, Any]:
+    """Times every `act` of a control loop that keeps each task's own control period."""
+    found = {}
+    for body in list(BODIES)[: 1 if bench.quick else None]:
+        run = bench.small_run(body)
+        with run.task.make() as env:
+            period = 1000 * env.get_wrapper_attr("dt")
+        ms = _paced(run, load_controller(run.path, leash=MAX_RADIUS), period, bench.scaled(3000))
+        found[body] = {"period": period, **_percentiles(ms, period)}
+    return found
+
+
 def answer(bench: Bench) -> dict[str, Any]:
     """How long an action waits: for the whole step, or with `act_first` for the policy alone."""
     run, found, collections = bench.small_run("hopper"), {}, list[str]()
@@ -56,12 +76,9 @@ def answer(bench: Bench) -> dict[str, Any]:
         for _ in range(bench.rounds):
             for name, controller in controllers.items():
                 taken[name].append(_paced(run, controller, period, bench.scaled(_STEPS)))
-        own = {
-            name: dict(zip(("p50", "p99", "worst"), np.percentile(ms, [50, 99, 100]), strict=True))
-            | {"late": np.sum(np.array(ms) > period), "steps": np.size(ms)}
-            for name, ms in taken.items()
+        found[f"{period:g}"] = {
+            name: _percentiles(np.array(ms), period) for name, ms in taken.items()
         }
-        found[f"{period:g}"] = jax.tree.map(float, own)
         found[f"{period:g}"]["first"]["skipped"] = controllers["first"].late_updates - skipped
     gc.callbacks.remove(count)
     return {"periods": found, "collections": collections.count("start")}

@@ -47,7 +47,7 @@ def _memory(part: Part) -> str:
     return f"Peak memory at H = 10, K = 10, M = {part['M']}: {part['gigabytes']:.2f} GB."
 
 
-def _latency(part: Part) -> str:
+def latency_table(part: Part) -> str:
     rows = [
         [
             body,
@@ -57,7 +57,9 @@ def _latency(part: Part) -> str:
         ]
         for body, each in part.items()
     ]
-    return markdown(["Task", "Control period, ms", "p50", "p99", "Slowest", "Late steps"], rows)
+    return markdown(
+        ["Task", "Control period, ms", "p50, ms", "p99, ms", "Slowest, ms", "Late steps"], rows
+    )
 
 
 def _answer(part: Part) -> str:
@@ -186,8 +188,8 @@ def _costs(part: Part) -> str:
 _TABLES = {
     "step": _step,
     "memory": _memory,
-    "latency": _latency,
-    "unpaced": _latency,
+    "latency": latency_table,
+    "unpaced": latency_table,
     "answer": _answer,
     "anatomy": _anatomy,
     "launch": _launch,
