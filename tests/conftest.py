@@ -73,7 +73,7 @@ def minari_root(tmp_path, monkeypatch):
 
 @pytest.fixture(scope="session")
 def pendulum_log(tmp_path_factory):
-    """The path of 300 rows of random actions in Pendulum-v1: too few to judge by, so quick."""
+    """The path of 300 rows of random actions in Pendulum-v1: too few for a safety check."""
     rng, rows = np.random.default_rng(0), []
     with gymnasium.make("Pendulum-v1") as env:
         for step in range(300):

@@ -1,1 +1,1 @@
-"""The scripts behind the manual's figures. They run from a clone."""
+"""Holds the scripts behind the manual's figures. They run from a clone."""

@@ -1,4 +1,4 @@
-"""The mean returns of the full-size generated data, from the first tenth of each of its pieces.
+"""Measures the mean returns of the full-size generated data, on the first tenth of each piece.
 
 python -m experiments.measurements.full_size [BODY ...]
 """

@@ -1,4 +1,4 @@
-"""Time and peak memory of loading a file of Walker2d's width. Linux only; needs 5 GB of disk.
+"""Measures the time and peak memory of loading a wide file. It needs Linux and 5 GB of disk.
 
 python -m experiments.measurements.loading [hdf5] [csv] [parquet]
 """

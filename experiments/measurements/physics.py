@@ -1,4 +1,4 @@
-"""One-step error against real D4RL rows: our environments, and Gymnasium's own.
+"""Measures the one-step error of our environments and Gymnasium's against real D4RL rows.
 
 python -m experiments.measurements.physics FOLDER_OF_SAMPLES
 """
@@ -17,7 +17,7 @@ ROWS = 1000
 
 
 def errors(env: Any, rows: dict[str, np.ndarray], chosen: np.ndarray) -> np.ndarray:
-    """Per row: the largest error over the observation, and the reward's."""
+    """Returns each row's largest error over the observation, and its error in the reward."""
     found = []
     for row in chosen:
         env.reset(seed=0)

@@ -1,4 +1,4 @@
-"""What real episodes buy on one run of the suite, on fresh episodes. The same command resumes.
+"""Measures what real episodes add to one run, on fresh episodes. The same command resumes.
 
 python -m experiments.measurements.refined RUN DATASET           # 20 episodes
 python -m experiments.measurements.refined RUN DATASET ways      # also fewer, and other uses

@@ -27,7 +27,7 @@ _STEPS, _DRAWS = 10, 16
 
 
 def mean_paths(run: Run, sampler: str, starts: np.ndarray, actions: np.ndarray) -> Array:
-    """[steps, N, S], over `_DRAWS` rollouts."""
+    """Returns the mean states of `_DRAWS` rollouts, as [steps, N, S]."""
     trained = jax.device_put(WithValue.load(run, sampler))
     model = trained.model(run, control_settings(run, {"sampler": sampler, "ends": False}))
 

@@ -1,4 +1,4 @@
-"""Base policies and their critics."""
+"""Holds the agents, which train a base policy and its critic."""
 
 from typing import Any
 

@@ -1,4 +1,4 @@
-"""Behaviour cloning. The actor never reads the critics, which only evaluate it."""
+"""Implements behaviour cloning. The actor never reads the critics, which only evaluate it."""
 
 import jax.numpy as jnp
 

@@ -1,4 +1,4 @@
-"""Conservative Q-learning (Kumar et al., arXiv:2006.04779), with CORL's settings."""
+"""Implements conservative Q-learning (Kumar et al., arXiv:2006.04779), with CORL's settings."""
 
 import dataclasses
 import math
@@ -49,7 +49,10 @@ class _Actor(nn.Module):
 
 
 def gap(sampled: Array, log_density: Array, logged: Array, floor: float) -> Array:
-    """The mean of log Σ exp(Q(s, ã) - log p(ã)) - Q(s, a), for each twin. `sampled`: [2, N, B]."""
+    """Returns the mean of log Σ exp(Q(s, ã) - log p(ã)) - Q(s, a) for each twin.
+
+    `sampled` is [2, N, B].
+    """
     return jnp.maximum(jax.nn.logsumexp(sampled - log_density, 1) - logged, floor).mean(-1)
 
 
@@ -63,7 +66,7 @@ def agent(config: CqlConfig, action_size: int, discount: float) -> Agent[CqlStat
         lowest_log_std=-20.0,
     )
 
-    def judge(params: Params, s: Array, actions: Array) -> Array:
+    def values_of(params: Params, s: Array, actions: Array) -> Array:
         return run(soft.critic, params, jnp.broadcast_to(s, (len(actions), *s.shape)), actions)
 
     def penalty(log_multiplier: Params, gaps: Array) -> Array:
@@ -80,7 +83,7 @@ def agent(config: CqlConfig, action_size: int, discount: float) -> Agent[CqlStat
         keys, actor, n = jax.random.split(key, 5), state.soft.actor.params, config.samples
         s, next_s = map(state.states.encode, (batch.observations, batch.next_observations))
         next_a, _ = soft.sample(actor, next_s, keys[0], config.backup_samples)
-        ahead = judge(state.soft.target_critic, next_s, next_a).min(0).max(0)
+        ahead = values_of(state.soft.target_critic, next_s, next_a).min(0).max(0)
         target = batch.rewards + discount * batch.continues * ahead
 
         uniform = jax.random.uniform(keys[1], (n, *batch.actions.shape), minval=-1, maxval=1)
@@ -92,7 +95,7 @@ def agent(config: CqlConfig, action_size: int, discount: float) -> Agent[CqlStat
         actions, log_density = map(jnp.concatenate, zip(*proposals, strict=True))
 
         def critic_loss(params: Params) -> tuple[Array, Metrics]:
-            q = judge(params, s, jnp.concatenate([batch.actions[None], actions]))
+            q = values_of(params, s, jnp.concatenate([batch.actions[None], actions]))
             gaps = gap(q[:, 1:], log_density, q[:, 0], config.gap_floor)
             loss, metrics = td_loss(q[:, 0], target)
             loss += penalty(state.log_multiplier.params, gaps)

@@ -1,4 +1,7 @@
-"""Flow Q-learning (Park, Li and Levine, arXiv:2502.02538). Its one-step policy is what acts."""
+"""Implements flow Q-learning (Park, Li and Levine, arXiv:2502.02538).
+
+Its one-step policy is what acts.
+"""
 
 import dataclasses
 

@@ -1,4 +1,4 @@
-"""Implicit Q-learning (Kostrikov et al., arXiv:2110.06169), with CORL's settings."""
+"""Implements implicit Q-learning (Kostrikov et al., arXiv:2110.06169), with CORL's settings."""
 
 import dataclasses
 
@@ -41,7 +41,7 @@ class IqlState(struct.PyTreeNode):
 
 
 class _Actor(nn.Module):
-    """A Gaussian's squashed mean, then its log-std, which is the same in every state."""
+    """The actor gives a Gaussian's squashed mean, and a log-std that is the same in every state."""
 
     size: int
     width: int
@@ -85,7 +85,7 @@ def agent(config: IqlConfig, action_size: int, discount: float) -> Agent[IqlStat
         ahead = run(value, state.value.params, next_s)[:, 0]
 
         def value_loss(params: Params) -> tuple[Array, Metrics]:
-            """|κ - 1[A < 0]|·A², with A = min Q_target(s, a) - V(s)."""
+            """Returns |κ - 1[A < 0]|·A², with A = min Q_target(s, a) - V(s)."""
             advantage = q - run(value, params, s)[:, 0]
             loss = (jnp.abs(config.expectile - (advantage < 0)) * jnp.square(advantage)).mean()
             return loss, {"value_loss": loss, "advantage": advantage}
@@ -99,7 +99,7 @@ def agent(config: IqlConfig, action_size: int, discount: float) -> Agent[IqlStat
         weights = jnp.minimum(jnp.exp(config.beta * metrics.pop("advantage")), _LARGEST_WEIGHT)
 
         def actor_loss(params: Params) -> tuple[Array, Metrics]:
-            """-min(exp(β·A), 100)·log π(a | s)."""
+            """Returns -min(exp(β·A), 100)·log π(a | s)."""
             loss = -(weights * log_density(params, s, batch.actions)).mean()
             return loss, {"actor_loss": loss}
 

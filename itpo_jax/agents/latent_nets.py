@@ -1,4 +1,4 @@
-"""TD-MPC2's layers, and its two-hot code for rewards and values."""
+"""Holds TD-MPC2's layers, and its two-hot code for rewards and values."""
 
 import flax.linen as nn
 import jax
@@ -13,7 +13,7 @@ _DROPOUT = 0.01
 
 
 class Head(nn.Module):
-    """Hidden layers of dense, LayerNorm and Mish. With a `key`, the first has dropout."""
+    """Each hidden layer is dense, then LayerNorm and Mish. With a `key`, the first has dropout."""
 
     outputs: int
     width: int
@@ -38,7 +38,7 @@ class Head(nn.Module):
 
 
 def mish(x: Array) -> Array:
-    """x·tanh(softplus x), with one exponential in place of three transcendentals."""
+    """Returns x·tanh(softplus x), with one exponential in place of three transcendentals."""
     e = jnp.exp(jnp.minimum(x, 20))
     return x * (1 - 2 / (e * (e + 2) + 2))
 
@@ -48,7 +48,7 @@ def _bins() -> Array:
 
 
 def two_hot(x: Array) -> Array:
-    """sign(x)·log(1 + |x|), split between the two nearest bins."""
+    """Returns sign(x)·log(1 + |x|), split between the two nearest bins."""
     squashed = (jnp.sign(x) * jnp.log1p(jnp.abs(x))).clip(-_EDGE, _EDGE)
     return jax.nn.relu(1 - jnp.abs(squashed[..., None] - _bins()) * (BINS - 1) / (2 * _EDGE))
 

@@ -1,4 +1,4 @@
-"""What MOPO and MOReL share: soft actor-critic on short rollouts of the ensemble.
+"""Trains soft actor-critic on short rollouts of the ensemble, as MOPO and MOReL both do.
 
 There is no buffer of rollouts. Each imagined row of a batch is the next step of a chain, which
 starts again from a logged state when it ends.
@@ -45,7 +45,10 @@ class ModelBasedState(struct.PyTreeNode):
 def agent(
     config: ModelBasedConfig, pessimism: Pessimism, action_size: int, discount: float
 ) -> Agent[ModelBasedState]:
-    """Its rows' `frozen` is the model: `(s, a, key) -> ModelSample`, for a batch."""
+    """Returns the agent.
+
+    Its rows' `frozen` is the model `(s, a, key) -> ModelSample`, for a batch.
+    """
     real = int(config.real_share * config.batch_size)
     soft = Soft(
         actor=MLP(2 * action_size, config.width, config.depth),

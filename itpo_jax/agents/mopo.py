@@ -1,4 +1,4 @@
-"""MOPO (Yu et al., arXiv:2005.13239), with OfflineRL-Kit's settings."""
+"""Implements MOPO (Yu et al., arXiv:2005.13239), with OfflineRL-Kit's settings."""
 
 import dataclasses
 

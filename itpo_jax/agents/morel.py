@@ -1,4 +1,4 @@
-"""MOReL (Kidambi et al., arXiv:2005.05951): a rollout halts where the models disagree."""
+"""Implements MOReL (Kidambi et al., arXiv:2005.05951), which halts where the models disagree."""
 
 import dataclasses
 

@@ -1,4 +1,4 @@
-"""SAC-RND's novelty of an action in a state: a predictor's error against a random network."""
+"""Measures SAC-RND's novelty of an action, as a predictor's error against a random network."""
 
 import dataclasses
 
@@ -84,6 +84,6 @@ class Novelty(struct.PyTreeNode):
         return dataclasses.replace(self, predictor=predictor, moments=moments), found["moments"][0]
 
     def bonus(self, s: Array, a: Array) -> Array:
-        """b(s, a) = |predictor - sg(prior)|² / σ."""
+        """Returns b(s, a) = |predictor - sg(prior)|² / σ."""
         variance = jnp.maximum(self.moments[1] - jnp.square(self.moments[0]), 1e-12)
         return self._error(self.predictor.params, s, a) / jnp.sqrt(variance)

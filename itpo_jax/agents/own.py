@@ -1,4 +1,4 @@
-"""A user's own policy as an agent. If it has no critic, one is fitted by policy evaluation."""
+"""Makes an agent of a user's own policy. A missing critic is fitted by policy evaluation."""
 
 import dataclasses
 from collections.abc import Callable
@@ -20,7 +20,7 @@ ACTIVATIONS = ("relu", "tanh", "elu", "silu", "leaky_relu")
 
 @dataclasses.dataclass(frozen=True)
 class Policy:
-    """Your own policy: differentiable JAX functions of one flat observation, in its own units.
+    """A policy is given as differentiable JAX functions of one flat observation, in its own units.
 
     Attributes:
       apply: `(params, observation) -> action`.
@@ -36,7 +36,7 @@ class Policy:
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class OwnConfig(StageConfig):
-    """The fitted critic's settings, which are ours."""
+    """These settings of the fitted critic are our own choice."""
 
     steps: int = setting(
         200_000, "updates of the critic, which is fitted only with this or --update=paper"
@@ -66,7 +66,10 @@ class OwnState(struct.PyTreeNode):
 def agent(
     config: OwnConfig, policy: Policy, low: Array, high: Array, discount: float
 ) -> Agent[OwnState | None]:
-    """`low` and `high` bound the actions. With no fitted critic, the state is None."""
+    """Returns the agent, with actions from `low` to `high`.
+
+    With no fitted critic, its state is None.
+    """
     middle, half = (high + low) / 2, jnp.where(high > low, (high - low) / 2, 1)
     critic = TwinCritic(config.width, config.depth)
     adam = optax.adam(
@@ -86,7 +89,10 @@ def agent(
         return OwnState(Trainable.create(params, adam), params, states, Standardizer(level, spread))
 
     def update(state: Any, batch: Batch, key: Key, _: Array) -> tuple[OwnState, Metrics]:
-        """y = r + γ(1 - d)·mean Q_target(s', π(s')). Nothing maximises Q, so no minimum is due."""
+        """Fits Q to y = r + γ(1 - d)·mean Q_target(s', π(s')).
+
+        Nothing maximises Q, so no minimum is taken.
+        """
         s, next_s = map(state.states.encode, (batch.observations, batch.next_observations))
         next_a = jax.vmap(act, (None, 0))(policy.params, batch.next_observations)
         ahead = state.returns.decode(run(critic, state.target_critic, next_s, next_a).mean(0))

@@ -1,4 +1,4 @@
-"""Pieces that the actor-critic agents share."""
+"""Holds the pieces that the actor-critic agents share."""
 
 import dataclasses
 from collections.abc import Callable, Mapping
@@ -59,7 +59,10 @@ class AgentWeights(struct.PyTreeNode):
 
 @dataclasses.dataclass(frozen=True)
 class Agent(Generic[State]):
-    """How an agent learns, and what it offers a planner afterwards. States are raw."""
+    """An agent says how it learns, and what it offers a planner afterwards.
+
+    Its states are unscaled.
+    """
 
     learner: Learner[State]
     weights: Callable[[State], AgentWeights]
@@ -81,14 +84,14 @@ def holding(agent: Agent[State], fixed: tuple[int, ...]) -> Agent[State]:
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class AgentSpec(Recipe[Config]):
-    """An agent's line in the table."""
+    """This is an agent's line in the table of agents."""
 
     build: Callable[[Config, int, float], Agent[Any]]  # (settings, the action's size, discount)
     imagines: bool = False  # it learns in the ensemble, which its rows' `frozen` runs
 
 
 class TwinCritic(nn.Module):
-    """Two independently initialised Q networks. The result's first axis is the twin."""
+    """The two Q networks are initialised independently. The result's first axis is the twin."""
 
     width: int
     depth: int
@@ -106,7 +109,7 @@ class TwinCritic(nn.Module):
 
 
 def ranged_rewards(facts: DatasetFacts) -> Changes:
-    """CORL's scaling, which spreads the log's episode returns over 1,000."""
+    """Returns CORL's scaling, which spreads the log's episode returns over 1,000."""
     return {"reward_scale": 1000 / facts.return_range if facts.return_range else 1.0}
 
 
@@ -115,6 +118,6 @@ def penalties(table: Mapping[str, tuple[float, float]], facts: DatasetFacts) -> 
 
 
 def td_loss(values: Array, target: Array) -> tuple[Array, Metrics]:
-    """The batch mean of the squared error, summed over the twins."""
+    """Returns the batch mean of the squared error, summed over the twins."""
     loss = jnp.square(values - target).mean(-1).sum()
     return loss, {"critic_loss": loss, "q": values.mean()}

@@ -1,4 +1,4 @@
-"""ReBRAC (Tarasov et al., arXiv:2305.09836)."""
+"""Implements ReBRAC (Tarasov et al., arXiv:2305.09836)."""
 
 import dataclasses
 
@@ -56,7 +56,7 @@ class RebracConfig(td3.Td3Config):
 
 def agent(config: RebracConfig, action_size: int, discount: float) -> Agent[td3.Td3State]:
     def actor_loss(values: Array, miss: Array) -> Array:
-        """β_actor·|π(s) - a|² - q / sg(mean |q|), with q the twins' minimum."""
+        """Returns β_actor·|π(s) - a|² - q / sg(mean |q|), with q the twins' minimum."""
         q = values.min(0)
         scale = jax.lax.stop_gradient(jnp.abs(q).mean())
         return config.actor_penalty * jnp.square(miss).sum(-1).mean() - q.mean() / scale
@@ -76,8 +76,11 @@ def _published(facts: DatasetFacts) -> Changes:
 
 
 def _for_few_rows(config: RebracConfig, facts: DatasetFacts) -> Changes:
-    """The penalties were tuned on about a million rows. On a few thousand, the critic overfits
-    and the actor exploits it: so clone more."""
+    """Raises the behaviour-cloning penalties for a small dataset.
+
+    They were tuned on about a million rows. On a few thousand, the critic overfits and the actor
+    exploits it.
+    """
     least = min(0.01 * (100_000 / facts.rows) ** 2, 0.5)
     few = td3.CLONE_WELL if facts.rows < 30_000 else {}
     return {**few, "actor_penalty": max(config.actor_penalty, least)}

@@ -1,4 +1,4 @@
-"""Soft actor-critic (Haarnoja et al., 2018), which the collector trains online."""
+"""Implements soft actor-critic (Haarnoja et al., 2018), which the collector trains online."""
 
 import dataclasses
 

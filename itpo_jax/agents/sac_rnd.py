@@ -1,4 +1,4 @@
-"""SAC-RND (Nikulin et al., arXiv:2301.13616): SAC that pays for actions unlike the data's."""
+"""Implements SAC-RND (Nikulin et al., arXiv:2301.13616), which penalises novel actions."""
 
 import dataclasses
 
@@ -90,7 +90,7 @@ def agent(config: SacRndConfig, action_size: int, discount: float) -> Agent[SacR
             return dataclasses.replace(state, novelty=novelty), absent | {"novelty_loss": loss}
 
         def improve() -> tuple[SacRndState, Metrics]:
-            """y = r + γ(1 - d)·[min Q_target(s', a') - α·log π(a' | s') - β_critic·b(s', a')]."""
+            """Steps SAC, with y = r + γ(1 - d)·[min Q_target - α·log π - β_critic·b](s', a')."""
             actor_key, target_key = jax.random.split(key)
             s, next_s = map(state.states.encode, (batch.observations, batch.next_observations))
             new, metrics = soft.improve_actor(

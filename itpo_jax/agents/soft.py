@@ -1,4 +1,4 @@
-"""Soft actor-critic's parts: a tanh-Gaussian actor, and its step with the temperature's."""
+"""Holds soft actor-critic's tanh-Gaussian actor, and the steps of the actor and the temperature."""
 
 import dataclasses
 from collections.abc import Callable
@@ -28,7 +28,10 @@ class SoftState(struct.PyTreeNode):
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Soft:
-    """The networks and their optimisers. The actor gives the means, then the log-stds."""
+    """This holds the networks and their optimisers.
+
+    The actor gives the means, then the log-stds.
+    """
 
     actor: nn.Module
     critic: nn.Module
@@ -53,7 +56,7 @@ class Soft:
         return mean, jnp.exp(log_std.clip(self.lowest_log_std, 2))
 
     def sample(self, params: Params, s: Array, key: Key, *count: int) -> tuple[Array, Array]:
-        """Actions and their log-densities, with a leading axis if a `count` is given."""
+        """Returns actions and their log-densities, with a leading axis if a `count` is given."""
         mean, std = self.gaussian(params, s)
         raw = mean + std * jax.random.normal(key, (*count, *mean.shape))
         return jnp.tanh(raw), _log_density(raw, mean, std)
@@ -88,7 +91,7 @@ class Soft:
     def update(
         self, state: SoftState, batch: Batch, key: Key, discount: float
     ) -> tuple[SoftState, Metrics]:
-        """One step of plain SAC."""
+        """Takes one step of plain SAC."""
         actor_key, target_key = jax.random.split(key)
         s, next_s, temperature = batch.observations, batch.next_observations, state.temperature
         state, metrics = self.improve_actor(state, s, actor_key, lambda actions: 0.0)
@@ -101,7 +104,7 @@ class Soft:
         return state, metrics | critic_metrics
 
     def agent(self, learner: Learner[Any]) -> Agent[Any]:
-        """For a learner whose state has the fields `soft` and `states`."""
+        """Returns the agent of a learner whose state has the fields `soft` and `states`."""
 
         def log_likelihood(w: AgentWeights, s: Array, a: Array) -> Array:
             raw = jnp.arctanh(a.clip(-0.999, 0.999))  # a logged action can lie on its bound
@@ -117,7 +120,7 @@ class Soft:
 
 
 def log_tanh_slope(raw: Array) -> Array:
-    """log(1 - tanh²), stably."""
+    """Returns log(1 - tanh²) in a numerically stable form."""
     return 2 * (jnp.log(2.0) - raw - jax.nn.softplus(-2 * raw))
 
 

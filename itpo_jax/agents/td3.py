@@ -1,4 +1,4 @@
-"""The update that ReBRAC and TD3+BC share: TD3 (Fujimoto et al., 2018) with another actor loss."""
+"""Implements TD3 (Fujimoto et al., 2018), to which ReBRAC and TD3+BC each add an actor loss."""
 
 import dataclasses
 import functools
@@ -63,7 +63,7 @@ def agent(
     def act(params: Params, s: Array) -> Array:
         return jnp.tanh(run(actor, rounded(params), s))
 
-    def judge(params: Params, s: Array, a: Array) -> Array:
+    def values_of(params: Params, s: Array, a: Array) -> Array:
         return run(critic, rounded(params), s, a)
 
     def init(key: Key, rows: Batch) -> Td3State:
@@ -79,13 +79,13 @@ def agent(
         )
 
     def critic_target(state: Td3State, batch: Batch, key: Key) -> Array:
-        """y = r + γ(1 - d)·[min Q_target(s', a') - β_critic·|a' - â'|²]."""
+        """Returns y = r + γ(1 - d)·[min Q_target(s', a') - β_critic·|a' - â'|²]."""
         next_s = state.states.encode(batch.next_observations)
         noise = config.target_noise * jax.random.normal(key, batch.actions.shape)
         noise = noise.clip(-config.target_noise_clip, config.target_noise_clip)
         next_a = (act(state.target_actor, next_s) + noise).clip(-1, 1)
         penalty = variant.critic_penalty * jnp.square(next_a - batch.next_actions).sum(-1)
-        ahead = judge(state.target_critic, next_s, next_a).min(0) - penalty
+        ahead = values_of(state.target_critic, next_s, next_a).min(0) - penalty
         return batch.rewards + discount * batch.continues * ahead
 
     def update_actor(state: Td3State, batch: Batch) -> tuple[Td3State, Metrics]:
@@ -94,7 +94,7 @@ def agent(
         def loss(params: Params) -> tuple[Array, Metrics]:
             actions = act(params, s)
             miss = actions - batch.actions
-            value = variant.actor_loss(judge(state.critic.params, s, actions), miss)
+            value = variant.actor_loss(values_of(state.critic.params, s, actions), miss)
             return value, {"actor_loss": value, "action_distance": jnp.square(miss).sum(-1).mean()}
 
         new_actor, metrics = state.actor.descend(loss, actor_adam)
@@ -111,7 +111,7 @@ def agent(
     def update_critic(state: Td3State, batch: Batch, key: Key) -> tuple[Td3State, Metrics]:
         s, target = state.states.encode(batch.observations), critic_target(state, batch, key)
         new_critic, metrics = state.critic.descend(
-            lambda params: td_loss(judge(params, s, batch.actions), target), critic_adam
+            lambda params: td_loss(values_of(params, s, batch.actions), target), critic_adam
         )
         return dataclasses.replace(state, critic=new_critic), metrics
 

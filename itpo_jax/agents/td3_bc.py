@@ -1,4 +1,4 @@
-"""TD3+BC (Fujimoto and Gu, arXiv:2106.06860), with CORL's settings."""
+"""Implements TD3+BC (Fujimoto and Gu, arXiv:2106.06860), with CORL's settings."""
 
 import dataclasses
 
@@ -18,7 +18,7 @@ class Td3BcConfig(td3.Td3Config):
 
 def agent(config: Td3BcConfig, action_size: int, discount: float) -> Agent[td3.Td3State]:
     def actor_loss(values: Array, miss: Array) -> Array:
-        """mean (π(s) - a)² - α·Q₁ / sg(mean |Q₁|)."""
+        """Returns mean (π(s) - a)² - α·Q₁ / sg(mean |Q₁|)."""
         scale = jax.lax.stop_gradient(jnp.abs(values[0]).mean())
         return jnp.square(miss).mean() - config.alpha * values[0].mean() / scale
 

@@ -1,4 +1,4 @@
-"""TD-MPC2 (Hansen, Su and Wang, arXiv:2310.16828), trained offline: its model and policy."""
+"""Trains the model and the policy of TD-MPC2 (Hansen, Su and Wang, arXiv:2310.16828) offline."""
 
 import dataclasses
 from typing import Any, cast
@@ -70,14 +70,14 @@ class _Nets:
         return run(self.net(name), model[name], jnp.concatenate([z, a], -1))
 
     def critics(self, heads: Any, z: Array, a: Array, key: Key | None = None) -> Array:
-        """Logits, with the heads on the first axis."""
+        """Returns the critics' logits, with the heads on the first axis."""
         x, net = jnp.concatenate([z, a], -1), self.net("critic")
         keys = [None] * len(heads) if key is None else jax.random.split(key, len(heads))
         pairs = zip(heads, keys, strict=True)
         return jnp.stack([cast(Array, net.apply(params, x, each)) for params, each in pairs])
 
     def two_values(self, heads: Any, z: Array, a: Array, key: Key) -> Array:
-        """Of two random heads. Only those are run."""
+        """Returns the values of two random heads. Only those are run."""
         if len(heads) > 2:
             stacked = jax.tree.map(lambda *x: jnp.stack(x), *heads)
             chosen = jax.random.permutation(key, len(heads))[:2]
@@ -85,7 +85,7 @@ class _Nets:
         return decode(self.critics(heads, z, a))
 
     def act(self, actor: Params, z: Array, key: Key | None = None) -> tuple[Array, Array]:
-        """An action, and its -log density. With no key, the mean's."""
+        """Returns an action and its negative log-density. With no key, the action is the mean."""
         (mean, raw), (low, high) = jnp.split(run(self.net("actor"), actor, z), 2, -1), _LOG_STD
         log_std = low + (high - low) * (jnp.tanh(raw) + 1) / 2
         noise = jnp.zeros_like(mean) if key is None else jax.random.normal(key, mean.shape)
@@ -102,7 +102,7 @@ def _learner(nets: _Nets, discount: float) -> Learner[TdMpc2State]:
     actor_adam = optax.chain(clip, config.adam(config.actor_learning_rate))
 
     def over_steps(losses: Array, valid: Array) -> Array:
-        """Both [B, T]."""
+        """Returns the loss over the valid steps. Both arguments are [B, T]."""
         return masked_mean(losses * config.step_weight ** jnp.arange(valid.shape[1]), valid)
 
     def init(key: Key, rows: Batch) -> TdMpc2State:

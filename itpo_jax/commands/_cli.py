@@ -1,4 +1,4 @@
-"""What the commands share: flag parsing, and errors without tracebacks."""
+"""Parses the commands' flags, and prints their errors without tracebacks."""
 
 import logging
 import os
@@ -33,7 +33,7 @@ def invocation(name: str) -> str:
 
 
 class Command:
-    """Has its own flags, so that several commands can live in one process."""
+    """A command has its own flags, so that several can live in one process."""
 
     def __init__(self, doc: str | None, *, takes_files: bool = False) -> None:
         self.flags = flags.FlagValues()
@@ -46,18 +46,18 @@ class Command:
         _DEFINE[kind](name, default, doc, flag_values=self.flags)
 
     def settings(self, known: Mapping[str, Setting], *, show_defaults: bool = True) -> None:
-        """One flag for each."""
+        """Adds one flag for each setting."""
         for name, (kind, rule, value) in known.items():
             doc = rule.doc + (f": {', '.join(rule.choices)}" if rule.choices else "")
             self.flag(name, kind, doc, value if show_defaults else None)
         self._settings += known
 
     def given(self) -> dict[str, Any]:
-        """The settings that the command line names."""
+        """Returns the settings that the command line names."""
         return {name: self.flags[name].value for name in self._settings if self.flags[name].present}
 
     def run(self, work: Callable[[flags.FlagValues], None], argv: Sequence[str] | None) -> int:
-        """The exit status."""
+        """Runs the command's work, and returns the exit status."""
         try:
             status = self._run(work, list(sys.argv[1:] if argv is None else argv))
             sys.stdout.flush()

@@ -1,4 +1,4 @@
-"""The flags that name a log."""
+"""Declares the flags that name a dataset."""
 
 import importlib
 import math

@@ -26,7 +26,7 @@ COMMAND.flag("dataset", str, "a log of new episodes, such as the folder that a c
 COMMAND.flag("first_dataset", str, "the log that the run was trained on, if that was a file")
 COMMAND.flag("seed", int, "of the real episodes", 0)
 COMMAND.flag("refits", int, "of the models and the value (default: 2, or 1 under 12 episodes)")
-COMMAND.flag("choose", bool, "choose the controller by real episodes, and not by the judge", True)
+COMMAND.flag("choose", bool, "choose the controller by real episodes, not the safety check", True)
 COMMAND.flag("max_episode_steps", int, "a cap on the episodes' length (default: the task's)")
 _data.add_reading_flags(COMMAND)
 

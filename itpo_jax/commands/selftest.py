@@ -49,9 +49,9 @@ Outcome = tuple[bool, str]
 
 @dataclasses.dataclass
 class _Subject:
-    """The paper's networks on Hopper's sizes, after two updates on random rows."""
+    """This holds the paper's networks at Hopper's sizes, after two updates on random rows."""
 
-    home: Path
+    folder: Path
     out: Location
 
     @functools.cached_property
@@ -67,11 +67,11 @@ class _Subject:
         }
         data = load_dataset(rows, action_bounds=(-1, 1))
         options: dict[str, Any] = {"preset": "paper", "samplers": "diffusion", "update": "paper"}
-        return open_run(train(data, self.home / "run", steps=2, **options))
+        return open_run(train(data, self.folder / "run", steps=2, **options))
 
     @functools.cached_property
     def trained(self) -> Trained:
-        """With the last layers as large as trained ones, so that every network matters."""
+        """Returns weights with last layers as large as trained ones, so that all matter."""
 
         def enlarged(path: tuple[object, ...], x: Array) -> Array:
             return 20 * x if "['output']" in jax.tree_util.keystr(path) else x
@@ -149,7 +149,7 @@ def _checkpoint(subject: _Subject) -> Outcome:
         with contextlib.suppress(OSError):
             folder.rmdir()
     same = jax.tree.all(tree_map(np.array_equal, back, trained))
-    where = "a temporary folder" if subject.out == subject.home else format(subject.out)
+    where = "a temporary folder" if subject.out == subject.folder else format(subject.out)
     return same, f"written to {where}, and read back"
 
 
@@ -173,8 +173,8 @@ CHECKS = {
 def _selftest(args: FlagValues) -> None:
     packages = ", ".join(f"{name} {version}" for name, version in versions().items())
     lines, failed = [f"{platform.system()} {platform.machine()}; {packages}"], []
-    with tempfile.TemporaryDirectory() as home:
-        subject = _Subject(Path(home), Location.of(args.out or home))
+    with tempfile.TemporaryDirectory() as folder:
+        subject = _Subject(Path(folder), Location.of(args.out or folder))
         for name, check in CHECKS.items():
             print(f"Checking: {name}", flush=True)
             try:

@@ -43,7 +43,7 @@ _say = functools.partial(print, flush=True)
 
 
 def _find(name: str) -> list[Path]:
-    """The user's file, or else those that ship with the package, as in sweeps/paper/*.toml."""
+    """Returns the user's file, or else the package's own, as in sweeps/paper/*.toml."""
     shipped = name.startswith("sweeps/") and not Path(name).exists()
     return (sorted(_SHIPPED.glob(name)) if shipped else []) or [Path(name)]
 

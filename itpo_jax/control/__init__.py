@@ -1,1 +1,1 @@
-"""From a trained run to a planner, and the Controller around it."""
+"""Turns a trained run and options into a planner, a `Controller` or an exported file."""

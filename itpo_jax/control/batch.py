@@ -1,4 +1,4 @@
-"""Many copies of a bound planner, compiled to step together."""
+"""Compiles many copies of a bound planner to step together."""
 
 import math
 from collections.abc import Callable, Iterable, Sequence
@@ -45,7 +45,7 @@ def _programs(bound: BoundPlanner, stack: Stack) -> _Programs:
 
 
 class PlannerBatch:
-    """`slots` episodes at once for each of some planners, which differ only in their weights."""
+    """A batch steps `slots` episodes for each of some planners that differ only in weights."""
 
     def __init__(
         self, planners: Sequence[BoundPlanner], slots: int, size: int, pool: Executor
@@ -74,7 +74,10 @@ class PlannerBatch:
         self._step = shared(("compiled", key), lambda: compiled(step, *example))
 
     def _by_group(self, array: np.ndarray) -> list[np.ndarray]:
-        """From [planner, slot] to one [member, slot] for each group. Padding repeats members."""
+        """Splits [planner, slot] into one [member, slot] for each group.
+
+        Padding repeats members.
+        """
         stack, rest = self._stack, array.shape[2:]
         parts = (
             part.reshape(stack.members, -1, *rest) for part in np.split(array, self._groups, 1)

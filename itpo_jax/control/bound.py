@@ -1,4 +1,4 @@
-"""From a run and a controller's settings to a planner, bound to the run's weights."""
+"""Builds a controller's planner, and binds it to the run's weights."""
 
 import dataclasses
 import functools
@@ -31,7 +31,7 @@ LESS_MEMORY = "Lower --M, --H or --parallel, or imagine fewer particles at a tim
 
 @dataclasses.dataclass(frozen=True)
 class BoundPlanner:
-    """A planner as a function of its trained weights.
+    """A bound planner is a function of its trained weights.
 
     The weights reach a compiled step as an argument, so the program is small and the same for
     every run of the same shape.
@@ -53,7 +53,7 @@ class BoundPlanner:
         return self.planner(weights).init(jax.random.key(seed))
 
     def step(self, weights: Any, state: Any, observation: Array) -> tuple[Any, Array, Array]:
-        """The new state, the action, and the diagnostics packed for one transfer to the host."""
+        """Returns the new state, the action, and the diagnostics packed for one transfer."""
         with matmul_precision(self.precision):
             state, action, info = self.planner(weights).step(state, observation)
         return state, action, info.pack()
@@ -110,7 +110,7 @@ def _plans_actions(control: ControlSettings) -> bool:
 
 
 def limits_of(run: Run, control: ControlSettings) -> dict[str, float]:
-    """Returns the `leash` and `anchor` that a planner of actions takes from the run's value."""
+    """Returns the trust region and the behaviour-cloning penalty for a planner of actions."""
     if control.choices.critic or not _plans_actions(control):
         return {}
     radius = value_state(run).weights.radius

@@ -1,4 +1,4 @@
-"""From a run folder to a `Controller`."""
+"""Makes a `Controller` from a run folder."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -20,7 +20,7 @@ from itpo_jax.run.refinement import step_limit_of
 
 
 def settings_to_deploy(run: Run, given: Mapping[str, object]) -> ControlSettings:
-    """Warns if they keep the base policy, or are not the ones that were judged."""
+    """Returns the settings, and warns if they keep the base policy or have had no safety check."""
     control = control_settings(run, given)
     check = run.summary().trust.get(control.choices.sampler)
     if check and control.keeps_base and given.get("leash") is None:

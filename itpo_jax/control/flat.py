@@ -1,4 +1,4 @@
-"""A bound planner as functions of flat lists of plain arrays, to compile or to export."""
+"""Turns a bound planner into functions of flat lists of plain arrays, to compile or to export."""
 
 import functools
 from collections.abc import Callable
@@ -31,7 +31,7 @@ def flat_weights(bound: BoundPlanner) -> list[Array]:
 
 
 class Flat:
-    """The functions of `Programs`, jitted, with their arguments' shapes."""
+    """These are the functions of `Programs`, jitted, with their arguments' shapes."""
 
     def __init__(self, bound: BoundPlanner, state_size: int) -> None:
         structure = jax.tree.structure(bound.weights)

@@ -1,4 +1,4 @@
-"""How much a controller imagines at once, from its sizes and the device's memory."""
+"""Decides how much a controller imagines at once, from its sizes and the device's memory."""
 
 import jax
 
@@ -14,7 +14,7 @@ _COPIES = 3  # of each kept activation: the compiler's own buffers take the rest
 
 
 def particle_bytes(run: Run, control: ControlSettings) -> int:
-    """An estimate of what the backward pass keeps of one imagined rollout."""
+    """Returns an estimate of the bytes that the backward pass keeps for one imagined rollout."""
 
     def units(stage: str) -> int:
         config = run.settings.stages[stage]
@@ -28,7 +28,7 @@ def particle_bytes(run: Run, control: ControlSettings) -> int:
 
 
 def fitting_particles(run: Run, control: ControlSettings) -> int:
-    """How many fit in half of one device's memory."""
+    """Returns how many particles fit in half of one device's memory."""
     return max(device_memory() // 2 // particle_bytes(run, control), 1)
 
 
@@ -40,12 +40,12 @@ def default_chunk(run: Run, control: ControlSettings) -> int:
 
 
 def fitting_episodes(run: Run, control: ControlSettings) -> int:
-    """How many fit on one device."""
+    """Returns how many episodes fit on one device."""
     M = control.planning.M
     fit = fitting_particles(run, control) // min(control.planning.chunk or M, M)
     return max(min(fit, _CPU_PARTICLES // M) if jax.default_backend() == "cpu" else fit, 1)
 
 
 def default_parallel(run: Run, control: ControlSettings) -> int:
-    """Episodes side by side on one device."""
+    """Returns how many episodes to play side by side on one device."""
     return min(fitting_episodes(run, control), _MOST_EPISODES)

@@ -1,4 +1,4 @@
-"""Around a planner: watches each observation, and lets the base policy act where it must."""
+"""Wraps a planner to check each observation, and to let the base policy act where it must."""
 
 import dataclasses
 from collections.abc import Callable

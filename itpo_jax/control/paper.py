@@ -1,4 +1,4 @@
-"""The controller's settings that the paper gives for each dataset."""
+"""Holds the controller's settings that the paper gives for each dataset."""
 
 from typing import NamedTuple
 
@@ -40,7 +40,7 @@ _FEWEST_UPDATES = 2_000
 def paper_settings(task: str, preset: str, updates: int, can_fail: bool) -> PaperSettings:
     """Returns Algorithm 1's default settings for a run whose critic has had so many updates.
 
-    Algorithm 1 imagines no fall, so where there can be one, only the critic keeps the body up.
+    Algorithm 1 imagines no failure, so where there can be one, only the critic avoids it.
     """
     published = PAPER_SETTINGS.get(task, UNLISTED_SETTINGS)
     if preset == "paper":

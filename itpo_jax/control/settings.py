@@ -1,4 +1,4 @@
-"""A controller's settings: those that all have, its planner's, and its sampler's."""
+"""Defines a controller's settings: those that all have, its planner's, and its sampler's."""
 
 import dataclasses
 from collections.abc import Mapping
@@ -29,7 +29,7 @@ DEFAULT_SAMPLER, DEFAULT_PLANNER = "meanflow", "itpo"
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Choices:
-    """What every controller has."""
+    """Every controller has these settings."""
 
     sampler: str = setting(DEFAULT_SAMPLER, "the transition model", choices=tuple(SAMPLERS))
     planner: str = setting(DEFAULT_PLANNER, "what is optimised, and how", choices=tuple(PLANNERS))
@@ -74,12 +74,12 @@ class ControlSettings:
         return self.radius == 0
 
     def traced(self) -> dict[str, float]:
-        """The planner's settings that reach a compiled step as numbers."""
+        """Returns the planner's settings that reach a compiled step as numbers."""
         own = declared(self.planning).items()
         return {name: float(each.value) for name, each in own if each.rule.traced}
 
     def program(self) -> "ControlSettings":
-        """Equal for controllers that share a compiled program."""
+        """Returns settings that are equal for controllers which share a compiled program."""
         blank = dict.fromkeys(self.traced(), float(not self.keeps_base))
         return dataclasses.replace(self, planning=override(self.planning, blank))
 
@@ -133,7 +133,7 @@ CONTROL: dict[str, Setting] = {
 
 
 def unused_by_planner(given: Changes) -> set[str]:
-    """The settings that the given planner and update do not take."""
+    """Returns the settings that the given planner and update do not take."""
     planner = str(given.get("planner", DEFAULT_PLANNER))
     spec = PLANNERS[planner]
     unused = {key for own in _OF_PLANNERS for key in own} - flatten(spec.settings).keys()
@@ -150,12 +150,12 @@ def unused_by_sampler(sampler: str) -> set[str]:
 
 
 def check_values(given: Mapping[str, object]) -> dict[str, Scalar]:
-    """None counts as not given."""
+    """Returns the given settings, each checked alone. None counts as not given."""
     return {k: checked(k, value, CONTROL) for k, value in given.items() if value is not None}
 
 
 def check_control(given: Mapping[str, object]) -> dict[str, Scalar]:
-    """Refuses what is wrong with any run."""
+    """Returns the given settings, and refuses those that no run could play."""
     asked = check_values(given)
     planner, extras = asked.get("planner", DEFAULT_PLANNER), asked.keys() & unused_by_planner(asked)
     if asked.get("update") == "none":  # as the result of a planner of actions records it
@@ -190,7 +190,7 @@ def check_control(given: Mapping[str, object]) -> dict[str, Scalar]:
 def control_for(
     asked: Changes, settings: Settings, allowed: Changes, paper: PaperSettings = UNLISTED_SETTINGS
 ) -> ControlSettings:
-    """`asked`, which names its sampler, over the defaults for a run.
+    """Returns `asked`, which names its sampler, over the defaults for a run.
 
     `allowed` is what follows from the run's safety check: `leash`, `warm_start` and `critic`.
     `paper` has the defaults under `--update=paper`.

@@ -1,1 +1,1 @@
-"""Types, errors, settings and networks, which every other folder uses."""
+"""Holds the types, errors, settings and networks that every other folder uses."""

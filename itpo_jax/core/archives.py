@@ -18,7 +18,7 @@ Guard = Callable[[], contextlib.AbstractContextManager[None]]
 
 
 class Member:
-    """Reads itself on demand, so that only one stored array is in memory beside the results."""
+    """An array reads itself on demand, so that only one is in memory beside the results."""
 
     def __init__(self, file: zipfile.ZipFile, name: str, guard: Guard) -> None:
         self._file, self._name, self._guard = file, name, guard

@@ -1,4 +1,4 @@
-"""What every denoising model shares: noise levels, and features of time."""
+"""Holds what every denoising model shares: noise levels, and features of time."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -7,7 +7,7 @@ from itpo_jax.core.types import Array
 
 
 def signal_levels(T: int, schedule: str) -> np.ndarray:
-    """ᾱ_0 = 1 to ᾱ_T."""
+    """Returns the signal levels from ᾱ_0 = 1 to ᾱ_T."""
     if schedule == "linear":
         betas = np.linspace(1e-4, 2e-2, T)
     else:  # Nichol and Dhariwal (2021)
@@ -17,6 +17,6 @@ def signal_levels(T: int, schedule: str) -> np.ndarray:
 
 
 def embed_time(time: Array, features: int, top_frequency: float) -> Array:
-    """Sines and cosines of a time in [0, 1], at frequencies from 1 up."""
+    """Returns sines and cosines of a time in [0, 1], at frequencies from 1 up."""
     angles = time[..., None] * np.geomspace(1, top_frequency, features // 2, dtype=np.float32)
     return jnp.concatenate([jnp.sin(angles), jnp.cos(angles)], -1)

@@ -1,4 +1,4 @@
-"""Many members of one shape as one program: `vmap` on each device, `shard_map` over them."""
+"""Runs many members of one shape as one program, with `vmap` inside `shard_map`."""
 
 import contextlib
 import dataclasses
@@ -16,13 +16,13 @@ from itpo_jax.core.memory import host_memory
 
 @dataclasses.dataclass(frozen=True)
 class Stack:
-    """A layout of `members` over this host's devices. No member talks to another."""
+    """A stack lays `members` out over this host's devices. No member talks to another."""
 
     members: int
 
     @property
     def each(self) -> int:
-        """Members on one device."""
+        """Returns the number of members on one device."""
         return math.ceil(self.members / jax.local_device_count())
 
     @property
@@ -31,7 +31,7 @@ class Stack:
 
     @property
     def size(self) -> int:
-        """Members and padding."""
+        """Returns the number of members, padding included."""
         return self.each * len(self.devices)
 
     @property
@@ -39,17 +39,20 @@ class Stack:
         return jax.NamedSharding(jax.sharding.Mesh(self.devices, "members"), jax.P("members"))
 
     def put(self, trees: Sequence[Any]) -> Any:
-        """One tree for each member, stacked on the devices. Copies of the last are the padding."""
+        """Stacks one tree for each member on the devices. Copies of the last are the padding."""
         padded = [*trees, *[trees[-1]] * (self.size - self.members)]
         return jax.device_put(jax.tree.map(lambda *xs: np.stack(xs), *padded), self.sharding)
 
     def split(self, tree: Any) -> list[Any]:
-        """Each member's part, on the host."""
+        """Returns each member's part, on the host."""
         tree = jax.device_get(tree)
         return [jax.tree.map(lambda x, i=i: x[i], tree) for i in range(self.members)]
 
     def map(self, work: Callable[..., Any], shared: int = 0) -> Callable[..., Any]:
-        """`work` for every member. Its last `shared` arguments are the same for all."""
+        """Returns `work` mapped over the members.
+
+        Its last `shared` arguments are the same for all.
+        """
 
         def on_one_device(*inputs: Any) -> Any:
             own, common = inputs[: len(inputs) - shared], inputs[len(inputs) - shared :]
@@ -79,18 +82,18 @@ def on_accelerator() -> bool:
 
 
 def cores() -> int:
-    """Those that this process may use."""
+    """Returns the number of cores that this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def device_memory() -> int:
-    """One device's, in bytes. CPU devices share the host's."""
+    """Returns one device's memory in bytes. CPU devices share the host's."""
     limit = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
     return int(limit or host_memory() // jax.local_device_count())
 
 
 def compiled(function: Any, *example: Any) -> Any:
-    """A jitted function, compiled now. One that cannot fit is refused before it is run."""
+    """Compiles a jitted function now, and refuses one that cannot fit in memory."""
     program = function.lower(*example).compile()
     needed = getattr(program.memory_analysis(), "temp_size_in_bytes", 0)
     if needed > (most := device_memory()):  # a CPU would try, and be killed with no message

@@ -1,4 +1,4 @@
-"""The one error that users see, and the one warning."""
+"""Defines the one error that users see, and the one warning."""
 
 import contextlib
 import difflib
@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator
 
 
 class ItpoError(ValueError):
-    """Bad input. The message names the cause and the remedy."""
+    """The input is bad. The message names the cause and the remedy."""
 
 
 class ItpoWarning(UserWarning):
@@ -31,7 +31,7 @@ def damage(what: object, remedy: str = "Replace it with a whole copy.") -> Itera
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:
-    """A sentence with the nearest known word, or nothing when none is near."""
+    """Returns a sentence with the nearest known word, or nothing when none is near."""
     near = difflib.get_close_matches(word, list(known), n=1, cutoff=0.7)
     return f" Did you mean {near[0]!r}?" if near else ""
 

@@ -1,4 +1,4 @@
-"""Where caches live, and local files that are written whole or not at all."""
+"""Locates the caches, and writes local files whole or not at all."""
 
 import contextlib
 import os

@@ -1,4 +1,4 @@
-"""Supervised fitting with averaged weights, as every learned model does it."""
+"""Fits a model by supervised learning with averaged weights."""
 
 import dataclasses
 from collections.abc import Callable
@@ -31,7 +31,7 @@ class FitConfig(StageConfig):
 
 
 class Weights(struct.PyTreeNode):
-    """A network with the statistics of its inputs and outputs."""
+    """These are a network's weights, with the statistics of its inputs and outputs."""
 
     params: Params
     states: Standardizer
@@ -85,7 +85,7 @@ def rmse(predicted: Array, actual: Array) -> Array:
 
 
 def held_out_error(predicted: Array, actual: Array) -> Metrics:
-    """The RMSE, and its standard error over the rows by the delta method."""
+    """Returns the RMSE, and its standard error over the rows by the delta method."""
     squares = jnp.square(predicted - actual).reshape(len(actual), -1).mean(1)
     root = jnp.sqrt(squares.mean())
     return {"rmse": root, "rmse_se": squares.std() / (2 * len(squares) ** 0.5 * root + 1e-30)}

@@ -1,4 +1,4 @@
-"""One step's diagnostics. An exported controller has them too, so this needs no Flax."""
+"""Defines one step's diagnostics. An exported controller has them too, so this needs no Flax."""
 
 import dataclasses
 from typing import Any, ClassVar
@@ -13,7 +13,7 @@ _SCALARS = 8
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Info:
-    """One step's diagnostics. Only a run's controller has the last four.
+    """These are one step's diagnostics. Only a run's controller has the last four.
 
     Attributes:
       imagined_return: Ĵ before the last update.
@@ -21,12 +21,12 @@ class Info:
       action_shift: RMS distance of the action from the trained policy's.
       held_back: share of the proposed change that the guard withheld, from 0 to 1.
       skipped: updates dropped at this step because they were not finite, or were late.
-      distance: of the observation from the logged ones; 1 is usual in the log.
+      distance: of the observation from the logged ones; 1 is typical of the data.
       fell_back: 1 if the base policy acted, because the observation was far outside the log or
         because adapting had earned less.
       base_action: what the base policy would do here.
       surprise: RMS error of the ensemble's forecast of this observation, in the forecast's own
-        standard deviations. About 1 is usual in the log. NaN at an episode's first step.
+        standard deviations. About 1 is typical of the data. NaN at an episode's first step.
     """
 
     imagined_return: Array

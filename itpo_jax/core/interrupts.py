@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 
 
 class Interrupted(KeyboardInterrupt):
-    """Raised once the work so far is saved."""
+    """This is raised once the work so far is saved."""
 
     def __init__(self, signal_number: int) -> None:
         super().__init__("Stopped, with the work so far saved. The same command resumes it.")

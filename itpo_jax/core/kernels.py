@@ -1,4 +1,4 @@
-"""Three operations with derivatives written out, because those are where a CPU's time goes."""
+"""Writes out the derivatives of three operations, because those are where a CPU's time goes."""
 
 from typing import cast
 
@@ -27,14 +27,14 @@ def _half_dot(a: Array, b: Array) -> Array:
 
 
 def _transposed(x: Array) -> Array:
-    """In memory. A CPU falls back to float32 for a matmul that has a transpose folded in."""
+    """Transposes in memory, since a CPU runs a matmul with a folded transpose in float32."""
     turned = x.reshape(-1, x.shape[-1]).T.astype(jnp.bfloat16)
     return cast(Array, jax.lax.optimization_barrier(turned))
 
 
 @jax.custom_vjp
 def half_matmul(x: Array, kernel: Array) -> Array:
-    """bfloat16 products and float32 sums, forward and backward."""
+    """Multiplies in bfloat16 and sums in float32, forward and backward."""
     return _half_dot(x, kernel)
 
 
@@ -51,7 +51,7 @@ half_matmul.defvjp(
 
 @jax.custom_vjp
 def layer_norm(x: Array, scale: Array, bias: Array) -> Array:
-    """Flax's LayerNorm, with fewer passes over the batch on the way back."""
+    """Computes Flax's LayerNorm, with fewer passes over the batch on the way back."""
     return _norm_forward(x, scale, bias)[0]
 
 

@@ -1,4 +1,4 @@
-"""How much memory this process may use, and a refusal of data that would not fit."""
+"""Finds how much memory this process may use, and refuses data that would not fit."""
 
 import contextlib
 import math

@@ -1,4 +1,4 @@
-"""The MLP behind every network, weights under training, and standardisation."""
+"""Defines the MLP behind every network, weights under training, and standardisation."""
 
 import contextlib
 from collections.abc import Callable
@@ -30,7 +30,7 @@ fan_in_uniform = nn.initializers.variance_scaling(1 / 3, "fan_in", "uniform")
 
 
 class Hidden(nn.Module):
-    """A dense layer that multiplies in bfloat16 if its kernel is stored so."""
+    """This dense layer multiplies in bfloat16 if its kernel is stored so."""
 
     width: int
     bias: float
@@ -51,7 +51,10 @@ class LayerNorm(nn.Module):
 
 
 class MLP(nn.Module):
-    """`depth` hidden layers, each dense, activation, then LayerNorm if asked; a linear output."""
+    """Each of `depth` hidden layers is dense, activation, then LayerNorm if asked.
+
+    The output is linear.
+    """
 
     outputs: int
     width: int
@@ -72,12 +75,12 @@ class MLP(nn.Module):
 
 
 def run(module: nn.Module, params: Params, *inputs: Array) -> Array:
-    """`module.apply` for a network with one output and no mutable state."""
+    """Returns `module.apply` for a network with one output and no mutable state."""
     return cast(Array, module.apply(params, *inputs))
 
 
 def halve_hidden(params: Params) -> Params:
-    """A network's weights, with those between its hidden layers in bfloat16.
+    """Returns a network's weights, with those between its hidden layers in bfloat16.
 
     These are nearly all of its work. The narrow first and last layers keep the inputs' and the
     outputs' digits.
@@ -91,12 +94,15 @@ def halve_hidden(params: Params) -> Params:
 
 
 def matmul_precision(name: str) -> contextlib.AbstractContextManager[object]:
-    """`highest` holds for all that is traced inside. Anything else keeps JAX's own setting."""
+    """Returns a context in which `highest` holds for all that is traced.
+
+    Others keep JAX's setting.
+    """
     return jax.default_matmul_precision(name) if name == "highest" else contextlib.nullcontext()
 
 
 class Trainable(struct.PyTreeNode):
-    """Weights with their optimiser's state."""
+    """These are weights with their optimiser's state."""
 
     params: Params
     opt_state: optax.OptState
@@ -127,7 +133,7 @@ def muon(rate: float, steps: int, decay: float = 0.0) -> optax.GradientTransform
 
 
 def stands_still(rows: Array | np.ndarray) -> Array | np.ndarray:
-    """For each column: whether it varies by no more than float32's rounding."""
+    """Returns, for each column, whether it varies by no more than float32's rounding."""
     low, high = rows.min(0), rows.max(0)
     return high - low <= 1e-6 * abs(high) + 1e-12
 
@@ -142,7 +148,7 @@ class Standardizer(struct.PyTreeNode):
 
     @classmethod
     def for_inputs(cls, rows: Array, floor: float = 1e-6) -> "Standardizer":
-        """A column that stands still taught the network nothing, so it is muted, not magnified."""
+        """Returns a standardiser that mutes constant columns, which taught the network nothing."""
         return cls(rows.mean(0), jnp.where(stands_still(rows), _MUTED, rows.std(0) + floor))
 
     def encode(self, x: Array) -> Array:

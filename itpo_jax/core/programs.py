@@ -1,4 +1,4 @@
-"""JAX knows a program by its function's identity. These keep one function for equal programs."""
+"""Keeps one function for equal programs, since JAX knows a program by its function's identity."""
 
 import collections
 import threading
@@ -12,7 +12,7 @@ _LOCK = threading.RLock()
 
 
 def shared(key: Hashable, make: Callable[[], T]) -> T:
-    """What `make` gave for this key before, if it has been asked."""
+    """Returns what `make` gave for this key before, or else calls it."""
     with _LOCK:
         if key not in _KEPT:
             _KEPT[key] = make()

@@ -1,4 +1,4 @@
-"""How one trained part's settings follow from the preset and the log."""
+"""Says how one trained part's settings follow from the preset and the dataset."""
 
 import dataclasses
 from collections.abc import Callable
@@ -20,7 +20,7 @@ Config = TypeVar("Config", bound=StageConfig)
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class DatasetFacts:
-    """What a preset may know about the data."""
+    """This is all that a preset may know about the data."""
 
     task: str = ""  # such as hopper-medium-v2
     antmaze: bool = False

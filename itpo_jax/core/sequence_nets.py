@@ -1,4 +1,4 @@
-"""Networks from a sequence and a condition to a sequence."""
+"""Defines networks from a sequence and a condition to a sequence."""
 
 import flax.linen as nn
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ _POSITION_FEATURES = 16
 
 
 class FlatSequence(nn.Module):
-    """An MLP on all the steps at once. `([F, D], [C]) -> [F, outputs]`."""
+    """This MLP reads all the steps at once, as `([F, D], [C]) -> [F, outputs]`."""
 
     outputs: int
     width: int
@@ -25,7 +25,7 @@ class FlatSequence(nn.Module):
 
 
 class Transformer(nn.Module):
-    """One token for each step, and one for the condition. The same shapes."""
+    """Each step is a token, and so is the condition. The shapes are `FlatSequence`'s."""
 
     outputs: int
     width: int

@@ -1,4 +1,4 @@
-"""Runs of consecutive rows, for the learners that see more than one transition at a time."""
+"""Gathers consecutive rows, for the learners that see more than one transition at a time."""
 
 import jax
 import jax.numpy as jnp
@@ -7,7 +7,7 @@ from itpo_jax.core.types import Array, Batch
 
 
 def has_next(rows: Batch) -> Array:
-    """A terminal row with no true successor repeats its own state."""
+    """Returns which rows have a true successor. A terminal row with none repeats its own state."""
     return (rows.continues > 0) | (rows.next_observations != rows.observations).any(-1)
 
 
@@ -17,7 +17,9 @@ def _leads_to(rows: Batch, these: Array, those: Array) -> Array:
 
 
 def windows(rows: Batch, firsts: Array, length: int, size: Array | int | None = None) -> Batch:
-    """[B, length]. Past its episode's end, a window repeats its last row and is not `valid`.
+    """Returns [B, length] rows.
+
+    Past its episode's end, a window repeats its last and is not `valid`.
 
     Rows from `size` on are padding.
     """
@@ -36,12 +38,15 @@ def _goes_on(rows: Batch) -> Array:
 
 
 def previous_actions(rows: Batch) -> Array:
-    """Zero at an episode's start."""
+    """Returns each row's previous action, which is zero at an episode's start."""
     return jnp.roll(_goes_on(rows)[:, None] * rows.actions, 1, 0)
 
 
 def returns_to_go(rows: Batch, discount: float, fall_cost: float) -> Array:
-    """From each row to the end of its episode. A terminal row costs `fall_cost`."""
+    """Returns the return from each row to the end of its episode.
+
+    A terminal row costs `fall_cost`.
+    """
 
     def back(later: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
         reward, goes_on = row

@@ -39,7 +39,7 @@ def setting(
     saturates: bool = False,
     traced: bool = False,
 ) -> T:
-    """A dataclass field that is also a flag and a key of sweep files.
+    """Returns a dataclass field that is also a flag and a key of sweep files.
 
     Args:
       saturates: anything above `high`, infinity included, means the same as `high`.
@@ -50,14 +50,14 @@ def setting(
 
 
 def _sections(config: Any) -> Iterator[tuple[str, object]]:
-    """A field that holds a mapping stands for its entries."""
+    """Yields the config's fields by name. A field that holds a mapping stands for its entries."""
     for field in dataclasses.fields(config):
         value = getattr(config, field.name)
         yield from value.items() if isinstance(value, Mapping) else [(field.name, value)]
 
 
 def declared(config: object) -> dict[str, Setting]:
-    """Every setting by its dotted name, through nested dataclasses."""
+    """Returns every setting by its dotted name, through nested dataclasses."""
     found: dict[str, Setting] = {}
     for name, value in _sections(config):
         if dataclasses.is_dataclass(value):
@@ -75,7 +75,7 @@ def flatten(config: object) -> dict[str, Scalar]:
 
 
 def override(config: T, changes: Mapping[str, object]) -> T:
-    """`config` with the settings of these dotted names checked and replaced."""
+    """Returns `config` with the settings of these dotted names checked and replaced."""
     known = declared(config)
     for name, value in changes.items():
         config = _replace(config, name.split("."), checked(name, value, known))

@@ -1,4 +1,4 @@
-"""Types that the learners, the planner and the training loop share."""
+"""Defines the types that the learners, the planner and the training loop share."""
 
 import dataclasses
 import os
@@ -19,12 +19,12 @@ State = TypeVar("State")
 
 
 def tree_map(function: Callable[..., object], tree: State, *others: State) -> State:
-    """`jax.tree.map`, typed to keep the tree's class."""
+    """Calls `jax.tree.map`, and is typed to keep the tree's class."""
     return cast(State, jax.tree.map(function, tree, *others))
 
 
 class Batch(struct.PyTreeNode):
-    """Transitions, with actions in [-1, 1] and rewards on the critic's scale."""
+    """A batch holds transitions, with actions in [-1, 1] and rewards on the critic's scale."""
 
     observations: Array  # [B, S]
     actions: Array  # [B, A]
@@ -55,7 +55,7 @@ class Batch(struct.PyTreeNode):
 
 @dataclasses.dataclass(frozen=True)
 class Learner(Generic[State]):
-    """All that the training loop knows of an algorithm."""
+    """This is all that the training loop knows of an algorithm."""
 
     init: Callable[[Key, Batch], State]  # sees every training row, for sizes and statistics
     update: Callable[[State, Batch, Key, Array], tuple[State, Metrics]]  # last: the update's index
@@ -67,7 +67,7 @@ class Learner(Generic[State]):
 
 
 class ModelSample(NamedTuple):
-    """What a model expects of a batch of (s, a), for an agent that learns inside it."""
+    """This is what a model expects of a batch of (s, a), for an agent that learns inside it."""
 
     next_state: Array  # [B, S] a sample
     reward: Array  # [B]
@@ -77,7 +77,7 @@ class ModelSample(NamedTuple):
 
 
 class Latent(NamedTuple):
-    """An agent's own model, for a planner. Each is a function of one example."""
+    """An agent offers a planner these functions of its own model, each of one example."""
 
     encode: Callable[[Array], Array]  # s -> z
     policy: Callable[[Array], Array]

@@ -1,1 +1,1 @@
-"""One Dataset type, and the readers that produce it."""
+"""Holds the one `Dataset` type, and the readers that produce it."""

@@ -33,7 +33,7 @@ _STATISTIC = re.compile(
 
 
 class Statistics(NamedTuple):
-    """VecNormalize's: the actor reads (s - mean) / √(var + epsilon), clipped to ±`clip_obs`."""
+    """As under VecNormalize, the actor reads (s - mean) / √(var + epsilon), within ±`clip_obs`."""
 
     mean: np.ndarray
     var: np.ndarray
@@ -42,7 +42,7 @@ class Statistics(NamedTuple):
 
 
 def _statistics(arrays: dict[str, np.ndarray], inputs: int) -> Statistics | None:
-    """Takes them out of `arrays`."""
+    """Removes the observations' statistics from `arrays`, and returns them."""
     matches = {name: _STATISTIC.fullmatch(name) for name in arrays}
     found = {match[1] or match[2]: arrays.pop(name) for name, match in matches.items() if match}
     if not found:
@@ -66,7 +66,7 @@ class Actor(NamedTuple):
 
 
 def read_arrays(path: Path) -> dict[str, np.ndarray]:
-    """The actor's arrays in a file."""
+    """Returns the actor's arrays in a file."""
     path = path.expanduser()
     require(path.is_file(), f"There is no file {path}. Check --policy.")
     require(

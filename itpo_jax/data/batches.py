@@ -1,4 +1,4 @@
-"""The rows that a stage trains and is validated on."""
+"""Chooses the rows that a stage trains and is validated on."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -22,7 +22,7 @@ def as_batch(data: Dataset, reward_scale: float, reward_shift: float = 0.0) -> B
 
 
 def held_out_rows(rows: int, share: float, seed: int) -> np.ndarray:
-    """Whole blocks of rows, because a row's neighbours would give its answer away."""
+    """Holds out whole blocks of rows, because a row's neighbours would give its answer away."""
     wanted = min(int(np.ceil(share * rows)), _MOST_HELD_OUT)
     block = int(np.clip(wanted // 10, 1, _BLOCK))
     blocks = np.arange(rows) // block
@@ -32,6 +32,6 @@ def held_out_rows(rows: int, share: float, seed: int) -> np.ndarray:
 
 
 def first_states(data: Dataset, count: int, seed: int) -> np.ndarray:
-    """[count, S], drawn from the first rows of the log's episodes."""
+    """Returns [count, S] states, drawn from the first rows of the log's episodes."""
     firsts = np.flatnonzero(np.roll(data.episode_ends(), 1))
     return data.states[np.resize(np.random.default_rng(seed).permutation(firsts), count)]

@@ -1,4 +1,4 @@
-"""The bounds of a log's actions, and whether the actions are in the same units."""
+"""Finds the bounds of a log's actions, and whether the actions are in the same units."""
 
 from collections.abc import Sequence
 

@@ -1,4 +1,4 @@
-"""What looks wrong in a log. Each finding names its cause and a remedy."""
+"""Finds what looks wrong in a log. Each finding names its cause and a remedy."""
 
 from collections.abc import Iterator
 
@@ -65,7 +65,7 @@ def check_dataset(data: Dataset) -> Iterator[str]:
 
 
 def action_variety(data: Dataset) -> np.ndarray:
-    """Each action's spread for a given state, at most, with the bounds at ±1."""
+    """Returns an upper bound on each action's spread for a given state, with the bounds at ±1."""
     rows = timing.spread_out(np.arange(len(data)))
     actions = data.spaces.to_unit(data.actions[rows])
     return np.asarray(np.sqrt(timing.unexplained(timing.some_columns(data.states[rows]), actions)))

@@ -17,7 +17,7 @@ _COARSE = 0.05  # share of rows with the time of the row before, if a clock has 
 
 
 class Pace(NamedTuple):
-    """What a clock says of the steps from each row to the next."""
+    """This is what a clock says of the steps from each row to the next."""
 
     period: float
     wrong: np.ndarray  # [N - 1] the time that passes is not one period
@@ -26,7 +26,7 @@ class Pace(NamedTuple):
 
     @property
     def share(self) -> float:
-        """The share of the judged steps that take one period."""
+        """Returns the share of the judged steps that take one period."""
         return float(1 - self.wrong.sum() / self.judged.sum())
 
 

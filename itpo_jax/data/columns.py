@@ -1,4 +1,4 @@
-"""Named arrays, as people save them, checked and brought to one form."""
+"""Checks named arrays, as people save them, and brings them to one form."""
 
 import contextlib
 import dataclasses
@@ -36,7 +36,7 @@ class Where(Protocol):
 
 @dataclasses.dataclass(kw_only=True)
 class Columns:
-    """A log's rows, before its episodes are found.
+    """These are a log's rows, before its episodes are found.
 
     Attributes:
       arrays: a value for each row, by the keys of `ALIASES` and of `clocks`, and by these:
@@ -112,7 +112,7 @@ class Columns:
 
 
 class Parts(dict[str, Any]):
-    """A field's arrays, in an order that must be kept."""
+    """These are a field's arrays, in an order that must be kept."""
 
 
 def is_unordered(tree: Any) -> bool:
@@ -233,7 +233,7 @@ def _lacks_order(parts: Mapping[str, Any]) -> bool:
 
 
 def _read_clocks(columns: Columns, raw: Mapping[str, Any], where: Where) -> None:
-    """The user's choice of a clock, under `step`, leaves out all others."""
+    """Reads the log's clocks. One that the user names under `step` leaves out all others."""
     chosen = isinstance(raw.get("step"), Parts)
     found: dict[str, np.ndarray] = {}
     kinds: dict[str, Clock] = {}
@@ -257,7 +257,7 @@ def _read_clocks(columns: Columns, raw: Mapping[str, Any], where: Where) -> None
 
 
 def _is_mark(name: str, groups: Mapping[str, dict[str, Any]]) -> bool:
-    """Whether it describes the episodes in some other way than by a flag on each row."""
+    """Returns whether it describes the episodes in some other way than by a flag on each row."""
     if field_of(name) not in ("episode_ends", "episode_starts"):
         return field_of(name) in LOOSE
     actions = next(parts for key, parts in groups.items() if field_of(key) == "actions")

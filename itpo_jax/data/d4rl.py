@@ -37,7 +37,7 @@ class D4rlFile:
 
 
 def _table() -> dict[str, D4rlFile]:
-    """Sizes and checksums are those that TensorFlow Datasets records for D4RL."""
+    """Returns D4RL's files, with the sizes and checksums that TensorFlow Datasets records."""
     text = resources.files("itpo_jax.data").joinpath("d4rl_files.csv").read_text()
     return {
         row["name"]: D4rlFile(row["name"], row["file"], int(row["bytes"]), row["sha256"])

@@ -1,4 +1,4 @@
-"""The one Dataset type."""
+"""Defines the one `Dataset` type."""
 
 import dataclasses
 import functools
@@ -22,7 +22,7 @@ class Origin:
 
     @property
     def asked_as(self) -> str:
-        """What `load_dataset` takes for it, unless it is a file."""
+        """Returns what `load_dataset` takes for it, unless it is a file."""
         if self.source != "generated":
             return self.name
         return "generated-full" if self.name.endswith(FULL_SIZE) else "generated"
@@ -30,7 +30,7 @@ class Origin:
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Transitions:
-    """The usable rows of a log, in their order and in the environment's units."""
+    """These are the usable rows of a log, in their order and in the environment's units."""
 
     observations: np.ndarray  # [N, S] float32, or float64 where that would lose the steps
     actions: np.ndarray  # [N, A] likewise
@@ -47,7 +47,7 @@ class Transitions:
         return len(self.rewards)
 
     def episode_ends(self) -> np.ndarray:
-        """[N] True where the next row does not go on from this one."""
+        """Returns [N] flags, which are True where the next row does not go on from this one."""
         return np.append((self.next_observations[:-1] != self.observations[1:]).any(1), True)
 
     def rearranged(self, observations: np.ndarray, actions: np.ndarray) -> Self:
@@ -58,7 +58,7 @@ class Transitions:
         return dataclasses.replace(self, **moved)
 
     def is_sparse(self) -> bool:
-        """Whether terminal rows have one reward, and all others a lower one of at most 0."""
+        """Returns whether terminal rows have one reward, and all others a lower one, at most 0."""
         last, rest = (np.unique(self.rewards[x]) for x in (self.terminals, ~self.terminals))
         return len(last) == len(rest) == 1 and bool(rest[0] < last[0] and rest[0] <= 0)
 
@@ -71,7 +71,9 @@ class Transitions:
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Dataset(Transitions):
-    """A log's usable transitions, in its own order and units. Get one from `load_dataset`.
+    """A dataset holds a log's usable transitions, in its own order and units.
+
+    `load_dataset` makes one.
 
     Attributes:
       observations: `[N, S]`, flattened in the order that `summary()` gives. They are float32,
@@ -93,16 +95,16 @@ class Dataset(Transitions):
 
     @functools.cached_property
     def states(self) -> np.ndarray:
-        """The observations as the networks read them: in float32, and with no wrap or offset."""
+        """Returns the observations as networks read them: in float32, with no wrap or offset."""
         return self.spaces.coordinates.encode(self.observations)
 
     @functools.cached_property
     def next_states(self) -> np.ndarray:
-        """The next observations in the same form."""
+        """Returns the next observations in the same form."""
         return self.spaces.coordinates.encode(self.next_observations)
 
     def summary(self) -> str:
-        """What was read, what was set aside, and what was inferred."""
+        """Says what was read, what was set aside, and what was inferred."""
         returns = self.episode_returns
         lines = [
             f"Data: {self.origin.name} ({self.origin.source})",

@@ -1,4 +1,4 @@
-"""Checksummed downloads that leave a whole file or none."""
+"""Downloads files against their checksums, and leaves a whole file or none."""
 
 import contextlib
 import os
@@ -45,7 +45,10 @@ def download(urls: list[str], path: Path, sha256: str) -> None:
 
 
 def _use_umask(path: Path) -> None:
-    """Pooch's temporary file is private, and others who share the cache could not read it."""
+    """Gives the file the usual permissions.
+
+    Pooch's are private, which would break a shared cache.
+    """
     probe = path.with_name(f".{uuid.uuid4().hex}")
     probe.touch()
     with contextlib.suppress(PermissionError):  # another user has just downloaded it
@@ -54,7 +57,7 @@ def _use_umask(path: Path) -> None:
 
 
 def _try(url: str, path: Path, sha256: str) -> str | None:
-    """Why the download failed, or None."""
+    """Tries one download, and returns why it failed, or None."""
     for attempt in range(ATTEMPTS):
         time.sleep(attempt / 2)
         try:

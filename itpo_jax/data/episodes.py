@@ -107,7 +107,7 @@ def _restarts(columns: Columns) -> bool:
 
 
 def _flags(columns: Columns, stored: bool, step_limit: int | None) -> tuple[np.ndarray, np.ndarray]:
-    """Terminals and other ends, from whichever flags the log has."""
+    """Returns terminals and other ends, from whichever flags the log has."""
     arrays, notes = columns.arrays, columns.notes
     none, ends = np.zeros(len(columns), bool), arrays.get("episode_ends")
     if "episode_starts" in arrays:
@@ -160,7 +160,7 @@ def _dones_that_time_out(
 
 
 def _steps_so_far(ends: np.ndarray) -> np.ndarray:
-    """Each row's place in its episode, from 1."""
+    """Returns each row's place in its episode, from 1."""
     index = np.arange(len(ends))
     starts = np.maximum.accumulate(np.where(np.append(True, ends[:-1]), index, 0))
     return index - starts + 1
@@ -176,14 +176,14 @@ def _leads_to_next_row(observations: np.ndarray, successors: np.ndarray) -> np.n
 
 
 def _come_in_runs(terminals: np.ndarray, smooth: np.ndarray) -> bool:
-    """Whether most terminal rows sit in runs along which the state moves on as usual."""
+    """Returns whether most terminal rows sit in runs along which the state moves on as usual."""
     linked = terminals[:-1] & terminals[1:] & smooth[:-1]
     in_run = np.append(linked, False) | np.append(False, linked)
     return bool(2 * in_run.sum() > terminals.sum()) and not terminals.all()
 
 
 def _some(rows: np.ndarray) -> np.ndarray:
-    """Indices of an evenly spread sample of the marked rows."""
+    """Returns the indices of an evenly spread sample of the marked rows."""
     return np.flatnonzero(rows)[:: 1 + len(rows) // _BLOCK]
 
 
@@ -194,7 +194,7 @@ def _land_on_starts(
     ordinary: np.ndarray,
     starts: np.ndarray,
 ) -> np.ndarray:
-    """Which of `rows` take an unusually long step that ends nearer to an episode's start."""
+    """Returns which of `rows` take an unusually long step that ends nearer an episode's start."""
     sample = _some(ordinary)
     if not len(sample):
         return np.zeros(len(rows), bool)

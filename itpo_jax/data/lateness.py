@@ -1,4 +1,4 @@
-"""Actions and rewards that a logger wrote beside the observation which they led to."""
+"""Finds actions and rewards that a logger wrote beside the observation which they led to."""
 
 from collections.abc import Collection
 

@@ -1,4 +1,4 @@
-"""From a log to a checked Dataset, with the task that it belongs to."""
+"""Turns a log into a checked `Dataset`, with the task that it belongs to."""
 
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
@@ -35,7 +35,7 @@ Reward = Callable[[np.ndarray, np.ndarray], ArrayLike]
 
 
 class _Expected(NamedTuple):
-    """What an environment says about the data that came from it."""
+    """This is what an environment says about the data that came from it."""
 
     layout: Layout | None = None
     bounds: tuple[Bound, Bound] = (-np.inf, np.inf)
@@ -43,7 +43,10 @@ class _Expected(NamedTuple):
 
 
 def make_env(name: str, **kwargs: Any) -> gymnasium.Env:
-    """The environment of a D4RL name, Minari id or Gymnasium id. Keywords go to Gymnasium."""
+    """Returns the environment of a D4RL name, Minari id or Gymnasium id.
+
+    Keywords go to Gymnasium.
+    """
     from itpo_jax.data.sources import find_task
 
     return find_task(name).make(**kwargs)
@@ -164,7 +167,7 @@ def _match_layout(columns: Columns, task: Task, expected: _Expected) -> None:
 def _assemble(
     columns: Columns, origin: Origin, task: Task, expected: _Expected, limits: bounds.Bounds
 ) -> Dataset:
-    # The bodies' observations are smooth, and their rule for a fall reads them as they are.
+    # The bodies' observations are smooth, and their rule for a failure reads them as they are.
     coordinates = Coordinates() if task.body else find_coordinates(columns)
     rows = to_transitions(columns, coordinates, body=task.body, step_limit=expected.step_limit)
     low, high = bounds.complete(columns, limits, rows.actions)

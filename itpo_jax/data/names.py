@@ -1,4 +1,4 @@
-"""The usual names of a log's fields, and the user's own."""
+"""Knows the usual names of a log's fields, and the user's own."""
 
 import enum
 import fnmatch
@@ -64,7 +64,10 @@ _MAYBE = re.compile(r".*(time|stamp).*|t|k|index|idx|sample|frame|tick|cycle|seq
 
 
 class Clock(enum.IntEnum):
-    """How far a column's name vouches for it as the log's clock. The lowest is asked first."""
+    """A column's name vouches for it as the log's clock to one of these degrees.
+
+    The lowest is first.
+    """
 
     TIME = 0
     DATED = 1  # it has any other name, and holds dates
@@ -73,7 +76,7 @@ class Clock(enum.IntEnum):
 
 
 def plain(name: object) -> str:
-    """`Next Obs` and `nextObs` are both next_obs."""
+    """Returns a name's plain form, so that `Next Obs` and `nextObs` are both next_obs."""
     return re.sub(r"(?<=[a-z])(?=[A-Z])|[\s.-]+", "_", str(name).strip()).lower()
 
 
@@ -116,7 +119,7 @@ def require_fields(keys: Iterable[str], *, rewards: bool = True, shown: Sequence
 
 
 def _matches(names: Sequence[str], pattern: str) -> list[str]:
-    """Case and the form of an accent count only where they tell columns apart."""
+    """Returns the names that match. Case and accents count only where they tell columns apart."""
 
     def loose(text: str) -> str:
         return unicodedata.normalize("NFKC", text).casefold()

@@ -103,7 +103,7 @@ def _forget_dummy_successors(columns: Columns) -> None:
 
 
 def _drop_padding(columns: Columns) -> None:
-    """Rows of zeros at the end of the log, or of a sequence: a buffer that was never filled."""
+    """Drops rows of zeros at the end of the log or of a sequence, which a buffer never filled."""
     arrays = columns.arrays
     empty = arrays["rewards"] == 0
     for name in arrays.keys() & VECTORS:

@@ -1,4 +1,4 @@
-"""Values such as -9999, which loggers write where they have no reading."""
+"""Finds values such as -9999, which loggers write where they have no reading."""
 
 from collections.abc import Iterator
 

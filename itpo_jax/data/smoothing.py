@@ -64,7 +64,7 @@ def _periods(span: float) -> list[float]:
 def _angle(column: int, values: np.ndarray, steps: np.ndarray, calm: np.ndarray) -> Angle | None:
     """Returns the column as an angle if its largest steps are ordinary ones, less a period.
 
-    `steps` is NaN where an episode ends, and `calm` says where the other columns step as usual.
+    `steps` is NaN where an episode ends, and `ordinary` says where the other columns step as usual.
     """
     low, high = float(values.min()), float(values.max())
     wraps = np.flatnonzero(np.abs(steps) > 0.6 * (high - low))

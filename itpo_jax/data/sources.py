@@ -1,4 +1,4 @@
-"""From whatever a user calls data, or a task, to its columns or its `Task`."""
+"""Turns whatever a user calls data, or a task, into its columns or its `Task`."""
 
 import glob
 import os
@@ -71,7 +71,7 @@ def find(source: Any, task: Task | None, naming: Naming, rewards: bool) -> Found
 
 
 def _paths(name: str) -> list[Path]:
-    """A file, the tables or episodes in a folder, or what a glob matches."""
+    """Returns a file, the tables or episodes in a folder, or what a glob matches."""
     path = Path(name).expanduser()
     if not path.exists() and (matches := glob.glob(str(path), recursive=True)):  # noqa: PTH207
         return list(dict.fromkeys(each for match in in_order(matches) for each in _paths(match)))

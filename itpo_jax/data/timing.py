@@ -1,4 +1,4 @@
-"""Whether a log's columns line up in time, judged by what predicts what."""
+"""Finds whether a log's columns line up in time, from what predicts what."""
 
 import numpy as np
 
@@ -22,9 +22,9 @@ def _standardized(x: np.ndarray) -> np.ndarray:
 
 
 def _ridge(x: np.ndarray, strength: float) -> np.ndarray:
-    """The matrix that takes targets to their ridge regression's weights.
+    """Returns the matrix that takes targets to their ridge regression's weights.
 
-    Direct, since LAPACK's SVD fails to converge on some logs with a constant column.
+    It is solved directly, since LAPACK's SVD fails to converge on some logs with a constant column.
     """
     return np.asarray(np.linalg.inv(x.T @ x + strength * len(x) * np.eye(x.shape[1])) @ x.T)
 
@@ -142,7 +142,7 @@ def is_shuffled(s: np.ndarray, a: np.ndarray, ends: np.ndarray) -> bool:
 
 
 def interleaving(s: np.ndarray, a: np.ndarray) -> int | None:
-    """How many environments take turns, if a row leads to a later one than the next."""
+    """Returns how many environments take turns, if a row leads to a later one than the next."""
     s = some_columns(s[:_MOST_ROWS])
     lags = range(1, min(_LONGEST_LAG, len(s) // 4) + 1)
     if len(s) < FEWEST_ROWS:

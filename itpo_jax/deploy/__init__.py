@@ -1,1 +1,1 @@
-"""What runs in a user's control loop. It needs JAX and NumPy, and no training stack."""
+"""Holds what runs in a user's control loop. It needs JAX and NumPy, and no training stack."""

@@ -1,4 +1,4 @@
-"""The stateful wrapper for a user's own control loop."""
+"""Defines the stateful wrapper for a user's own control loop."""
 
 import math
 import numbers
@@ -47,30 +47,32 @@ class _Turn:
 
 
 class Controller:
-    """NumPy in and out, in the environment's units.
+    """A controller takes and returns NumPy arrays, in the environment's units.
 
     Get one from `load_controller` or `load_exported`. As a context manager, it closes its log.
     """
 
     def __init__(
         self,
-        player: Programs,
+        programs: Programs,
         spaces: Spaces,
         log: str | os.PathLike[str] | None = None,
         base_returns: Sequence[float] | None = None,
     ) -> None:
-        self._programs, self._spaces, self._turn = player, spaces, _Turn()
+        self._programs, self._spaces, self._turn = programs, spaces, _Turn()
         folder = None if log is None else EpisodeLog(log)
         with self._turn:
-            self._supervisor = Supervisor(player, folder, base_returns, self._turn.messages.append)
+            self._supervisor = Supervisor(
+                programs, folder, base_returns, self._turn.messages.append
+            )
             self._recorder = Recorder(folder) if folder else None
             self._logging, self._unobserved = folder is not None, False
             if self._recorder:
                 weakref.finalize(self, self._recorder.close)  # also at the interpreter's exit
-            self._stepping = ActFirst(player) if player.answer else InOrder(player)
+            self._stepping = ActFirst(programs) if programs.answer else InOrder(programs)
             self._begin(0)
             if (
-                not player.compiling
+                not programs.compiling
             ):  # once through, so that the first action is as quick as the rest
                 self._stepping.answer(np.zeros(spaces.state_size, np.float32))
                 self._stepping.answered()
@@ -216,7 +218,7 @@ class Controller:
 
     @property
     def info(self) -> Info | None:
-        """The diagnostics of this episode's last action.
+        """Returns the diagnostics of this episode's last action.
 
         With `act_first`, this waits for the update under way.
         """
@@ -238,12 +240,12 @@ class Controller:
 
     @property
     def late_updates(self) -> int:
-        """With `act_first`: the updates skipped so far because the one before was not done."""
+        """Returns how many updates `act_first` has skipped because the one before was not done."""
         return self._stepping.late
 
     @property
     def period(self) -> float | None:
-        """The seconds between two steps of the training log, if that had a clock."""
+        """Returns the seconds between two steps of the training log, if that had a clock."""
         return self._spaces.period
 
 

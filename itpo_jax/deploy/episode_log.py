@@ -1,4 +1,4 @@
-"""The files of a controller's log. Each holds an episode, or a piece of a long one."""
+"""Defines the files of an episode log. Each holds an episode, or a piece of a long one."""
 
 import contextlib
 import os
@@ -22,7 +22,10 @@ Arrays = dict[str, np.ndarray]
 
 
 class Step(NamedTuple):
-    """Flat, and in the environment's units. With a first axis on each field, it is many steps."""
+    """A step is flat, and in the environment's units.
+
+    With a first axis on each field, it is many.
+    """
 
     observations: np.ndarray
     actions: np.ndarray
@@ -77,7 +80,7 @@ def scores_in(path: Path) -> list[Score]:
 
 
 class EpisodeLog:
-    """A folder, which numbers its episodes."""
+    """An episode log is a folder that numbers its episodes."""
 
     def __init__(self, folder: str | os.PathLike[str]) -> None:
         require("://" not in str(folder), f"A log is a local folder; got {folder}.")

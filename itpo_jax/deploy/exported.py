@@ -1,4 +1,4 @@
-"""An exported controller: one npz file with `jax.export`'s programs, the weights and a header."""
+"""Opens an exported controller: an npz file with `jax.export`'s programs, weights and a header."""
 
 import contextlib
 import dataclasses

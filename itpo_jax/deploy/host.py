@@ -60,7 +60,10 @@ class HostProgram:
     operations: Sequence[Operation]  # the last one gives the output
 
     def given(self, fixed: Sequence[Any]) -> Callable[[np.ndarray], np.ndarray]:
-        """The function of the last argument. What rests on the others alone is computed now."""
+        """Returns the function of the last argument.
+
+        What rests on the others alone is computed now.
+        """
         values: list[Any] = [*fixed, None, *self.constants]
         for place in self._read & set(range(len(values))) - {len(fixed)}:
             values[place] = np.asarray(values[place])[()]
@@ -104,7 +107,7 @@ class _Result:
 
 
 def translate(program: ClosedJaxpr, output: int) -> HostProgram | None:
-    """None if that output needs an operation that is not in the tables above."""
+    """Returns the output's program, or None if it needs an operation that the tables above lack."""
     arguments = len(program.jaxpr.invars)
     constants: list[np.ndarray] = []
     found: dict[tuple[Any, ...], int] = {}  # equal operations are computed once
@@ -114,7 +117,10 @@ def translate(program: ClosedJaxpr, output: int) -> HostProgram | None:
         return (found.setdefault((name, tuple(inputs), tuple(map(int, numbers))), len(found)),)
 
     def place(node: Any) -> int | tuple[int]:
-        """An operation's is in a tuple, until the number of constants is known."""
+        """Returns a node's place.
+
+        An operation's is in a tuple, until the number of constants is known.
+        """
         if isinstance(node, int):
             return node
         if id(node) in places:
@@ -164,7 +170,7 @@ def _inlined(program: ClosedJaxpr, arguments: list[Any]) -> list[Any]:
 
 
 def _operations(equation: Any, index: int) -> list[tuple[str, Sequence[int]]]:
-    """Ours for one of JAX's, each reading the one before."""
+    """Returns our operations for one of JAX's, each reading the one before."""
     name, params = equation.primitive.name, equation.params
     inputs, out = [each.aval for each in equation.invars], equation.outvars[index].aval
     if not all(each.dtype in (np.float32, np.bool_) for each in (*inputs, out)):

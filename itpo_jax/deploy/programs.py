@@ -1,4 +1,4 @@
-"""All that a `Controller` runs, whether it comes from a run folder or from an exported file."""
+"""Declares all that a `Controller` runs, whether from a run folder or from an exported file."""
 
 import dataclasses
 from collections.abc import Callable, Sequence
@@ -14,7 +14,7 @@ Arrays: TypeAlias = Sequence[Array]
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class PolicyIds:
-    """Digests of two policies, under which a log tells their episodes apart."""
+    """An episode log tells the episodes of two policies apart by these digests."""
 
     base: str
     adapted: str  # the same, for a controller that keeps the base policy
@@ -22,7 +22,7 @@ class PolicyIds:
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Programs:
-    """Compiled functions of flat lists, which cost less to dispatch than trees do."""
+    """These compiled functions take flat lists, which cost less to dispatch than trees do."""
 
     weights: Arrays
     start: Callable[[Arrays, np.int32, np.bool_], Arrays]  # the seed, and whether the base plays

@@ -1,4 +1,4 @@
-"""Keeps a controller's log from a thread, so that no fault of the disk reaches the control loop."""
+"""Writes the episode log from a thread, so that no fault of the disk reaches the control loop."""
 
 import os
 import threading

@@ -1,4 +1,4 @@
-"""Whether one policy's real episodes are clearly worse than another's."""
+"""Tests whether one policy's real episodes are clearly worse than another's."""
 
 import dataclasses
 import enum
@@ -37,7 +37,7 @@ class End(enum.IntEnum):
 
 
 class Score(NamedTuple):
-    """What one player earned in an episode or in a window of steps."""
+    """A score is what one policy earned in an episode or in a window of steps."""
 
     player: str
     total: float
@@ -63,7 +63,7 @@ class _Samples:
 
 @dataclasses.dataclass(frozen=True)
 class Returns:
-    """What a controller and its base policy have earned lately, in two measures that never mix.
+    """This keeps what a controller and its base policy have earned lately, in two measures.
 
     Whole episodes under one step limit are compared by their returns. All else is compared by its
     reward per step.
@@ -92,7 +92,10 @@ class Returns:
 
     @property
     def _by_windows(self) -> bool:
-        """One episode that a reset cuts short, among whole ones, changes nothing."""
+        """Returns whether to compare windows.
+
+        One episode cut short among whole ones changes nothing.
+        """
         often = self.windows_in_a_row > bool(self.episodes.adapted)
         return often and not self.episodes.adapting_loses
 
@@ -102,7 +105,7 @@ class Returns:
 
     @property
     def lacks_base(self) -> bool:
-        """Whether the base policy is due a turn, so that there is something to compare with."""
+        """Returns whether the base policy is due a turn, to give something to compare with."""
         return len(self.compared.base) < min(len(self.compared.adapted), FEWEST)
 
     @property

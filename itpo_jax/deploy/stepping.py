@@ -1,4 +1,4 @@
-"""Two ways to take a step: the update and then the action, or the action and then the update."""
+"""Takes a step in either order: the update before the action, or the action before the update."""
 
 import math
 import queue
@@ -43,7 +43,10 @@ class _Ready(NamedTuple):
 
 
 class _Update:
-    """One step, for the thread. Plain locks, since a future takes as long as the policy does."""
+    """This is one step for the thread.
+
+    It uses plain locks, since a future costs as much as the policy.
+    """
 
     def __init__(self, before: _Ready) -> None:
         self.before = before
@@ -121,7 +124,10 @@ class ActFirst:
         return self._next.before.answer(observation)
 
     def answered(self) -> None:
-        """Comes last, because the thread then competes for Python's lock."""
+        """Starts the update.
+
+        This comes last, because the thread then competes for Python's lock.
+        """
         if self._skips:
             self.late += 1
             return
@@ -130,7 +136,7 @@ class ActFirst:
         self._updates.put(self._running)
 
     def info(self) -> Info | None:
-        """It waits for the update under way."""
+        """Returns the last diagnostics, once the update under way is done."""
         if self._running is None or self._observation is None:
             return None
         packed, programs = self._running.result().info, self._programs

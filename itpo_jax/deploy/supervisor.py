@@ -16,7 +16,7 @@ _RECALLED = 1000  # files of a log
 
 
 class Supervisor:
-    """`say` takes a message for the user."""
+    """The supervisor gives its messages for the user to `say`."""
 
     def __init__(
         self,

@@ -1,4 +1,4 @@
-"""Tasks and their simulators. Importing this registers ours with Gymnasium."""
+"""Holds the tasks and their simulators. Importing this registers ours with Gymnasium."""
 
 import gymnasium
 

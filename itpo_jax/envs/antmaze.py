@@ -1,4 +1,4 @@
-"""AntMaze as D4RL v2 defined it, built from Gymnasium's ant; and a task to teach it walking."""
+"""Builds AntMaze as D4RL v2 defined it from Gymnasium's ant, and a task that teaches it to walk."""
 
 from typing import Any
 
@@ -15,7 +15,7 @@ _UPRIGHT = 0.2, 1.0  # the torso's height
 
 
 class _Ant(LegacyEnv):
-    """D4RL's ant on an open floor. Both of its observations have 29 numbers."""
+    """This is D4RL's ant on an open floor. Both of its observations have 29 numbers."""
 
     def __init__(self, **kwargs: Any) -> None:
         kwargs.setdefault(
@@ -38,7 +38,7 @@ class _Ant(LegacyEnv):
 
 
 class AntMaze(_Ant, EzPickle):
-    """Reach a goal that the observation does not show. Falling over ends nothing."""
+    """The ant must reach a goal that the observation does not show. Falling over ends nothing."""
 
     def __init__(self, maze: str, **kwargs: Any) -> None:
         EzPickle.__init__(self, maze, **kwargs)
@@ -72,7 +72,7 @@ class AntMaze(_Ant, EzPickle):
 
 
 class AntHeading(_Ant, EzPickle):
-    """Walk along a heading that changes now and then, as OGBench's walker learns to.
+    """The ant must follow a heading that changes now and then, as OGBench's walker learns to.
 
     The reward is the speed along it. An episode ends when the ant flips over or leaps.
     """

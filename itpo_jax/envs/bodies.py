@@ -1,4 +1,4 @@
-"""What defines D4RL's three locomotion tasks. Needs no simulator."""
+"""Defines D4RL's three locomotion tasks, with no simulator."""
 
 import dataclasses
 import math
@@ -23,7 +23,7 @@ class Body:
     max_state: float = math.inf
 
     def healthy_range(self) -> tuple[np.ndarray, np.ndarray] | None:
-        """The open box of observations outside which an episode ends."""
+        """Returns the open box of observations outside which an episode ends."""
         if self.height is None:
             return None
         high = np.full(self.observation_size, self.max_state)

@@ -1,4 +1,4 @@
-"""Smooth float32 coordinates for observations that wrap around, flip sign or lie far from zero."""
+"""Gives smooth float32 coordinates to columns that wrap around, flip sign or lie far from zero."""
 
 import dataclasses
 import math
@@ -12,7 +12,7 @@ _UPPER = np.triu_indices(4)
 
 @dataclasses.dataclass(frozen=True)
 class Angle:
-    """A column that wraps around. Its coordinates are its cosine and sine."""
+    """This column wraps around. Its coordinates are its cosine and sine."""
 
     column: int
     period: float
@@ -21,7 +21,7 @@ class Angle:
 
 @dataclasses.dataclass(frozen=True)
 class Quaternion:
-    """Four columns q, of which -q is the same rotation. Its coordinates are the products qᵢqⱼ."""
+    """These four columns q are the same rotation as -q. Their coordinates are the products qᵢqⱼ."""
 
     first: int
     positive: int  # the one of the four that the log keeps at 0 or above
@@ -40,7 +40,7 @@ class Coordinates:
 
     @property
     def added(self) -> int:
-        """How many more numbers a state has than an observation."""
+        """Returns how many more numbers a state has than an observation."""
         return len(self.angles) + (len(_UPPER[0]) - 4) * len(self.quaternions)
 
     def _plain(self, size: int) -> tuple[np.ndarray, np.ndarray]:

@@ -1,4 +1,4 @@
-"""Hopper, Walker2d and HalfCheetah as D4RL evaluated them (Gym's v2 classes)."""
+"""Builds Hopper, Walker2d and HalfCheetah as D4RL evaluated them (Gym's v2 classes)."""
 
 from typing import Any
 
@@ -10,7 +10,10 @@ from itpo_jax.envs.physics import LegacyEnv
 
 
 class Locomotion(LegacyEnv, EzPickle):
-    """Run forward. Unlike Gymnasium's v5, the step that falls still earns its bonus."""
+    """The body must run forward.
+
+    Unlike in Gymnasium's v5, the terminal step still earns its bonus.
+    """
 
     def __init__(self, body: str, **kwargs: Any) -> None:
         EzPickle.__init__(self, body, **kwargs)

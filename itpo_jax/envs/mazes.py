@@ -1,4 +1,4 @@
-"""D4RL's three evaluation mazes. Needs no simulator."""
+"""Defines D4RL's three evaluation mazes, with no simulator."""
 
 import dataclasses
 
@@ -16,7 +16,10 @@ class Maze:
     plays_to_goal: bool = True  # whether "G" is one of those too
 
     def centres(self, mark: str) -> np.ndarray:
-        """The (x, y) of each cell with this mark. The start is the origin; y grows with the row."""
+        """Returns the (x, y) of each cell with this mark.
+
+        The start is the origin; y grows with the row.
+        """
         cells = np.argwhere(np.array([list(row) for row in self.rows]) == mark)
         return CELL * (cells[:, ::-1] - 1)
 
@@ -65,10 +68,10 @@ MAZES = {
 
 
 def heading_observation(state: np.ndarray, heading: np.ndarray) -> np.ndarray:
-    """What the walker reads: the ant's state without x and y, then a unit vector to follow."""
+    """Returns the ant's state without x and y, then a unit vector for the walker to follow."""
     return np.concatenate([state[2:], heading / max(np.linalg.norm(heading), 1e-9)])
 
 
 def draw_goal(centre: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """D4RL's goal in the cell with this centre."""
+    """Draws D4RL's goal in the cell with this centre."""
     return np.asarray(centre + rng.uniform(0, 1, 2) + rng.uniform(0, 0.5, 2))

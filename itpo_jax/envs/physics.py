@@ -1,4 +1,4 @@
-"""D4RL's physics on today's MuJoCo.
+"""Reproduces D4RL's physics on today's MuJoCo.
 
 D4RL was recorded before two changes to the engine: MuJoCo 2.1.1 gave capsules their exact
 inertia, and 3.5.0 made a contact's margin the sum of two geoms' margins instead of the larger.
@@ -47,7 +47,7 @@ def legacy_model(asset: str, edit: Callable[[mujoco.MjSpec], None]) -> mujoco.Mj
 
 
 def _with_cylinders(xml: str) -> mujoco.MjModel:
-    """The model with each capsule as the old engine weighed it: a cylinder one radius longer."""
+    """Returns the model with each capsule as the old engine weighed it: as a longer cylinder."""
     spec = mujoco.MjSpec.from_string(xml)
     for geom in spec.geoms:
         if geom.type != mujoco.mjtGeom.mjGEOM_CAPSULE:
@@ -64,7 +64,7 @@ def _with_cylinders(xml: str) -> mujoco.MjModel:
 
 
 class LegacyEnv(MujocoEnv):
-    """A Gymnasium MuJoCo environment whose model comes from `legacy_model`."""
+    """This Gymnasium MuJoCo environment takes its model from `legacy_model`."""
 
     metadata: ClassVar[dict[str, Any]] = {  # type: ignore[misc]
         "render_modes": ["human", "rgb_array", "depth_array"]
@@ -77,7 +77,7 @@ class LegacyEnv(MujocoEnv):
         self.metadata = {**self.metadata, "render_fps": round(1 / self.dt)}  # type: ignore[misc]
 
     def _edit(self, spec: mujoco.MjSpec) -> None:
-        """Changes to the model beyond the engine's own."""
+        """Changes the model beyond what the engine's version requires."""
 
     def _initialize_simulation(self) -> tuple[mujoco.MjModel, mujoco.MjData]:
         model = legacy_model(self._asset, self._edit)

@@ -1,4 +1,4 @@
-"""Between an environment's observations and actions and the flat vectors that networks read."""
+"""Converts between an environment's observations and actions and the vectors that networks read."""
 
 import dataclasses
 import functools
@@ -75,7 +75,7 @@ def bounds_of(space: gymnasium.Space) -> tuple[np.ndarray, np.ndarray]:
 
 @dataclasses.dataclass(frozen=True)
 class Spaces:
-    """Stored with a run, so that it reads observations in the order it was trained on."""
+    """A run stores its spaces, so that it reads observations in the order it was trained on."""
 
     layout: Layout
     action_low: tuple[float, ...]
@@ -93,7 +93,7 @@ class Spaces:
 
     @property
     def state_size(self) -> int:
-        """The size of what the networks read."""
+        """Returns the size of what the networks read."""
         return self.observation_size + self.coordinates.added
 
     @property
@@ -116,7 +116,7 @@ class Spaces:
         return _flat(action, layout, (self.action_size,), self._action_kind, "action")
 
     def unflatten(self, rows: np.ndarray, space: gymnasium.Space, path: str = "") -> Any:
-        """Flat observations, one per row, back in the structure of `space`."""
+        """Returns flat observations, one per row, in the structure of `space`."""
         prefix = f"{path}/" if path else ""
         if isinstance(space, gymnasium.spaces.Dict):
             return {key: self.unflatten(rows, part, prefix + key) for key, part in space.items()}
@@ -165,7 +165,7 @@ def needs_float64(actions: np.ndarray) -> bool:
 
 
 def _flat(value: Any, layout: Layout, shape: tuple[int], kind: type, what: str) -> np.ndarray:
-    """A masked or huge number comes out as one that is not finite."""
+    """Returns a value as a vector, in which a masked or huge number is not finite."""
     if type(value) is np.ndarray and value.dtype.kind == "f" and value.shape == shape:
         with np.errstate(over="ignore"):
             return value.astype(kind)

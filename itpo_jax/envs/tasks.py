@@ -1,4 +1,4 @@
-"""The task table: from a name to an environment and its reference scores."""
+"""Maps a task's name to an environment and its reference scores."""
 
 import contextlib
 import dataclasses
@@ -34,7 +34,7 @@ ROBOTICS_HINT = (
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Task:
-    """Where a policy is evaluated. Plain values, so that a run folder can store it."""
+    """A task says where a policy is evaluated, in plain values that a run folder can store."""
 
     name: str
     env_id: str | None = None
@@ -49,11 +49,11 @@ class Task:
         return [100 * (value - low) / (high - low) for value in returns]
 
     def healthy_range(self) -> tuple[np.ndarray, np.ndarray] | None:
-        """The known rule for a fall, if there is one."""
+        """Returns the box of observations outside which an episode fails, if that is known."""
         return BODIES[self.body].healthy_range() if self.body in BODIES else None
 
     def step_limit(self) -> int | None:
-        """Returns the environment's, if that has one and can be built."""
+        """Returns the environment's step limit, if it has one and can be built."""
         if self.env_id is not None:
             with contextlib.suppress(ItpoError), self.make() as env:
                 return env.spec.max_episode_steps if env.spec else None
@@ -89,7 +89,7 @@ class Task:
 
 
 def _without_recorders(spec: EnvSpec) -> EnvSpec:
-    """They change nothing of the task, and Gymnasium often cannot build them again."""
+    """Drops recording wrappers, which leave the task as it is and often cannot be rebuilt."""
     kept = (each for each in spec.additional_wrappers if not _RECORDER.search(each.name))
     return dataclasses.replace(spec, additional_wrappers=tuple(kept))
 
@@ -114,7 +114,7 @@ OWN_TASKS = _own_tasks()
 
 
 def known_task(name: str) -> Task | None:
-    """A D4RL name, with or without `-v2`, or a Gymnasium id; None for anything else."""
+    """Returns the task of a D4RL name, with or without `-v2`, or of a Gymnasium id, or None."""
     if own := OWN_TASKS.get(name) or OWN_TASKS.get(f"{name}-v2"):
         return own
     if name not in gymnasium.registry and "/" not in name:

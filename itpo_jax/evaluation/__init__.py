@@ -1,1 +1,1 @@
-"""Episodes in a simulator or in a model, and what they say about a controller."""
+"""Plays episodes in a simulator or in a model, and says what they show about a controller."""

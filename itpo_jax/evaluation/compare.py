@@ -51,8 +51,8 @@ class Job:
 
 
 @dataclasses.dataclass(frozen=True)
-class _Side:
-    """A policy, with its episodes so far."""
+class _Entrant:
+    """This is a policy with its episodes so far."""
 
     planner: BoundPlanner
     episodes: Episodes
@@ -66,33 +66,41 @@ class _Simulator:
     parallel: int
     limit: int
 
-    def finish(self, name: str, sides: Sequence[_Side]) -> None:
+    def finish(self, name: str, entrants: Sequence[_Entrant]) -> None:
         """Plays the episodes that these lack."""
-        todo = [[None if s in x.episodes.done else s for s in x.episodes.seeds] for x in sides]
+        todo = [[None if s in x.episodes.done else s for s in x.episodes.seeds] for x in entrants]
         total = self.limit * sum(seed is not None for seeds in todo for seed in seeds)
         with tqdm(desc=name, total=total, unit="step", disable=not total) as bar:
-            for who, episode, info in self._play(sides, todo, bar.update):
+            for who, episode, info in self._play(entrants, todo, bar.update):
                 bar.update(self.limit - episode.steps)
-                if tell := sides[who].on_episode:
+                if tell := entrants[who].on_episode:
                     tell(episode, info)
-                sides[who].episodes.add(episode)
+                entrants[who].episodes.add(episode)
 
-    def is_unchanged(self, sides: Sequence[_Side]) -> bool:
-        """Whether the longest stored episode of each comes out the same when it is played again."""
-        stored = [sorted(x.episodes.done.values(), key=lambda each: each.steps)[-1:] for x in sides]
+    def is_unchanged(self, entrants: Sequence[_Entrant]) -> bool:
+        """Returns whether the longest stored episode of each comes out the same again."""
+        stored = [
+            sorted(x.episodes.done.values(), key=lambda each: each.steps)[-1:] for x in entrants
+        ]
         todo = [
-            [seed if longest and seed == longest[0].seed else None for seed in side.episodes.seeds]
-            for side, longest in zip(sides, stored, strict=True)
+            [
+                seed if longest and seed == longest[0].seed else None
+                for seed in entrant.episodes.seeds
+            ]
+            for entrant, longest in zip(entrants, stored, strict=True)
         ]
         return all(
             (now.total_reward, now.steps) == (stored[who][0].total_reward, stored[who][0].steps)
-            for who, now, _ in list(self._play(sides, todo, lambda steps: None))
+            for who, now, _ in list(self._play(entrants, todo, lambda steps: None))
         )
 
     def _play(
-        self, sides: Sequence[_Side], todo: list[list[int | None]], on_step: Callable[[int], object]
+        self,
+        entrants: Sequence[_Entrant],
+        todo: list[list[int | None]],
+        on_step: Callable[[int], object],
     ) -> Iterator[tuple[int, Episode, Info]]:
-        planners = [side.planner for side in sides]
+        planners = [entrant.planner for entrant in entrants]
         with memory_advice(LESS_MEMORY):
             yield from play(planners, self.make_env, self.spaces, todo, self.parallel, on_step)
 
@@ -125,38 +133,38 @@ def evaluate(
         environment, code = _environment(run, env), simulator_digest(env)
     simulator = _Simulator(make_env, run.spaces, parallel, environment.max_episode_steps)
     headings = [heading_of(job, environment, episodes, parallel) for job in jobs]
-    bases: dict[Path, _Side] = {}
-    pairs: list[tuple[_Side, _Side]] = []
-    papers: list[_Side | None] = []
+    bases: dict[Path, _Entrant] = {}
+    pairs: list[tuple[_Entrant, _Entrant]] = []
+    papers: list[_Entrant | None] = []
     for job, heading in zip(jobs, headings, strict=True):
         folder = job.run.path / "episodes" if in_run else cache_dir() / "evaluations"
         first, second = (folder / journal_name(x, heading, code) for x in ("base", "adapted"))
         planners, seeds = bind(job.run, job.control), heading.episode_seeds
-        adapted = base = _Side(planners.adapted, Episodes(second, seeds), job.on_episode)
+        adapted = base = _Entrant(planners.adapted, Episodes(second, seeds), job.on_episode)
         if not control.keeps_base:  # else both are the same policy, which is played once
-            base = _Side(planners.base, known.get(first) or Episodes(first, seeds))
+            base = _Entrant(planners.base, known.get(first) or Episodes(first, seeds))
         pairs.append((bases.setdefault(base.episodes.path, base), adapted))
         paper = None
         if job.paper:
             own = heading_of(paper_job(job), environment, episodes, parallel)
             third = Episodes(folder / journal_name("paper", own, code), seeds)
-            paper = _Side(bind(job.run, job.paper).adapted, third)
+            paper = _Entrant(bind(job.run, job.paper).adapted, third)
         papers.append(paper)
 
-    unchecked = [side for path, side in bases.items() if path not in known]
+    unchecked = [entrant for path, entrant in bases.items() if path not in known]
     if unchecked and not simulator.is_unchanged(unchecked):
-        for side in unchecked:
-            side.episodes.clear()
+        for entrant in unchecked:
+            entrant.episodes.clear()
     for (base, adapted), paper in zip(pairs, papers, strict=True):
         # Only a base episode stored beside them vouches for the simulator of adapted ones.
         if not base.episodes.path.exists():
-            for side in filter(None, (adapted, paper)):
-                side.episodes.clear()
+            for entrant in filter(None, (adapted, paper)):
+                entrant.episodes.clear()
         if base.episodes.path in known:
             base.episodes.save()
     simulator.finish("base", list(bases.values()))
     simulator.finish("adapted", [adapted for _, adapted in pairs])
-    simulator.finish("Algorithm 1", [side for side in papers if side])
+    simulator.finish("Algorithm 1", [entrant for entrant in papers if entrant])
 
     for job, heading, (base, adapted), paper in zip(jobs, headings, pairs, papers, strict=True):
         result = _result(run, heading, base, adapted)
@@ -165,9 +173,9 @@ def evaluate(
             result = with_paper(result, _result(run, own, base, paper))
         job.on_result(result)
     if not control.keeps_base:
-        known |= {path: side.episodes for path, side in bases.items()}
-    for side in (*(adapted for _, adapted in pairs), *filter(None, papers), *bases.values()):
-        remove(side.episodes.path)
+        known |= {path: entrant.episodes for path, entrant in bases.items()}
+    for entrant in (*(adapted for _, adapted in pairs), *filter(None, papers), *bases.values()):
+        remove(entrant.episodes.path)
 
 
 def paper_job(job: Job) -> Job:
@@ -189,9 +197,9 @@ def with_paper(result: Result, paper: Result) -> Result:
     )
 
 
-def _result(run: Run, heading: Heading, *sides: _Side) -> Result:
+def _result(run: Run, heading: Heading, *entrants: _Entrant) -> Result:
     unit: Unit = "returns" if run.task.reference_returns is None else "scores"
-    before, after = (_describe(run, side.episodes.in_order()) for side in sides)
+    before, after = (_describe(run, entrant.episodes.in_order()) for entrant in entrants)
     gain = Gain(**vars(paired_gain(before.values(unit), after.values(unit))), of=unit)
     return Result(**vars(heading), base=before, adapted=after, gain=gain)
 

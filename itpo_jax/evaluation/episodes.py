@@ -1,4 +1,4 @@
-"""The one evaluator: plays episodes side by side, each with its own copy of the weights."""
+"""Plays episodes side by side, each with its own copy of the weights."""
 
 import contextlib
 import dataclasses

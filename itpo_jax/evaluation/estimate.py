@@ -1,4 +1,4 @@
-"""An estimate of the gain with no simulator, from episodes played in the judge."""
+"""Estimates the gain with no simulator, from episodes played in the validation ensemble."""
 
 import dataclasses
 import time
@@ -17,14 +17,14 @@ from itpo_jax.evaluation.statistics import paired_gain
 from itpo_jax.run.record import Run
 from itpo_jax.run.weights import value_state
 
-_UNSEEN = 1 << 20  # from the verdict's seeds, whose luck must not be counted twice
+_UNSEEN = 1 << 20  # apart from the safety check's seeds, whose luck must not be counted twice
 _LONGEST = 5_000  # steps, where only the log says how long an episode is
 
 
 def estimate(
     job: Job, *, episodes: int, max_episode_steps: int | None = None, parallel: int | None = None
 ) -> None:
-    """Episodes start from the log's own first states."""
+    """Writes the estimate for a job, from episodes that start at the log's own first states."""
     check_counts(episodes=episodes, parallel=parallel, max_episode_steps=max_episode_steps)
     result = _estimate(job, episodes, max_episode_steps, parallel)
     if job.paper:
@@ -80,7 +80,7 @@ def default_length(run: Run) -> int:
 
 
 def _describe(run: Run, played: Imagined) -> Played:
-    """In the log's own rewards."""
+    """Returns the imagined episodes in the log's own rewards."""
     lengths = np.asarray(played.alive, float).sum(1)
     scaled = np.asarray(played.rewards, float).sum(1)
     returns = (scaled - run.settings.reward_shift * lengths) / run.settings.reward_scale

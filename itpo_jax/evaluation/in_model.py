@@ -1,4 +1,4 @@
-"""Plays whole episodes in the judge: an ensemble that the controller did not plan with."""
+"""Plays whole episodes in the validation ensemble, which the controller did not plan with."""
 
 import dataclasses
 import functools
@@ -29,7 +29,7 @@ _STRETCHES = (0, 10, 30, 100, 300)  # an episode's start is short, and often the
 
 
 class Imagined(struct.PyTreeNode):
-    """One episode, or many on a first axis."""
+    """This is one imagined episode, or many on a first axis."""
 
     rewards: Array  # [steps] times the probability of being alive to earn each
     alive: Array  # [steps] the probability of reaching each
@@ -47,7 +47,7 @@ class ImaginedPlant(NamedTuple):
 def play_in_model(
     plant: ImaginedPlant, planner: Planner, start: Array, key: Key, steps: int
 ) -> Imagined:
-    """One episode. Planners given the same key meet the same noise."""
+    """Plays one episode. Planners given the same key meet the same noise."""
     model, (planner_key, world_key) = plant.model, jax.random.split(key)
 
     def step(carry: Any, noise: Array) -> tuple[Any, Imagined]:
@@ -111,9 +111,9 @@ def play_in_ensemble(
     stage: str = "judge",
     noise_free: bool = False,
 ) -> tuple[Imagined, Imagined]:
-    """The base policy's episodes and the controller's, in pairs.
+    """Returns the base policy's episodes and the controller's, in pairs.
 
-    A `calm` world is the mean prediction, with no noise and no lasting perturbation.
+    With `noise_free`, the world is the mean prediction, with no noise and no model perturbation.
     """
     pair = bind(run, control)
     trained, _ = pair.adapted.weights

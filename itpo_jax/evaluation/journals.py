@@ -1,4 +1,4 @@
-"""Finished episodes, kept so that a stopped evaluation resumes."""
+"""Keeps finished episodes, so that a stopped evaluation resumes."""
 
 import contextlib
 import dataclasses
@@ -15,7 +15,7 @@ from itpo_jax.store.files import remove
 
 
 def simulator_digest(env: gymnasium.Env) -> str:
-    """Of the source files of the environment and its wrappers."""
+    """Returns a digest of the source files of the environment and its wrappers."""
     kinds, layer = [type(env.unwrapped)], env
     while isinstance(layer, gymnasium.Wrapper):
         kinds, layer = [*kinds, type(layer)], layer.env
@@ -45,7 +45,7 @@ def journal_name(side: str, heading: Heading, simulator: str) -> str:
 
 
 class Episodes:
-    """One policy's, in memory and in a file."""
+    """This keeps one policy's episodes, in memory and in a file."""
 
     def __init__(self, path: Path, seeds: Sequence[int]) -> None:
         self.path, self.seeds = path, seeds

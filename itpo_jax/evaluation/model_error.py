@@ -1,4 +1,4 @@
-"""The world model's error on held-out rows, after one step and after many."""
+"""Measures the world model's error on held-out rows, after one step and after many."""
 
 import functools
 import math
@@ -25,7 +25,7 @@ _HORIZONS = (1, 5, 10, 20)  # a held-out block has at most 25 rows
 
 
 def _means(run: Run, control: ControlSettings, trained: Trained, s: Array, a: Array) -> Any:
-    """The next states that the sampler and the ensemble expect."""
+    """Returns the next states that the sampler and the ensemble expect."""
     model, config = trained.model(run, control), run.settings.of("ensemble", EnsembleConfig)
     noise = draw_noise(model, jax.random.key(0), s[0], H=1, M=_DRAWS // 2)[:, 0]
 
@@ -40,7 +40,7 @@ def _means(run: Run, control: ControlSettings, trained: Trained, s: Array, a: Ar
 def one_step_errors(
     run: Run, control: ControlSettings, trained: Trained, data: Dataset, rows: np.ndarray
 ) -> list[float]:
-    """Of those two: the RMSE, with each column in deviations of its change."""
+    """Returns the sampler's and the ensemble's RMSE, with each column in units of its change."""
     some = slice(None, None, 1 + len(data) // 100_000)
     spread = (data.next_states[some] - data.states[some])[data.has_next[some]].std(0)
     rows = rows[:: 1 + len(rows) // _ERROR_ROWS]
@@ -63,7 +63,7 @@ def _open_loop(config: EnsembleConfig, weights: Ensemble, starts: Array, actions
 def errors_along_the_log(
     predict: Callable[[np.ndarray, np.ndarray], Any], data: Dataset, held: np.ndarray, steps: int
 ) -> list[float]:
-    """After each step along held-out actions: the RMSE, over the RMS change in that many steps.
+    """Returns the RMSE after each step along held-out actions, over the RMS change by then.
 
     `predict` takes first states [N, S] and actions [steps, N, A].
     """
@@ -79,7 +79,7 @@ def errors_along_the_log(
 
 
 def many_step_errors(run: Run, data: Dataset, held: np.ndarray) -> dict[str, float]:
-    """The ensemble's."""
+    """Returns the ensemble's errors over many steps along held-out actions."""
     config = run.settings.of("ensemble", EnsembleConfig)
     shares = errors_along_the_log(
         lambda *given: _open_loop(config, ensemble_weights(run), *given), data, held, max(_HORIZONS)

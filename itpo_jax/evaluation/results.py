@@ -1,4 +1,4 @@
-"""What evaluations and sweeps store: results, diagnostics, failures and finished episodes."""
+"""Defines what evaluations store: results, diagnostics, failures and finished episodes."""
 
 import dataclasses
 import json
@@ -57,7 +57,7 @@ class Training:
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Played:
-    """One policy's episodes."""
+    """These are one policy's episodes."""
 
     returns: list[float]
     scores: list[float] | None  # None without reference returns
@@ -72,7 +72,7 @@ class Played:
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Interval:
-    """A mean with its 95% interval. One value has none."""
+    """This is a mean with its 95% interval. A single value has no interval."""
 
     mean: float
     low: float | None = None
@@ -87,7 +87,7 @@ class Gain(Interval):
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class TrialOptions:
-    """What a sweep asks of one controller on one trained run."""
+    """This is what a sweep asks of one controller on one trained run."""
 
     name: str = ""
     env: str
@@ -106,7 +106,7 @@ class TrialOptions:
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class TrialRecord(TrialOptions):
-    """Its dataset is only the file's name."""
+    """This records a trial. Its dataset is only the file's name."""
 
     candidates: list[tuple[dict[str, Scalar], int, int]]  # each one's control, seed and episodes
     tuned: dict[str, Scalar] = dataclasses.field(default_factory=dict)  # the winner's values
@@ -114,7 +114,7 @@ class TrialRecord(TrialOptions):
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Heading:
-    """All that is known of a result before its first episode."""
+    """A heading is all that is known of a result before its first episode."""
 
     task: str
     source: str
@@ -129,10 +129,13 @@ class Heading:
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Reach:
-    """How far imagined episodes went from the log. For both measures, 1 is usual in the log."""
+    """This says how far imagined episodes went from the data.
+
+    In both measures, 1 is typical of it.
+    """
 
     distance: float  # of their states from the logged ones
-    disagreement: float  # of the judge's members, over their worst stretch
+    disagreement: float  # of the validation ensemble, over their worst stretch
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -143,7 +146,7 @@ class Result(Heading, Record):
     adapted: Played
     gain: Gain
     trial: TrialRecord | None = None
-    imagined: bool = False  # an estimate from the judge: no episode was real
+    imagined: bool = False  # an estimate from the validation ensemble: no episode was real
     reach: dict[str, Reach] | None = None  # of each side, if imagined
     # Algorithm 1 on the same episodes. Where it was due and was not played, the last says why.
     paper: Played | None = None
@@ -168,7 +171,7 @@ class Result(Heading, Record):
 
     @property
     def pairs(self) -> np.ndarray:
-        """[episodes, 2]: base, then adapted, in the gain's unit."""
+        """Returns [episodes, 2] scores, base and then adapted, in the gain's unit."""
         return np.array([side.values(self.gain.of) for side in (self.base, self.adapted)]).T
 
     def __post_init__(self) -> None:
@@ -182,7 +185,7 @@ class Result(Heading, Record):
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Diagnostics(Record):
-    """One episode's `Info`, as a list for each field, with None where it is not finite."""
+    """These are one episode's `Info`, as a list for each field, with None where not finite."""
 
     task: str
     episode_seed: int
@@ -218,13 +221,13 @@ class Episode:
 
 @dataclasses.dataclass(frozen=True)
 class Journal(Record):
-    """The episodes that an evaluation has finished so far."""
+    """A journal holds the episodes that an evaluation has finished so far."""
 
     episodes: list[Episode]
 
 
 def read_any(path: Path) -> Result | Diagnostics | Failure | None:
-    """Whichever of these the file holds; None for any other JSON."""
+    """Returns whichever of these the file holds, or None for any other JSON."""
     try:
         content = json.loads(path.read_bytes())
     except ValueError as error:

@@ -1,4 +1,4 @@
-"""Whether to adapt, judged from the data alone. docs/guard.md has the evidence for each check."""
+"""Decides from the data alone whether to adapt. docs/guard.md explains each check."""
 
 import dataclasses
 import functools

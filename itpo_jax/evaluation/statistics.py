@@ -1,4 +1,4 @@
-"""Paired statistics."""
+"""Computes paired statistics."""
 
 import numpy as np
 import scipy
@@ -8,7 +8,7 @@ from itpo_jax.evaluation.results import Interval
 
 
 def paired_gain(base: ArrayLike, adapted: ArrayLike) -> Interval:
-    """The mean difference with Student's 95% interval."""
+    """Returns the mean difference with Student's 95% interval."""
     differences = np.subtract(adapted, base)
     mean = float(differences.mean())
     if len(differences) < 2:

@@ -1,4 +1,4 @@
-"""One episode of the base policy and one of the adapted, side by side."""
+"""Records one episode of the base policy and one of the adapted, side by side."""
 
 import importlib.util
 import json
@@ -66,7 +66,7 @@ class _Camera(gymnasium.Wrapper):
 
 
 def record(run: Run, control: ControlSettings, seed: int, limit: int | None, path: Path) -> None:
-    """The shorter episode holds its last frame."""
+    """Writes the video, in which the shorter episode keeps its last frame."""
     with run.task.make() as env:
         rate = env.metadata.get("render_fps", _MOST_FRAMES_PER_SECOND)
     every = int(np.ceil(rate / _MOST_FRAMES_PER_SECOND))

@@ -1,4 +1,4 @@
-"""The pure core: imagined rollouts and the planners. It knows only callables and pytrees."""
+"""This is the pure core of imagined rollouts and planners. It knows only callables and pytrees."""
 
 from typing import Any
 

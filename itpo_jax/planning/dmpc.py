@@ -1,4 +1,4 @@
-"""D-MPC (Zhou et al., arXiv:2410.05364): diffuse plans, diffuse where they lead, take the best."""
+"""Implements D-MPC (Zhou et al., arXiv:2410.05364), which diffuses plans and where they lead."""
 
 import dataclasses
 from typing import Any
@@ -71,7 +71,7 @@ def _value(config: DmpcConfig, params: Any, s: Array, actions: Array, states: Ar
 def sample(
     config: DmpcConfig, params: Any, name: str, s: Array, given: Array, noise: Array, steps: int
 ) -> Array:
-    """DDIM from `noise` [F, D], for the actions or, given those, for the states."""
+    """Runs DDIM from `noise` [F, D], for the actions or, given those, for the states."""
     levels = np.linspace(_T, 0, steps + 1).round().astype(int)
 
     def step(x: Array, at: Any) -> tuple[Array, None]:
@@ -87,7 +87,10 @@ def sample(
 
 
 def loss(config: DmpcConfig, weights: Weights, batch: Batch, key: Key) -> tuple[Array, Metrics]:
-    """A window that ends in a fall stays there. One that a time-out cuts counts up to the cut."""
+    """Returns the loss.
+
+    A window that fails stays there, and one that times out counts up to the cut.
+    """
     assert batch.valid is not None
     assert batch.returns is not None
     s, actions = weights.states.encode(batch.observations[:, 0]), batch.actions

@@ -1,4 +1,4 @@
-"""Gradient ascent on actions, the paper's baseline."""
+"""Implements gradient ascent on actions, which is the paper's baseline."""
 
 import dataclasses
 
@@ -33,7 +33,7 @@ def grad_mpc(
     bound: float = 1.0,
     chunk: int | None = None,
 ) -> Planner:
-    """E steps of plain ascent on H open-loop actions, starting from the policy's own rollout.
+    """Returns a planner that takes E steps of ascent on H open-loop actions, from the policy's own.
 
     This is the paper's baseline, after Jyothir et al. (2023). The return is a mean of M particles.
     """

@@ -1,4 +1,4 @@
-"""Ĵ(ψ), the particles' mean imagined return, and its gradient."""
+"""Computes the particles' mean imagined return Ĵ(ψ), and its gradient."""
 
 from collections.abc import Callable
 from typing import TypeVar
@@ -15,7 +15,7 @@ Tree = TypeVar("Tree")
 
 
 def particle_mean(total: Callable[[Array], Tree], noise: Array, chunk: int | None) -> Tree:
-    """`total(noise)` over the number of particles, summed `chunk` of them at a time."""
+    """Returns `total(noise)` over the number of particles, summed `chunk` of them at a time."""
     M = len(noise)
     if not chunk or chunk >= M:
         return tree_map(lambda x: 1 / M * x, total(noise))
@@ -40,7 +40,7 @@ def return_and_gradient(
     *,
     chunk: int | None = None,
 ) -> tuple[Array, Params]:
-    """Ĵ(ψ) and ∇Ĵ(ψ). `noise` is [M, H, ...].
+    """Returns Ĵ(ψ) and ∇Ĵ(ψ). `noise` is [M, H, ...].
 
     The weights act only through the actions, so ∇Ĵ = Σ_j (∂π(s_j)/∂ψ)ᵀ·dĴ/da_j. The rollout is
     differentiated for the actions alone, and one product then gives the weights' gradient.
@@ -65,7 +65,7 @@ def return_and_gradient(
         return returns.sum(), pull_back(pulls)[0]
 
     def through_passes(noise: Array) -> tuple[Array, Params]:
-        """Earlier passes read the policy at states that are not on the final path."""
+        """Backpropagates plainly, since earlier passes read the policy off the final path."""
 
         def returns(params: Params) -> Array:
             paths = jax.vmap(lambda z: imagine(model, params, state, z, zeros))(noise)

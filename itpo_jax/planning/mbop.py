@@ -1,4 +1,4 @@
-"""MBOP (Argenson and Dulac-Arnold, arXiv:2008.05556): noisy rollouts of a cloned prior, averaged.
+"""Implements MBOP (Argenson and Dulac-Arnold, arXiv:2008.05556), which averages noisy rollouts.
 
 Its prior and its value also read the previous action, so a rollout's state is (s, a_prev).
 """
@@ -43,7 +43,10 @@ class MbopConfig(FitConfig):
 def _apply(
     config: MbopConfig, weights: Weights, member: Any, name: str, s: Array, a: Array
 ) -> Array:
-    """The model gives the state's change and the reward, standardised."""
+    """Runs one of a member's networks.
+
+    The model gives the state's change and the reward, standardised.
+    """
     return run(_nets(config, s, a)[name], member[name], weights.inputs(s, a))
 
 
@@ -65,7 +68,7 @@ def _value_scale(config: MbopConfig, weights: Weights) -> Standardizer:
 
 
 def loss(config: MbopConfig, weights: Weights, batch: Batch) -> tuple[Array, Metrics]:
-    """Squared errors at each window's first row. The rest of it gives the value's target."""
+    """Returns the squared errors at each window's first row. The rest gives the value's target."""
     assert batch.valid is not None
     first = batch.map_columns(lambda x: x[:, 0])
     s, a, before = first.observations, first.actions, first.previous_actions
@@ -107,7 +110,7 @@ def learner(config: MbopConfig) -> Learner[FitState]:
 
 
 def member_model(config: MbopConfig, weights: Weights, member: Any) -> Model:
-    """One member's prior and dynamics, with all the members' mean reward and value."""
+    """Returns one member's prior and dynamics, with all the members' mean reward and value."""
     size = len(weights.states.mean)
 
     def mean(name: str, s: Array, a: Array) -> Array:

@@ -1,4 +1,4 @@
-"""Model-predictive path integral control, as TD-MPC2 does it."""
+"""Implements model-predictive path integral control, as TD-MPC2 does it."""
 
 import dataclasses
 
@@ -41,7 +41,7 @@ def mppi(
     temperature: float | Array = 0.5,
     bound: float = 1.0,
 ) -> Planner:
-    """TD-MPC2's planner (Hansen et al., 2024), with its defaults: E refits to the best of M plans.
+    """Returns TD-MPC2's planner (Hansen et al., 2024), which refits E times to M plans.
 
     An eighth of the plans are elites, and 24 in 512 come from the policy. `spread` is the search's
     first and largest standard deviation; `temperature` multiplies the returns.

@@ -1,4 +1,4 @@
-"""What the planners share that optimise actions and leave the policy as it is.
+"""Holds what the planners share that optimise actions and leave the policy as it is.
 
 They share our model, rollout and critic, so they are not TD-MPC2 or D-MPC themselves. Each keeps
 its actions within ±`bound`, and scores all its candidates under the same noise.
@@ -14,7 +14,10 @@ from itpo_jax.planning.trust_region import distance
 
 
 def plan_return(model: Model, params: Params, s: Array, noise: Array, plan: Array) -> Array:
-    """Of an open-loop plan, [max(H, 1), A]. With no rollout, the critic judges its one action."""
+    """Returns the return of an open-loop plan [max(H, 1), A].
+
+    With H = 0, that is the critic's value.
+    """
     chex.assert_shape(plan, (max(len(noise), 1), None))
     if not len(noise):
         return model.value(s, plan[0])
@@ -25,7 +28,7 @@ def plan_return(model: Model, params: Params, s: Array, noise: Array, plan: Arra
 def policy_plan(
     model: Model, params: Params, s: Array, noise: Array, bound: float, action_noise: Array
 ) -> tuple[Array, Array]:
-    """The actions of a rollout of the policy with `action_noise` added, and their return."""
+    """Returns the actions of the policy's rollout with `action_noise` added, and their return."""
     model = in_full_precision(model)  # the first of them may be the action that is taken
 
     def steer(action: Array, offset: Array) -> Array:
@@ -41,7 +44,7 @@ def policy_plan(
 def settle(
     action: Array, base_action: Array, value: Array, norm: Array | float
 ) -> tuple[Array, Info]:
-    """The planned action, or the policy's where the plan is not finite."""
+    """Returns the planned action, or the policy's where the plan is not finite."""
     chex.assert_equal_shape([action, base_action])
     finite = jnp.isfinite(value + norm + action.sum())
     action = jnp.where(finite, action, base_action)

@@ -1,4 +1,4 @@
-"""What every planner is: `init`, and a `step` that returns an action with diagnostics."""
+"""Defines a planner as `init`, and a `step` that returns an action with diagnostics."""
 
 import dataclasses
 from collections.abc import Callable
@@ -17,7 +17,7 @@ from itpo_jax.planning.rollout import Model
 
 
 class Planner(NamedTuple):
-    """Pure functions, safe under `jit`, `vmap` and `shard_map`.
+    """A planner is two pure functions, which are safe under `jit`, `vmap` and `shard_map`.
 
     Attributes:
       init: `key -> state`, at the start of an episode.
@@ -30,7 +30,7 @@ class Planner(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class PlannerSettings:
-    """What every planner takes. A subclass gives its own defaults, and adds its own settings."""
+    """Every planner takes these settings. A subclass gives its own defaults, and adds its own."""
 
     update: str = setting(
         "none",
@@ -47,7 +47,7 @@ Own = TypeVar("Own", bound=PlannerSettings)
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Problem:
-    """What a trained run gives a planner."""
+    """This is what a trained run gives a planner."""
 
     model: Model
     params: Params  # the trained policy's
@@ -60,7 +60,7 @@ class Problem:
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Learned(Recipe[Config]):
-    """The models that a planner brings with it, trained as one stage of its name."""
+    """A planner may bring models of its own, which are trained as one stage of its name."""
 
     learner: Callable[[Config], Learner[FitState]]
     prepare: Callable[[Config, Batch], Batch]  # adds columns to the log's rows, in their order
@@ -69,7 +69,7 @@ class Learned(Recipe[Config]):
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class PlannerSpec(Generic[Own]):
-    """A planner's line in the table."""
+    """This is a planner's line in the table of planners."""
 
     settings: Own  # the defaults
     build: Callable[[Own, Problem], Planner]
@@ -80,7 +80,7 @@ class PlannerSpec(Generic[Own]):
 
     @property
     def has_own_model(self) -> bool:
-        """If so it is a system of its own, with none of our world model, value or guard."""
+        """Returns whether it is a system of its own, without our world model, value or guard."""
         return bool(self.learns or self.agent)
 
 
@@ -89,7 +89,7 @@ def require_sizes(H: int, E: int, M: int) -> None:
 
 
 def per_device(key: Key, tree: State) -> State:
-    """The same values, typed under `shard_map` as varying wherever the key or the first leaf does.
+    """Types a tree, under `shard_map`, as varying wherever the key or the first leaf does.
 
     The gradient for weights typed as shared would be summed over the devices' episodes.
     """

@@ -1,4 +1,4 @@
-"""The one imagined rollout."""
+"""Imagines the rollouts that every planner in our world model scores."""
 
 import dataclasses
 from collections.abc import Callable
@@ -14,7 +14,7 @@ from itpo_jax.core.types import Array, Key, Params, tree_map
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class TrajectoryModel:
-    """A model of whole trajectories.
+    """A trajectory model predicts all the steps of a rollout at once.
 
     Attributes:
       states: `(s, actions [H, A], ε [H, ...], blind) -> [H, S]`. Each state depends only on the
@@ -30,7 +30,7 @@ class TrajectoryModel:
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Model:
-    """Differentiable functions of one example each. Planners add the batch axes.
+    """A model is differentiable functions of one example each. Planners add the batch axes.
 
     Attributes:
       policy: `(ψ, s) -> a`.
@@ -69,7 +69,7 @@ def in_full_precision(model: Model) -> Model:
 
 
 class Trajectory(struct.PyTreeNode):
-    """One imagined particle, at steps 0 to H."""
+    """This is one imagined particle, at steps 0 to H."""
 
     states: Array  # [H + 1, S]
     actions: Array  # [H + 1, A]
@@ -83,13 +83,13 @@ def noise_shape_of(model: Model, state: Array) -> tuple[int, ...]:
 
 
 def draw_noise(model: Model, key: Key, state: Array, *, H: int, M: int) -> Array:
-    """[M, H, *noise_shape]."""
+    """Returns standard normal noise of shape [M, H, *noise_shape]."""
     chex.assert_rank(state, 1)
     return jax.random.normal(key, (M, H, *noise_shape_of(model, state)), state.dtype)
 
 
 def outcome(model: Model, s: Array, a: Array, noise: Array) -> tuple[Array, Array]:
-    """The next state, and the reward that came with it."""
+    """Returns the next state, and the reward that came with it."""
     found = model.dynamics(s, a, noise)
     next_s, earned = found if isinstance(found, tuple) else (found, jnp.zeros_like(s[0]))
     chex.assert_shape([next_s, earned], [s.shape, ()])
@@ -99,11 +99,11 @@ def outcome(model: Model, s: Array, a: Array, noise: Array) -> tuple[Array, Arra
 def transition(
     model: Model, s: Array, a: Array, noise: Array, weight: Array
 ) -> tuple[Array, Array, Array]:
-    """The `outcome`, and `weight` times the probability of reaching it alive."""
+    """Returns the `outcome`, and `weight` times the probability of reaching it alive."""
     next_s, earned = outcome(model, s, a, noise)
     if model.survival is None:
         return next_s, earned, weight
-    # A broken model must not pass for a fall: this NaN goes on to void the update.
+    # A broken model must not pass for a failure: this NaN goes on to void the update.
     broken = (weight > 0) & ~jnp.isfinite(next_s).all()
     weight = jnp.where(broken, jnp.nan, weight * model.survival(s, a, next_s))
     # A failed episode stays at its last state. A zero weight alone would not keep a NaN
@@ -121,7 +121,7 @@ def imagine(
     *,
     unroll: bool = False,
 ) -> Trajectory:
-    """One particle. `noise` is [H, ...] and `controls` [H + 1, A].
+    """Imagines one particle. `noise` is [H, ...] and `controls` is [H + 1, A].
 
     Action j < H is `steer(π(s_j), controls[j])`. The last, which only the critic reads, is
     π(s_H) + controls[H]. With zero controls, this is the policy's own rollout.
@@ -152,7 +152,7 @@ def _in_passes(
     controls: Array,
     steer: Callable[[Array, Array], Array],
 ) -> Trajectory:
-    """The same rollout as a fixed point: all the states from all the actions, and back."""
+    """Finds the same rollout as a fixed point: all the states from all the actions, and back."""
     first = steer(model.policy(params, state), controls[0])
     actions = jnp.broadcast_to(first, controls.shape)
     for index in range(min(leap.passes, len(noise))):
@@ -168,14 +168,14 @@ def _in_passes(
 
 
 def weighted_rewards(model: Model, path: Trajectory) -> Array:
-    """[H]. Outside the scan, the reward model runs once, on all the steps together."""
+    """Returns the [H] rewards times their weights. The reward model runs once, on all the steps."""
     rewards = jax.vmap(model.reward)(path.states[:-1], path.actions[:-1])
     chex.assert_equal_shape([rewards, path.weights[:-1], path.earned[:-1]])
     return path.weights[:-1] * (rewards + path.earned[:-1])
 
 
 def imagined_return(model: Model, path: Trajectory, *, blend: bool = False) -> Array:
-    """L_H = Σ_{j<H} γ^j r(s_j, a_j) + γ^H Q(s_H, a_H).
+    """Returns L_H = Σ_{j<H} γ^j r(s_j, a_j) + γ^H Q(s_H, a_H).
 
     With `blend`, the mean of L_1 to L_H takes its place, the last counting twice: no single
     reading of the critic then decides the gradient.

@@ -1,4 +1,4 @@
-"""Random shooting around the policy."""
+"""Implements random shooting around the policy."""
 
 import dataclasses
 
@@ -29,7 +29,7 @@ def shooting(
     spread: float | Array = 0.1,
     bound: float = 1.0,
 ) -> Planner:
-    """The best of M rollouts of the policy: its own, and the rest with noise of std `spread`."""
+    """Returns a planner that takes the best of M rollouts: the policy's own, and noisy ones."""
     require_sizes(H, 1, M)
 
     def step(key: Key, s: Array) -> tuple[Key, Array, Info]:

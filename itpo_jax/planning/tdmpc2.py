@@ -1,4 +1,4 @@
-"""TD-MPC2's planner in TD-MPC2's own latent model."""
+"""Runs TD-MPC2's planner in TD-MPC2's own latent model."""
 
 import dataclasses
 from typing import Any

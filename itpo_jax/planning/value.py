@@ -1,8 +1,8 @@
-"""A value V(s) learned in imagination, together with the improved policy whose value it is.
+"""Learns a value V(s) in imagination, together with the fine-tuned policy whose value it is.
 
 An agent's critic has seen logged states only, and a planner reads it at imagined ones. V is fitted
-on imagined states, in a model that charges for its own doubt. The policy climbs short rollouts that
-end in V, as in SVG (Heess et al., 2015), and stays within a radius of the base policy.
+on imagined states, in a model that penalises its own uncertainty. The policy climbs short rollouts
+that end in V, as in SVG (Heess et al., 2015), and stays in a trust region around the base policy.
 """
 
 import dataclasses
@@ -47,15 +47,17 @@ class ValueConfig(StageConfig):
     batch_size: int = setting(1024, "imagined chains", low=1)
     learning_rate: float = setting(2e-3, "Muon's first rate for the value")
     policy_learning_rate: float = setting(1e-3, "the same for the policy; 0 keeps the base policy")
-    # A faster target soon expects a fall everywhere, and the policy then has no slope to climb.
+    # A faster target soon expects failure everywhere, and the policy then has no slope to climb.
     polyak: float = setting(0.02, "rate at which the target follows", high=1)
     action_noise: float = setting(0.1, "standard deviation, on imagined actions")
-    penalty: float = setting(0.5, "cost of a step at the ensemble's usual disagreement")
+    penalty: float = setting(0.5, "cost of a step at the ensemble's median disagreement")
     anchor: float = setting(0.2, "cost of the squared distance from the base policy's action")
-    fall_cost: float = setting(3.0, "cost of a fall, for each step of the discount's horizon")
-    radius: float = setting(1.5, "the leash, over the logged actions' distance from the policy's")
+    fall_cost: float = setting(3.0, "cost of a failure, for each step of the discount's horizon")
+    radius: float = setting(
+        1.5, "the trust region's radius, over the logged actions' distance from the policy's"
+    )
     errors: float = setting(
-        2.5, "largest size of a chain's lasting errors, in the members' disagreement"
+        2.5, "largest model perturbation of an episode, in the members' disagreement"
     )
     restarts: float = setting(0.08, "share of the chains that begin anew at each update", high=1)
     from_starts: float = setting(0.2, "share of restarts from an episode's first state", high=1)
@@ -65,12 +67,12 @@ class ValueConfig(StageConfig):
 
 
 class Imagination(NamedTuple):
-    """What the other stages' weights give this one."""
+    """The other stages' weights give these to the value's stage."""
 
     model: Callable[[Array], Model]  # for a chain's errors; it has no value yet
     base: Params  # the policy's
     starts: Array  # [N, S] first states of logged episodes
-    cost_unit: Array  # of the penalty, the anchor and a fall
+    cost_unit: Array  # of both penalties, and of a failure
     goals: Array | bool = False  # whether episodes end by reaching one
     scales: tuple[Standardizer, Standardizer] | None = None  # V's own, for its inputs and output
 
@@ -80,11 +82,11 @@ class ValueWeights(struct.PyTreeNode):
     states: Standardizer
     returns: Standardizer
     policy: Params  # the improved one's
-    radius: Array  # the leash under which it was improved
+    radius: Array  # of the trust region in which it was improved
 
 
 class Chains(struct.PyTreeNode):
-    """Imagined episodes, which go on from one update to the next."""
+    """These imagined episodes go on from one update to the next."""
 
     states: Array  # [N, S]
     errors: Array  # [N, S] how each chain's dynamics differ from the model's
@@ -114,7 +116,7 @@ def predict(config: ValueConfig, weights: ValueWeights, states: Array) -> Array:
 
 
 def lambda_returns(rewards: Array, values: Array, weights: Array, mix: float) -> Array:
-    """G_t = r_t + c_t·((1 - λ)·V_{t+1} + λ·G_{t+1}) for t < H, where c_t = w_{t+1} / w_t.
+    """Returns G_t = r_t + c_t·((1 - λ)·V_{t+1} + λ·G_{t+1}) for t < H, where c_t = w_{t+1} / w_t.
 
     `rewards` [H] come multiplied by their `weights` [H + 1]. `values` [H + 1] do not.
     """
@@ -135,7 +137,10 @@ def lambda_returns(rewards: Array, values: Array, weights: Array, mix: float) ->
 def learner(
     config: ValueConfig, imagination: Callable[[Any], Imagination], discount: float
 ) -> Learner[ValueState]:
-    """`imagination` is given `Batch.frozen`. A batch's rows are where chains restart."""
+    """Returns the learner.
+
+    `imagination` is given `Batch.frozen`, and chains restart at a batch's rows.
+    """
     value_muon = muon(config.learning_rate, config.steps)
     policy_muon = muon(config.policy_learning_rate, config.steps)
     count = config.batch_size
@@ -239,7 +244,7 @@ def learner(
                 return imagined_return(model, path, blend=True), shift
 
             returns, shifts = jax.vmap(one)(visited, chains.errors[some], keys)
-            # The leash hides how far beyond it the weights would go. This keeps them near it.
+            # The projection hides how far beyond it the weights would go. This keeps them near it.
             beyond = 10 * jnp.square(jax.nn.relu(shifts - weights.radius))
             return (beyond - returns / world.cost_unit).mean(), {"action_shift": shifts.mean()}
 

@@ -1,1 +1,1 @@
-"""From result files to tables, figures and pages."""
+"""Turns result files into tables, figures and pages."""

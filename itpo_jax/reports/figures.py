@@ -1,4 +1,4 @@
-"""A study's figures."""
+"""Draws a study's figures."""
 
 import dataclasses
 import io
@@ -164,7 +164,7 @@ _FIGURES: dict[str, tuple[Callable[[Study], Figure | None], str, str]] = {
 
 @matplotlib.rc_context(STYLE)
 def pictures_of(study: Study) -> dict[str, Picture]:
-    """By file name; only those that the study has data for."""
+    """Returns the pictures that the study has data for, by file name."""
     found = {}
     for name, (draw, title, note) in _FIGURES.items():
         if figure := draw(study):

@@ -1,4 +1,4 @@
-"""A study in the paper's own layout: a row for each dataset, under its body's name."""
+"""Lays a study out as the paper does, with a row for each dataset under its body's name."""
 
 import dataclasses
 from collections.abc import Mapping, Sequence
@@ -37,7 +37,7 @@ class Entry(NamedTuple):
 
     @classmethod
     def of_estimates(cls, entries: Sequence["Entry"]) -> "Entry":
-        """The mean of independent estimates, with its standard error."""
+        """Returns the mean of independent estimates, with its standard error."""
         errors = [each.spread for each in entries if each.spread is not None]
         error = float(np.linalg.norm(errors)) / len(errors) if len(errors) == len(entries) else None
         return cls(float(np.mean([each.mean for each in entries])), error)
@@ -50,14 +50,17 @@ Grid = Mapping[Data, Mapping[str, Entry]]  # by row, then column
 
 
 def _place(data: Data) -> tuple[str, int, int, str]:
-    """The paper's order, within each source."""
+    """Returns a key that sorts data in the paper's order, within each source."""
     body, _, kind = data.task.removesuffix("-v2").partition("-")
     rank = KINDS.index(kind) if kind in KINDS else list(OWN_TASKS).index(data.task)
     return data.kind, sorted([*BODIES, "antmaze"]).index(body), rank, data.name
 
 
 def _rows(grid: Grid, columns: Sequence[str], *, errors: bool, average: bool) -> list[list[Value]]:
-    """Sources are never averaged together, and nor are columns that lack a dataset."""
+    """Returns the table's rows.
+
+    Sources are never averaged together, nor columns that lack a dataset.
+    """
     rows: list[list[Value]] = []
 
     def add(label: str, entries: Mapping[str, Entry]) -> None:
@@ -89,7 +92,7 @@ def _table(title: str, note: str, grid: Grid, *, errors: bool = False) -> Table:
 
 
 def _ablated(cells: Sequence[Cell], key: str) -> list[list[Cell]]:
-    """The groups of cells that differ in this setting alone."""
+    """Returns the groups of cells that differ in this setting alone."""
 
     def rest(cell: Cell) -> tuple[Data, str, str]:
         return cell.data, cell.agent, cell.label_without(key)
@@ -161,7 +164,10 @@ def _errors(logged: Sequence[Logged]) -> Table:
 
 
 def paper_tables(study: Study) -> dict[str, Table]:
-    """By file name. They have rows only for D4RL's task names, played in the real environment."""
+    """Returns the tables by file name.
+
+    They cover only D4RL's task names in the real environment.
+    """
 
     def fits(data: Data) -> bool:
         return data.task in OWN_TASKS and data.task.endswith("-v2") and data.unit == "scores"

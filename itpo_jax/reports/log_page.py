@@ -1,4 +1,4 @@
-"""A log on one page: its episodes' returns and lengths, and each column over time."""
+"""Draws a log on one page: its episodes' returns and lengths, and each column over time."""
 
 import math
 

@@ -1,4 +1,4 @@
-"""A report's files: each table in three formats, the figures, and one self-contained page."""
+"""Writes a report's files: each table in three formats, the figures, and one whole page."""
 
 import base64
 from pathlib import Path

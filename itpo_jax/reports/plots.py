@@ -1,4 +1,4 @@
-"""Figures: base against adapted, and one episode's diagnostics."""
+"""Plots base against adapted scores, and one episode's diagnostics."""
 
 from pathlib import Path
 from typing import Any
@@ -29,7 +29,7 @@ def save_figure(figure: Figure, path: Path) -> None:
 
 @matplotlib.rc_context(STYLE)
 def plot_results(results: list[Result], path: Path) -> None:
-    """One panel per controller; a line joins the two episodes of each seed."""
+    """Draws a panel for each controller, in which a line joins the two episodes of each seed."""
     results = [each for result in results for each in result.each_controller()]
     figure = Figure(figsize=(3.9 * len(results), 3.6), layout="constrained")
     alike = len({(result.task, result.gain.of) for result in results}) == 1

@@ -1,4 +1,4 @@
-"""One result in a few lines."""
+"""Describes one result in a few lines."""
 
 import numpy as np
 
@@ -30,7 +30,7 @@ def controller_name(result: Result) -> str:
 
 
 def is_doubtful(result: Result) -> bool:
-    """Whether imagined episodes went where the log cannot say what happens."""
+    """Returns whether imagined episodes went where the log cannot say what happens."""
     return any(each.disagreement > MOST_DISAGREEMENT for each in (result.reach or {}).values())
 
 

@@ -1,4 +1,4 @@
-"""What training found, in plain words."""
+"""Says what training found, in plain words."""
 
 from pathlib import Path
 
@@ -56,7 +56,7 @@ def describe_run(path: Path) -> str:
 
 
 def describe_refinement(path: Path) -> str:
-    """The real episodes that it played, by controller."""
+    """Describes the real episodes that a refinement played, by controller."""
     episodes = Refinement.read(path / NAME).episodes
     lines = [f"{'Refits':>6}{'Radius':>8}{'Episodes':>10}{'Mean return':>14}"] * bool(episodes)
     for (refits, radius), own in grouped(episodes, lambda x: (x.refits, x.leash)).items():

@@ -1,4 +1,4 @@
-"""Result files, sorted into cells: one controller on one dataset, over its training seeds."""
+"""Sorts result files into cells, each of one controller on one dataset over its training seeds."""
 
 import dataclasses
 from collections.abc import Iterable, Iterator, Sequence
@@ -67,36 +67,36 @@ class Cell:
         return ", ".join([self.name, *shown])
 
     def number(self, key: str) -> float:
-        """A varied setting's value."""
+        """Returns a varied setting's value."""
         return float(self.varied[key] or 0)
 
     @property
     def by_seed(self) -> np.ndarray:
-        """[seeds, 2]."""
+        """Returns the mean base and adapted score of each training seed, as [seeds, 2]."""
         return np.array([each.mean(0) for each in self.pairs.values()])
 
     @property
     def gain(self) -> Interval:
-        """Over the training seeds; with only one, over its episodes."""
+        """Returns the gain over the training seeds, or over the episodes of a single seed."""
         pairs = self.by_seed if len(self.pairs) > 1 else next(iter(self.pairs.values()))
         return paired_gain(pairs[:, 0], pairs[:, 1])
 
     @property
     def over(self) -> str:
-        """What the gain's interval is over."""
+        """Returns what the gain's interval is over."""
         if len(self.pairs) > 1:
             return f"{len(self.pairs)} seeds"
         (pairs,) = self.pairs.values()
         return f"{len(pairs)} episodes of 1 seed" if len(pairs) > 1 else "none: 1 episode"
 
     @property
-    def held(self) -> int:
-        """Seeds on which the guard kept the base policy."""
+    def kept(self) -> int:
+        """Returns the number of seeds on which the safety check kept the base policy."""
         return len({r.training.seed for r in self.results if r.settings["leash"] == 0})
 
     @property
     def ms_per_step(self) -> tuple[float, float]:
-        """Base, then adapted."""
+        """Returns the ms per step of the base policy and of the adapted one."""
         times = [[r.base.ms_per_step, r.adapted.ms_per_step] for r in self.results]
         base, adapted = np.median(times, 0).tolist()
         return base, adapted
@@ -104,7 +104,7 @@ class Cell:
 
 @dataclasses.dataclass(frozen=True)
 class Logged:
-    """The last metrics of a finished sampler or reward model."""
+    """These are the last metrics of a finished sampler or reward model."""
 
     data: Data
     stage: str
@@ -123,7 +123,7 @@ class Study:
 
 
 def _group(result: Result) -> tuple[Data, str, str]:
-    """Its data, agent and name."""
+    """Returns a result's data, agent and name."""
     dataset, training = result.dataset, result.training
     own_file = dataset.name.removesuffix("-v2") == result.task.removesuffix("-v2")
     verified = result.source == "d4rl" and dataset.checksum == "verified" and own_file
@@ -138,7 +138,7 @@ def _group(result: Result) -> tuple[Data, str, str]:
 
 
 def _asked(result: Result) -> Asked:
-    """All else that was asked for."""
+    """Returns all else that was asked for."""
     asked: Asked
     if trial := result.trial:
         asked = {**trial.training, **trial.control, "steps": trial.steps}
@@ -147,7 +147,7 @@ def _asked(result: Result) -> Asked:
         asked = {**result.training.settings, **result.settings}
         if (trust := result.trust) and asked["update"] == "guarded":
             if asked["leash"] in (trust.leash, trust.radius):
-                asked["leash"] = None  # the verdict's, which differs from seed to seed
+                asked["leash"] = None  # the safety check's, which differs from seed to seed
             if trust.refused and asked["verdict"]:
                 asked["warm_start"] = not asked["critic"]  # and so does its choice of a start
     asked["critic"] = result.settings["critic"]
@@ -159,7 +159,7 @@ def _asked(result: Result) -> Asked:
 
 
 def _pairs(results: Iterable[Result]) -> dict[int, np.ndarray]:
-    """An episode that several files hold counts once."""
+    """Returns the paired episodes of each seed. One that several files hold counts once."""
     found: dict[int, dict[int, np.ndarray]] = {}
     for result in results:
         episodes = found.setdefault(result.training.seed, {})
@@ -168,7 +168,7 @@ def _pairs(results: Iterable[Result]) -> dict[int, np.ndarray]:
 
 
 def _same_run(one: Result, other: Result) -> bool:
-    """Of two results of one training seed: whether they can be of the same weights."""
+    """Returns whether two results of one training seed can be of the same weights."""
     ours, theirs = one.training.weights, other.training.weights
     if ours is not None and theirs is not None:
         return all(theirs.get(stage, digest) == digest for stage, digest in ours.items())
@@ -199,7 +199,10 @@ def _share_bounds(members: Sequence[tuple[Asked, Result]]) -> None:
 
 
 def cells_of(results: Sequence[Result]) -> list[Cell]:
-    """Results that differ in any setting are never pooled; their labels name the difference."""
+    """Returns the cells.
+
+    Results that differ in any setting are never pooled, and labels say how.
+    """
     groups = grouped(((_asked(each), each) for each in results), lambda pair: _group(pair[1]))
     differing: dict[str, set[str]] = {}
     for (_, _, name), members in groups.items():
@@ -238,7 +241,7 @@ def _logged(
 
 
 def load_study(paths: Sequence[Path]) -> Study:
-    """From files, and from all that is under folders."""
+    """Loads a study from files, and from all that is under folders."""
     for path in paths:
         require(
             path.exists(), f"There is no {path}. Name result files, or a sweep's or run's folder."

@@ -1,4 +1,4 @@
-"""A study's tables."""
+"""Makes a study's tables."""
 
 import csv
 import dataclasses
@@ -16,17 +16,17 @@ _RESAMPLES = 2000
 
 
 def mean(*tasks: np.ndarray, axis: int = -1) -> np.ndarray:
-    """Of the tasks' means, so that each counts once."""
+    """Returns the mean of the tasks' means, so that each task counts once."""
     return np.asarray(np.mean([task.mean(axis) for task in tasks], 0))
 
 
 def iqm(*tasks: np.ndarray, axis: int = -1) -> np.ndarray:
-    """The mean of the middle half of all runs (Agarwal et al., 2021)."""
+    """Returns the mean of the middle half of all runs (Agarwal et al., 2021)."""
     return np.asarray(scipy.stats.trim_mean(np.concatenate(tasks, axis), 0.25, axis))
 
 
 def stratified(statistic: Callable[..., np.ndarray], tasks: Sequence[np.ndarray]) -> list[Value]:
-    """The statistic with its 95% interval, resampling each task's seeds on their own."""
+    """Returns the statistic with its 95% interval, resampling each task's seeds on their own."""
     value = float(statistic(*tasks))
     if min(map(len, tasks)) < 2:
         return [value, None, None]
@@ -43,8 +43,8 @@ def tuned_values(cell: Cell) -> str:
 
 def _remarks(cell: Cell) -> str:
     remarks = [f"tuned: {tuned_values(cell)}"] if tuned_values(cell) else []
-    if cell.held:
-        remarks.append(f"held on {cell.held} of {len(cell.pairs)}")
+    if cell.kept:
+        remarks.append(f"base policy kept on {cell.kept} of {len(cell.pairs)}")
     if cell.data.unit == "returns":
         remarks.append("raw returns")
     if all(result.base.successes for result in cell.results):
@@ -62,7 +62,7 @@ def _gains(study: Study) -> Table:
     note = (
         "Normalised scores; a gain is adapted minus base on the same episode seeds. Low and high "
         "bound Student's 95% interval. One over episodes describes a single trained run, and says "
-        "nothing about another seed. Held: the guard kept the base policy. Tuned values were "
+        "nothing about another seed. Tuned values were "
         "chosen in the real environment, on a seed that is not reported."
     )
     header = ["Data", "Agent", "Controller", "Base", "Adapted", "Gain", "Low", "High"]
@@ -144,6 +144,6 @@ def _failures(study: Study) -> Table:
 
 
 def tables_of(study: Study) -> dict[str, Table]:
-    """By file name. Some may have no rows."""
+    """Returns the tables by file name. Some may have no rows."""
     makers = (_failures, _gains, _aggregates, _quoted, _latency)
     return {make.__name__.strip("_"): make(study) for make in makers} | paper_tables(study)

@@ -1,4 +1,4 @@
-"""Tables in text formats. Whatever a cell holds, it stays text."""
+"""Writes tables in text formats. Whatever a cell holds, it stays text."""
 
 import csv
 import dataclasses
@@ -21,7 +21,7 @@ _LATEX = {char: "\\" + char for char in "&%$#_{}"} | {
 
 
 class Bold(str):
-    """Text that stands out, in the formats that can show it."""
+    """This text stands out, in the formats that can show it."""
 
     __slots__ = ()
 
@@ -68,7 +68,7 @@ def as_markdown(table: Table) -> str:
 
 def as_csv(table: Table) -> str:
     def guarded(value: Value) -> Value:
-        """A spreadsheet would run text that starts like a formula."""
+        """Escapes text that starts like a formula, which a spreadsheet would run."""
         return f"'{value}" if isinstance(value, str) and re.match(r"\s*[=+@-]", value) else value
 
     text = io.StringIO()

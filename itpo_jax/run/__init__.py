@@ -1,1 +1,1 @@
-"""Presets, the paper's settings, and a controller's."""
+"""Says what a trained run is: its record, summary, settings, presets, stages and weights."""

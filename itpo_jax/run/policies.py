@@ -1,4 +1,4 @@
-"""A user's own policy in a run: importing it, checking it, and knowing it again."""
+"""Imports a user's own policy for a run, checks it, and recognises it again."""
 
 import dataclasses
 from typing import Any

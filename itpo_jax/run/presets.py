@@ -1,4 +1,4 @@
-"""The presets."""
+"""Derives a run's training settings from a preset."""
 
 import jax
 
@@ -59,7 +59,7 @@ def settings_for(
     changes: Changes | None = None,
     paper_only: bool = False,
 ) -> Settings:
-    """The task's published settings, then the preset, then `steps`, then single changes."""
+    """Returns the task's published settings, then the preset, then `steps`, then single changes."""
     require_choice("preset", preset, PRESETS)
     check_counts(steps=steps)
     for name in changes or {}:

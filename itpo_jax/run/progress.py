@@ -1,4 +1,4 @@
-"""What a run has finished. That is never remembered, but derived from what each part rests on."""
+"""Finds what a run has finished. That is never stored, but derived from what each part rests on."""
 
 import dataclasses
 from collections.abc import Collection
@@ -18,7 +18,7 @@ def _fits_its_inputs(run: Run, stage: str) -> bool:
 
 
 def is_trained(run: Run, stage: str) -> bool:
-    """Whether it is whole, and was trained on the weights that the run has now."""
+    """Returns whether a stage is whole, and was trained on the weights that the run has now."""
     needs = stages_of(run)[stage].needs
     return (
         run.has(stage)
@@ -53,7 +53,7 @@ def _rests_on(run: Run, sampler: str, check: SafetyCheck) -> list[str]:
 
 
 def current_checks(run: Run) -> dict[str, SafetyCheck]:
-    """Those that judged the weights which the run has now."""
+    """Returns the safety checks that were made on the weights which the run has now."""
     stored = run.summary().trust if (run.path / "summary.json").exists() else {}
     return {
         sampler: check
@@ -64,7 +64,7 @@ def current_checks(run: Run) -> dict[str, SafetyCheck]:
 
 
 def begin(run: Run, stage: str) -> None:
-    """Before a stage's weights change: withdraws what rests on them, and notes their inputs."""
+    """Withdraws what rests on a stage's weights before they change, and notes their inputs."""
     if (path := run.path / "summary.json").exists():
         summary = run.summary()
         kept = {k: v for k, v in summary.trust.items() if stage not in _rests_on(run, k, v)}

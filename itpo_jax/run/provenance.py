@@ -1,4 +1,4 @@
-"""A stage's inputs.json: the weights of other stages that it was trained on."""
+"""Keeps a stage's inputs.json, which names the weights of other stages that it was trained on."""
 
 import dataclasses
 from pathlib import Path

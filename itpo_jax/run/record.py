@@ -1,4 +1,4 @@
-"""A run folder: what it was trained on, and with which settings."""
+"""Defines a run folder, with what it was trained on and with which settings."""
 
 import dataclasses
 import functools
@@ -33,7 +33,7 @@ from itpo_jax.store.versions import versions
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Lineage:
-    """Of a run that was refined with real episodes. Its base policy is still the first run's."""
+    """This says where a refined run came from. Its base policy is still the first run's."""
 
     parent: str  # the name of its folder
     parent_fingerprint: str
@@ -60,7 +60,10 @@ class _Identity:
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class RunRecord(_Identity, Record):
-    """run.json. It holds no path, so the folder can be moved. Its version is the whole folder's."""
+    """This is run.json.
+
+    It holds no path, so the folder can be moved. Its version is the folder's.
+    """
 
     KIND: ClassVar[str] = "run"
 
@@ -109,11 +112,11 @@ class Run(_Identity):
         return self.settings.stages[stage].steps
 
     def has(self, stage: str) -> bool:
-        """Whether the stage's last checkpoint is there."""
+        """Returns whether the stage's last checkpoint is there."""
         return checkpoints.latest_step(self.path / stage / "checkpoints") == self.steps(stage)
 
     def digests(self, stages: Iterable[str]) -> dict[str, str]:
-        """Of the weights of those of these stages that are trained."""
+        """Returns the digests of the weights of those of these stages that are trained."""
         return {
             name: checkpoints.digest(self.path / name / "checkpoints", self.steps(name))
             for name in stages
@@ -122,7 +125,7 @@ class Run(_Identity):
 
     @property
     def program(self) -> Hashable:
-        """Equal for runs whose compiled programs are the same."""
+        """Returns a key that is equal for runs whose compiled programs are the same."""
         return self.agent, self.spaces, self.task.body, tuple(flatten(self.settings).items())
 
     def require_intact(self, stages: Iterable[str]) -> None:
@@ -171,7 +174,7 @@ def default_path(task: Task, origin: Origin, agent: str, preset: str, seed: int)
 
 
 def mismatch(stored: Run, asked: Run) -> list[str]:
-    """Why one run cannot be resumed as the other."""
+    """Returns the reasons why one run cannot be resumed as the other."""
 
     def identity(each: Run) -> dict[str, object]:
         return {
@@ -225,7 +228,7 @@ def open_run(name: Name, policy: own.Policy | None = None) -> Run:
 
 
 def newest_finished() -> Path:
-    """Training writes its summary last, so that file marks and dates a finished run."""
+    """Returns the newest finished run, by the date of the summary that training writes last."""
     summaries = sorted(ROOT.glob("*/summary.json"), key=lambda path: path.stat().st_mtime)
     require(
         bool(summaries),

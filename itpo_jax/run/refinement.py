@@ -1,4 +1,4 @@
-"""refinement.json: what a refinement was asked, and the real episodes that it has played."""
+"""Keeps refinement.json, with what a refinement was asked and the real episodes it has played."""
 
 import dataclasses
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""Every training setting."""
+"""Gathers every training setting."""
 
 import dataclasses
 import math
@@ -51,5 +51,5 @@ class Settings:
 
 
 def concerns(name: str, agent: str) -> bool:
-    """Whether a setting has a bearing on a run of this agent."""
+    """Returns whether a setting has a bearing on a run of this agent."""
     return name.partition(".")[0] not in {*AGENTS, OWN} - {agent}

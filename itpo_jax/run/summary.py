@@ -62,7 +62,7 @@ class MeanReturn(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class SafetyCheck:
-    """It says whether to adapt, and why. A measure is None where an earlier one had decided."""
+    """A safety check says whether to adapt, and why. Measures after the deciding one are None."""
 
     reason: Reason
     leash: float = 0.0  # the trust region's radius that is allowed; 0 keeps the base policy
@@ -86,7 +86,7 @@ class SafetyCheck:
 
     @property
     def fine_tuned_radius(self) -> float:
-        """Returns the radius that is allowed to a controller that starts from fine-tuned weights."""
+        """Returns the radius that is allowed to a controller with fine-tuned weights."""
         return 0.0 if self.refused else self.leash
 
     def describe(self) -> str:

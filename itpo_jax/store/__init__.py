@@ -1,1 +1,1 @@
-"""Run folders, checkpoints, results and object storage: each stored format, with its version."""
+"""Stores bytes on a disk or in object storage: files, folders, checkpoints and metrics."""

@@ -1,4 +1,4 @@
-"""Orbax checkpoints of one stage. They hold plain arrays, so they open on any hardware."""
+"""Keeps one stage's Orbax checkpoints. They hold plain arrays, so they open on any hardware."""
 
 import contextlib
 import functools
@@ -171,7 +171,7 @@ def _digest(path: Path, version: object) -> str:
 
 @contextlib.contextmanager
 def _opened(folder: Path, step: int) -> Iterator[tuple[Path, object]]:
-    """A checkpoint's path, and what changes whenever its files do."""
+    """Yields a checkpoint's path, and a value that changes whenever its files do."""
     path = Path(folder.resolve(), str(step), _ARRAYS)
     try:
         yield path, tuple((each, each.stat().st_ctime_ns) for each in sorted(path.rglob("*")))
@@ -183,7 +183,7 @@ def _opened(folder: Path, step: int) -> Iterator[tuple[Path, object]]:
 
 
 def digest(folder: Path, step: int) -> str:
-    """Of the arrays, so that the same weights have the same one wherever they were trained."""
+    """Returns a digest of the arrays, which is equal for equal weights on any machine."""
     with _opened(folder, step) as opened:
         return _digest(*opened)
 
@@ -195,7 +195,7 @@ def has_checksum(folder: Path, step: int) -> bool:
 
 
 def restore(folder: Path, step: int, like: State) -> State:
-    """NumPy arrays in the structure of `like`, whose leaves need only a shape and a dtype."""
+    """Returns NumPy arrays in the structure of `like`, whose leaves give shapes and dtypes."""
     with _opened(folder, step) as opened:
         arrays, leaves = _arrays(*opened), []
         for name, wanted in _named(like).items():

@@ -1,4 +1,4 @@
-"""Our own JSON files, each a dataclass with a format version, written whole or not at all."""
+"""Stores our own JSON files, each a dataclass with a format version, whole or not at all."""
 
 import contextlib
 import json
@@ -19,14 +19,14 @@ MARK = "made by itpo-jax"
 
 @contextlib.contextmanager
 def replacing(path: Path) -> Iterator[Path]:
-    """`atomic`, and then the upload if the path stands for a URL."""
+    """Works as `atomic` does, and then uploads the file if the path stands for a URL."""
     with atomic(path) as temporary:
         yield temporary
     Location(path).upload()
 
 
 def remove(path: Path) -> None:
-    """For a file that we wrote."""
+    """Removes a file that we wrote, from the store too."""
     if path.exists():
         path.unlink()
         Location(path.parent).delete_stored([path.name])
@@ -48,12 +48,12 @@ def require_replaceable(place: Path, is_ours: Callable[[Path], bool], flag: str)
 
 
 def is_marked(path: Path) -> bool:
-    """Whether an image or a video has our mark in its metadata."""
+    """Returns whether an image or a video has our mark in its metadata."""
     return MARK.encode() in path.read_bytes()
 
 
 class Record:
-    """A dataclass that is stored as one file. Its fields' types are checked when it is read."""
+    """A record is a dataclass that is stored as one file. Its types are checked when it is read."""
 
     KIND: ClassVar[str] = "unchanged"  # its name in `migrate.FORMATS`
 

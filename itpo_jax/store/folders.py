@@ -1,4 +1,4 @@
-"""Folders that one job works in, and that no other job's files may be mixed into."""
+"""Claims a folder for one job, so that no other job's files are mixed into it."""
 
 import contextlib
 from collections.abc import Iterator, Mapping, Sequence
@@ -43,7 +43,7 @@ def differences(stored: Mapping[str, object], asked: Mapping[str, object]) -> li
 
 
 def require_same(path: Path, found: Sequence[str], flag: str = "run_dir") -> None:
-    """`found` are the differences between the folder's job and the one asked for."""
+    """Refuses a folder whose job differs from the one asked for. `found` are the differences."""
     require(
         not found,
         f"{path} holds a different run: {'; '.join(found[:8])}. "

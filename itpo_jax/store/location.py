@@ -31,7 +31,7 @@ else:
 
 
 class Location(_Path):
-    """A path that may be the local mirror of a URL. In an f-string, it shows that URL.
+    """This path may be the local mirror of a URL. In an f-string, it shows that URL.
 
     Locks, appends and renames work on the mirror as on any path. The methods here move files
     between it and the store, and do nothing for an ordinary path.

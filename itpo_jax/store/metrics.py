@@ -1,4 +1,4 @@
-"""A stage's metrics.jsonl: one row of losses and held-out errors on each line."""
+"""Keeps a stage's metrics.jsonl, which has one row of losses and held-out errors on each line."""
 
 import json
 from collections.abc import Sequence
@@ -19,7 +19,7 @@ def write_metrics(stage: Path, rows: Sequence[Row]) -> None:
 
 
 def read_metrics(stage: Path) -> list[Row]:
-    """Without a last line that a kill cut short."""
+    """Returns a stage's metrics, without a last line that a kill cut short."""
     path = stage / "metrics.jsonl"
     lines = path.read_bytes().splitlines(keepends=True) if path.exists() else []
     try:

@@ -1,4 +1,4 @@
-"""A folder of generated files, in which only those that we wrote are ever replaced."""
+"""Writes a folder of generated files, and replaces only those that we wrote."""
 
 import dataclasses
 from collections.abc import Mapping

@@ -1,1 +1,1 @@
-"""Grids of trials: what they are, who runs which, and running them."""
+"""Defines grids of trials, shares them among workers, and runs them."""

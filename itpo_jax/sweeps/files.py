@@ -1,4 +1,4 @@
-"""Sweep files, in TOML."""
+"""Reads sweep files, which are TOML."""
 
 import tomllib
 from collections.abc import Mapping
@@ -19,7 +19,7 @@ def _flat(table: Mapping[str, Any], prefix: str = "") -> Grid:
 
 
 def read_grids(path: Path) -> list[Grid]:
-    """Each [[grid]] of a file over the file's top-level keys; those alone if it has none."""
+    """Returns each [[grid]] of a file over its top-level keys, or those alone if it has no grid."""
     require(path.is_file(), f"There is no sweep file {path}.")
     try:
         shared = tomllib.loads(path.read_text("utf-8-sig"))

@@ -1,4 +1,4 @@
-"""Which of several hosts this is. They exchange no results, and never join one cluster."""
+"""Finds which of several hosts this is. They exchange no results, and never join one cluster."""
 
 import json
 import os
@@ -34,7 +34,7 @@ class Place(NamedTuple):
 
 
 def find_place(environment: Mapping[str, str] = os.environ) -> Place:
-    """From the launcher's variables, or else from JAX's own detection of a cluster."""
+    """Returns this host's place, from the launcher's variables or else from JAX's detection."""
     for index, count, local in _LAUNCHERS:
         if {index, count, local} <= environment.keys():
             visible = environment.get("CUDA_VISIBLE_DEVICES", ",")
@@ -47,7 +47,7 @@ def find_place(environment: Mapping[str, str] = os.environ) -> Place:
 
 
 def ask_cluster(**options: object) -> Place:
-    """`options` are those of `jax.distributed.initialize`."""
+    """Asks JAX for this host's place. `options` are those of `jax.distributed.initialize`."""
     command = [sys.executable, "-c", _ASK, json.dumps(options)]
     asked = subprocess.run(command, capture_output=True, text=True, check=False)
     last_line = asked.stderr.strip().rpartition("\n")[2]

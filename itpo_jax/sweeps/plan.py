@@ -1,4 +1,4 @@
-"""Who runs which trials. Every worker works out the same plan, so none has to ask another."""
+"""Decides who runs which trials. Every worker works out the same plan, so none asks another."""
 
 import dataclasses
 from pathlib import Path
@@ -25,17 +25,20 @@ class Sweep:
     log: tuple[str, ...] = ()
 
     def path(self, folder: str, trial: Trial) -> Path:
-        """Of a trial's file in `results` or `failed`."""
+        """Returns the path of a trial's file in `results` or `failed`."""
         return Location.of(self.out) / folder / trial.file_name
 
     def width(self, most_per_device: int = _MOST_ON_AN_ACCELERATOR) -> int:
-        """A CPU gains nothing from a batch of models, and would wait for its longest episode."""
+        """Returns how many runs to batch.
+
+        A CPU gains nothing from that, and would wait for the longest.
+        """
         each = min(max(most_per_device, 1), _MOST_ON_AN_ACCELERATOR)
         return self.together or jax.local_device_count() * (each if on_accelerator() else 1)
 
 
 def shares(trials: list[Trial], seeds_at_once: int) -> list[list[Trial]]:
-    """Sets of trials that need nothing from each other: one dataset's, for a batch of seeds.
+    """Returns independent sets of trials, each of one dataset and a batch of seeds.
 
     Tuning ties a dataset's seeds together, so they then stay in one share.
     """

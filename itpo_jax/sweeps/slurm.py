@@ -1,4 +1,4 @@
-"""Job arrays, through submitit."""
+"""Runs a sweep as a Slurm job array, through submitit."""
 
 import contextlib
 import functools
@@ -20,7 +20,7 @@ _LISTS = ("setup", "teardown", "srun_args")
 
 
 def parse_options(text: str) -> dict[str, object]:
-    """`name=value,name=value`. A value is read as TOML where it can be, else as text."""
+    """Parses `name=value,name=value`. A value is read as TOML where it can be, or else as text."""
     options: dict[str, object] = {}
     pieces = re.split(r",(?=\s*[a-z_]+=)", text) if text else []
     while pieces:

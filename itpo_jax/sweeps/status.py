@@ -1,4 +1,4 @@
-"""Whether a trial is done. That follows from its data, its weights and its tuning."""
+"""Finds whether a trial is done, from its data, its weights and its tuning."""
 
 import functools
 from itertools import islice
@@ -26,7 +26,7 @@ def load_data(trial: Trial) -> Dataset:
 
 
 class Status:
-    """Of the trials of one dataset. It changes no file unless asked to `set_aside`."""
+    """This is the status of one dataset's trials. Only `set_aside` changes a file."""
 
     def __init__(self, sweep: Sweep, data: Dataset) -> None:
         self.sweep, self.data = sweep, data
@@ -36,7 +36,10 @@ class Status:
         self._folder = functools.cache(self._folder_of)
 
     def _folder_of(self, name: str) -> str:
-        """Where the default folder has results on other rows, these get a folder of their own."""
+        """Returns the folder for results.
+
+        They get their own if the default has some of other rows.
+        """
         results, fingerprint = Location.of(self.sweep.out) / "results", self.data.fingerprint()
         own = f"{name}-{fingerprint[:8]}"
         files = (path for path in sorted(results.glob(f"{name}/[!.]*.json")) if Result.is_in(path))
@@ -49,12 +52,12 @@ class Status:
         return default.parent.with_name(self._folder(trial.data_name)) / default.name
 
     def changed(self) -> None:
-        """To be called once results or runs have been written."""
+        """Forgets what it has read. Call this once results or runs have been written."""
         self.stored.cache_clear()
         self.finished.cache_clear()
 
     def run(self, trial: Trial) -> Run:
-        """Where its default folder has a run of other data, it gets one of its own."""
+        """Returns a trial's run, which gets its own folder if the default has other data."""
         if trial.run_name not in self._runs:
             root = Location.of(self.sweep.runs)
             default = root / trial.run_name
@@ -76,7 +79,7 @@ class Status:
         return Result.read(path) if path.exists() else None
 
     def winner(self, trial: Trial) -> Trial | None:
-        """Whose controller it plays: its own, or its best candidate's once all of them are done."""
+        """Returns the trial whose controller it plays: itself, or its best finished candidate."""
         scores = []
         for each in trial.candidates:
             if (result := self.result(each)) is None:
@@ -85,7 +88,7 @@ class Status:
         return trial.candidates[int(np.argmax(scores))] if scores else trial
 
     def result(self, trial: Trial) -> Result | None:
-        """The stored one, if all that it rests on is as it was."""
+        """Returns the stored result, if all that it rests on is as it was."""
         result, run = self.stored(self.path(trial)), self.run(trial)
         if result is None or result.dataset.fingerprint != run.fingerprint:
             return None

@@ -1,4 +1,4 @@
-"""From grids to a list of trials."""
+"""Expands grids into a list of trials."""
 
 import dataclasses
 import functools
@@ -56,7 +56,7 @@ class Trial(TrialOptions):
 
     @property
     def source(self) -> str | None:
-        """The dataset, with its placeholders filled in."""
+        """Returns the dataset, with its placeholders filled in."""
         if self.dataset is None:
             return None
         source = os.path.expandvars(self.dataset).replace("{env}", self.env)
@@ -65,7 +65,7 @@ class Trial(TrialOptions):
 
     @property
     def parts(self) -> tuple[str, ...]:
-        """What its run must have been trained for."""
+        """Returns what its run must have been trained for."""
         return tuple(
             str(self.control[key]) for key in ("sampler", "planner") if key in self.control
         )
@@ -88,7 +88,7 @@ class Trial(TrialOptions):
 
     @property
     def family(self) -> str:
-        """Runs that differ only in their seed."""
+        """Returns a name that is shared by runs which differ only in their seed."""
         changed = (
             [json_digest([self.steps, self.training], 8)] if self.steps or self.training else []
         )
@@ -99,7 +99,7 @@ class Trial(TrialOptions):
         return f"{self.family}-seed{self.seed}"
 
     def record(self) -> TrialRecord:
-        """What was asked, with no path of this machine."""
+        """Returns what was asked, with no local path."""
         fields = {each.name: getattr(self, each.name) for each in dataclasses.fields(TrialOptions)}
         fields["dataset"] = self.dataset and Path(self.dataset).name
         candidates = [(each.control, each.seed, each.episodes) for each in self.candidates]
@@ -107,7 +107,7 @@ class Trial(TrialOptions):
 
     @functools.cached_property
     def file_name(self) -> str:
-        """It depends on nothing but the trial, so a grid can grow and keep its results."""
+        """Returns a name that depends on the trial alone, so that a grid can grow."""
         words = [_slug(self.name)[:40], "tuning" * self.tuning, self.agent, f"seed{self.seed}"]
         asked = {key: value for key, value in vars(self.record()).items() if key != "tuned"}
         return f"{self.data_name}/{'-'.join(filter(None, words))}-{json_digest(asked, 8)}.json"
@@ -137,7 +137,10 @@ Items = tuple[tuple[str, Scalar], ...]
 
 @functools.cache
 def _training(preset: str, agent: str, steps: int | None, given: Items) -> dict[str, Scalar]:
-    """Checked, and without what this agent does not read. Thousands of trials ask the same."""
+    """Returns checked settings, less those that this agent does not read.
+
+    Many trials ask the same.
+    """
     # Training has no general bfloat16; for a controller, that concerns only the world model.
     read = {k: v for k, v in given if concerns(k, agent) and (k != "precision" or v == "highest")}
     Options(preset=preset, agent=agent, steps=steps, settings=read)
@@ -146,7 +149,7 @@ def _training(preset: str, agent: str, steps: int | None, given: Items) -> dict[
 
 @functools.cache
 def _control(given: Items) -> dict[str, Scalar]:
-    """Checked, and without what this planner, update or sampler does not read."""
+    """Returns checked settings, less those that this planner, update or sampler does not read."""
     control = check_values({"sampler": DEFAULT_SAMPLER} | dict(given))
     unused = unused_by_planner(control) | unused_by_sampler(str(control["sampler"]))
     return check_control({key: value for key, value in control.items() if key not in unused})
@@ -200,7 +203,7 @@ def _expand(grid: Grid) -> Iterator[Trial]:
 
 
 def trials_of(grids: Sequence[Grid], default_preset: str) -> list[Trial]:
-    """Each once, in the order given."""
+    """Returns each trial of the grids once, in the order given."""
     expanded = [trial for grid in grids for trial in _expand({"preset": default_preset} | grid)]
     trials = list({trial.file_name: trial for trial in expanded}.values())
     used = {key for trial in trials for key in (*trial.training, *trial.control)}

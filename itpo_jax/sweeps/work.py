@@ -38,7 +38,7 @@ def fetch(sweep: Sweep) -> None:
 
 
 def work(sweep: Sweep, worker: int, workers: int, say: Say) -> tuple[list[str], int]:
-    """The names of this worker's failed trials, and how many trials it had."""
+    """Returns the names of this worker's failed trials, and how many trials it had."""
     fetch(sweep)
     mine = deal(sweep, workers)[worker]
     failed = [name for trials in mine for name in _Share(sweep, trials, say).finish()]

@@ -1,1 +1,1 @@
-"""The one training loop, and the stages that it drives."""
+"""Holds the one training loop, `train`, refinement with real episodes, and the collector."""

@@ -1,4 +1,4 @@
-"""A file does not say how its network was run. The log that the actor made can tell."""
+"""Checks an imported actor against its log, since the file does not say how it was run."""
 
 import itertools
 

@@ -29,7 +29,7 @@ OnRow = Callable[[Path, Row], None]  # a stage's folder, and a new row of its me
 
 @dataclasses.dataclass(frozen=True)
 class Member:
-    """One of the seeds that train side by side."""
+    """A member is one of the seeds that train side by side."""
 
     folder: Path
     key: Key
@@ -45,7 +45,10 @@ def run_stage(
     capacity: int = 0,
     stop: Callable[[], bool] = lambda: False,
 ) -> None:
-    """Rows are padded to `capacity`, so that seeds with other held-out rows share a program."""
+    """Trains the members.
+
+    Rows are padded to `capacity`, so that seeds with other held-out rows share a program.
+    """
     saved = [checkpoints.latest_step(member.folder / "checkpoints") or 0 for member in members]
     if (step := min(saved)) == steps:
         return
@@ -97,7 +100,7 @@ def run_stage(
 
 
 def _start(learner: Learner[State], member: Member, key: Key, step: int) -> State:
-    """The member's last saved state, with its log cut back to match."""
+    """Returns the member's last saved state, and cuts its metrics back to match."""
     write_metrics(
         member.folder, [row for row in read_metrics(member.folder) if row["step"] <= step]
     )

@@ -1,4 +1,4 @@
-"""The one training loop."""
+"""Defines the one training loop."""
 
 import functools
 from collections.abc import Callable

@@ -1,4 +1,4 @@
-"""What training is asked for, checked; and the run that follows from it."""
+"""Checks what training is asked for, and derives the run from it."""
 
 import dataclasses
 import os
@@ -33,7 +33,7 @@ DEFAULT_SAMPLERS = tuple(name for name, spec in SAMPLERS.items() if spec.by_defa
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Options:
-    """The keywords of `train`. Making one refuses what is wrong with any data."""
+    """These are the keywords of `train`. Making one refuses what would be wrong with any data."""
 
     preset: str
     agent: str = "rebrac"
@@ -110,7 +110,7 @@ def learns_ends(data: Dataset) -> bool:
 
 
 def new_run(data: Dataset, run_dir: Name | None, options: Options) -> Run:
-    """The run that these options ask for. Nothing is written yet."""
+    """Returns the run that these options ask for. Nothing is written yet."""
     require(
         data.has_next.sum() >= 2,
         "The world model needs at least 2 rows with a known successor. Add 'next_observations'.",

@@ -26,7 +26,10 @@ def threads() -> int:
 
 
 def overlap(jobs: Mapping[str, Job]) -> None:
-    """`jobs` come after those that they need. Of those that can start, the earliest does."""
+    """Runs the jobs, which are listed after those they need.
+
+    Of those that can start, the first does.
+    """
     if (most := threads()) == 1:
         for job in jobs.values():
             job.work(lambda: False)

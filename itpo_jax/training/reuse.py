@@ -12,7 +12,7 @@ from itpo_jax.world import SAMPLERS
 
 
 def obstacle(run: Run, donor: Run, stage: str) -> str | None:
-    """Why the donor's stage will not do; None if it will."""
+    """Returns why the donor's stage will not do, or None if it will."""
     if stage not in stages_of(donor) or not is_trained(donor, stage):
         return "it has not trained one"
     if run.agent_name != donor.agent_name and stages_of(run)[stage].reads_policy:
@@ -22,7 +22,7 @@ def obstacle(run: Run, donor: Run, stage: str) -> str | None:
 
 
 def adopt(run: Run, stage: str, donors: Sequence[Run]) -> None:
-    """A copy, not a link, so that each run folder stays whole."""
+    """Copies a donor's stage. It makes no link, so that each run folder stays whole."""
     needs = stages_of(run)[stage].needs
     for donor in donors:
         # Equal settings can still have given other weights, on other hardware.

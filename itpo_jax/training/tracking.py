@@ -60,7 +60,7 @@ def trackers(names: Sequence[str]) -> Iterator[OnRow]:
 
 
 def _start_wandb(wandb: Any, path: Path) -> Any:
-    """Its own variables (WANDB_PROJECT, WANDB_MODE, ...) say where the run goes."""
+    """Starts a run, which goes where WANDB_PROJECT, WANDB_MODE and the like say."""
     record = dataclasses.asdict(open_run(path).record())
     del record["versions"]
     # The same folder resumes the same hosted run.

@@ -1,4 +1,4 @@
-"""Trains a run's stages and then has its controllers judged."""
+"""Trains a run's stages, and then makes the safety check of each sampler."""
 
 import contextlib
 import dataclasses
@@ -74,7 +74,7 @@ def train(
       policy: a `Policy`, or an actor's file, in the agent's place.
       reuse: runs from which to copy each stage that would come out the same.
       log: where metrics also go: `tensorboard`, `wandb`.
-      update: `paper` trains only what Algorithm 1 reads, and reaches no verdict.
+      update: `paper` trains only what Algorithm 1 reads, and makes no safety check.
     """
     options = Options(
         preset=preset or default_preset(),
@@ -107,7 +107,7 @@ def _listed(names: Any) -> list[Any]:
 
 
 def _try_environment(run: Run) -> None:
-    """A Minari dataset loads without it, and a user should hear of a fault before the training."""
+    """Builds the environment once, so that a user hears of a fault in it before the training."""
     if run.task.env_spec is not None:
         try:
             run.task.make().close()
@@ -131,7 +131,10 @@ def train_together(
     log: Sequence[str] = (),
     paper_only: bool = False,
 ) -> None:
-    """Runs that differ only in their seed, as one program. `parts`: samplers and planners."""
+    """Trains runs that differ only in their seed as one program.
+
+    `parts` are samplers and planners.
+    """
     with contextlib.ExitStack() as stack:
         for run in runs:
             stack.enter_context(claimed(run.path, "run.json"))
@@ -145,7 +148,7 @@ def train_together(
 
 @contextlib.contextmanager
 def _computing(run: Run, stage: str | None = None) -> Iterator[None]:
-    """JAX keeps a precision for each thread."""
+    """Sets a stage's matmul precision, which JAX keeps for each thread."""
     # A policy acts in float32, and must not have been trained in a TPU's bfloat16.
     exact = stage == run.agent_name and jax.default_backend() == "tpu"
     with (
@@ -188,7 +191,7 @@ def train_stages(
 
 
 def summarise(run: Run, data: Dataset, paper_only: bool = False) -> None:
-    """Judges each sampler that has no verdict on today's weights, unless `paper_only`."""
+    """Writes the summary, with a current safety check of each sampler unless `paper_only`."""
     held = held_out_rows(len(data), run.settings.held_out, run.seed)
     checks, errors = progress.current_checks(run), dict[str, float]()
     current = {name for name, check in checks.items() if not check.is_outdated}

@@ -1,4 +1,4 @@
-"""Learned models of transitions, rewards and episode ends."""
+"""Holds the learned models of transitions, rewards and episode ends."""
 
 from typing import Any
 

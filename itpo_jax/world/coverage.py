@@ -1,7 +1,7 @@
-"""What the log covers: the range of its states and rewards, and how close its states lie.
+"""Measures what the data covers: the range of its states and rewards, and how close its states lie.
 
-Gaps are measured in steps: each column over its usual change in one. A position then counts for far
-more than a joint's speed, and a wall is a gap that no logged state is near.
+Distances divide each column by its typical change in one step. A position then counts for far more
+than a joint's speed, and no logged state is near the inside of a wall.
 """
 
 import jax
@@ -58,7 +58,7 @@ class Coverage(struct.PyTreeNode):
         return _nearest(self.kept, self.states.encode(s)) / self.usual
 
     def is_near(self, logged: Array, s: Array) -> Array:
-        """Whether no gap lies between `s` and one of some standardised states."""
+        """Returns whether `s` is within the allowed distance of one of some standardised states."""
         gaps = _squares(logged * self.slowness, self.states.encode(s) * self.slowness)
         return gaps.min() <= self.reach
 

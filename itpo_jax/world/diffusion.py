@@ -1,4 +1,4 @@
-"""A conditional diffusion model of the next state, sampled by DDIM or ancestrally."""
+"""Defines a conditional diffusion model of the next state, sampled by DDIM or ancestrally."""
 
 import dataclasses
 from typing import cast
@@ -54,7 +54,7 @@ def embed_level(config: DiffusionConfig, level: Array) -> Array:
 def _reverse_steps(
     config: DiffusionConfig, K: int, ancestral: bool
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The K levels from the noisiest down, and each one's (p, q, σ) in x ← p·x + q·net + σ·z."""
+    """Returns the K levels, noisiest first, and their (p, q, σ) in x ← p·x + q·net + σ·z."""
     levels = np.linspace(config.T, 0, K + 1).round().astype(int)
     signal = signal_levels(config)
     now, then = signal[levels[:-1]], signal[levels[1:]]
@@ -115,7 +115,7 @@ def learner(config: DiffusionConfig, size: int) -> Learner[FitState]:
     net = Denoiser(size, config.width, config.depth)
 
     def loss(weights: Weights, batch: Batch, key: Key) -> tuple[Array, Metrics]:
-        """E|ε - ε̂(√ᾱ·x + √(1 - ᾱ)·ε, k, s, a)|², or the same error in the state x."""
+        """Returns E|ε - ε̂(√ᾱ·x + √(1 - ᾱ)·ε, k, s, a)|², or the same error in the state x."""
         level_key, noise_key = jax.random.split(key)
         x = encode_target(config, weights, batch)
         level = jax.random.randint(level_key, (len(batch),), 1, config.T + 1)

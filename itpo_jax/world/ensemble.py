@@ -1,4 +1,7 @@
-"""Two Gaussian models of the state's change and the reward. They disagree where data is thin."""
+"""Fits two Gaussian models of the state's change and the reward.
+
+They disagree where data is sparse.
+"""
 
 import dataclasses
 
@@ -21,7 +24,7 @@ _LOG_STD = -6.0, 1.0  # its bounds, in deviations of the target
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class EnsembleConfig(StageConfig):
-    """Not in the paper."""
+    """The ensemble is not in the paper."""
 
     steps: int = setting(100_000, "updates", low=1)
     width: int = setting(256, "units per hidden layer", low=1)
@@ -61,7 +64,7 @@ def mean_and_log_std(outputs: Array) -> tuple[Array, Array]:
 
 
 def beta_nll(miss: Array, log_std: Array) -> Array:
-    """β-NLL with β = 0.5 (Seitzer et al., 2022): each term is weighted by its own σ."""
+    """Returns β-NLL with β = 0.5 (Seitzer et al., 2022): each term is weighted by its own σ."""
     std = jnp.exp(log_std)
     return jax.lax.stop_gradient(std) * (jnp.square(miss / std) / 2 + log_std)
 
@@ -69,7 +72,7 @@ def beta_nll(miss: Array, log_std: Array) -> Array:
 def _member(
     config: EnsembleConfig, weights: Ensemble, params: Params, s: Array, a: Array
 ) -> tuple[Array, Array]:
-    """The mean and log σ of the standardised target."""
+    """Returns the mean and log σ of the standardised target."""
     inputs = jnp.concatenate([weights.coverage.states.encode(s), a], -1)
     return mean_and_log_std(run(_net(config, s.shape[-1]), params, inputs))
 
@@ -91,7 +94,7 @@ def _targets(rows: Batch) -> Array:
 
 
 def loss(config: EnsembleConfig, weights: Ensemble, params: Params, rows: Batch) -> Array:
-    """Of a row with no true successor, only the reward counts."""
+    """Returns the members' loss. In a row with no true successor, only the reward counts."""
     mean, log_std = _member(config, weights, params, rows.observations, rows.actions)
     known = jnp.ones_like(mean).at[:, :-1].set(has_next(rows)[:, None].astype(mean.dtype))
     return (known * beta_nll(weights.targets.encode(_targets(rows)) - mean, log_std)).mean()

@@ -1,4 +1,4 @@
-"""The ensemble's own Gaussian as the sampler: the control for any generative model.
+"""Samples from the ensemble's own Gaussian, as the baseline for any generative model.
 
 All that its stage learns is one factor on each column's spread.
 """

@@ -1,4 +1,4 @@
-"""A one-step MeanFlow model of the next state (Geng et al., 2025), tilted toward a policy."""
+"""Defines a one-step MeanFlow model of the next state (Geng et al., 2025), with a policy tilt."""
 
 import dataclasses
 import functools
@@ -50,17 +50,17 @@ class MeanFlowConfig(SamplerConfig):
 
 
 def log_likelihood(config: MeanFlowConfig, actions: Array, policy_actions: Array) -> Array:
-    """log π(a | s) up to a constant, for a Gaussian of fixed width around the policy's action."""
+    """Returns log π(a | s) up to a constant, for a fixed Gaussian around the policy's action."""
     return -jnp.square((actions - policy_actions) / config.tilt_width).sum(-1) / 2
 
 
 def tilt_weights(log_policy: Array, tilt: float) -> Array:
-    """exp(η log π) over its minibatch mean, computed in log space."""
+    """Returns exp(η log π) over its minibatch mean, computed in log space."""
     return len(log_policy) * jax.nn.softmax(tilt * log_policy)
 
 
 def tempered(config: MeanFlowConfig, log_policy: Array) -> Array:
-    """A real likelihood can be sharp enough to leave a handful of rows: flattens it just enough."""
+    """Flattens a likelihood just enough that its weights fall on more than a handful of rows."""
 
     def halve(_: int, bounds: Array) -> Array:
         middle = bounds.mean()
@@ -80,7 +80,7 @@ def _log_policy(config: MeanFlowConfig, rows: Likelihood) -> Array:
 def _velocity(
     config: MeanFlowConfig, weights: Weights, inputs: Array, z: Array, r: Array, t: Array
 ) -> Array:
-    """u(z, r, t; s, a), the average velocity between times r and t."""
+    """Returns u(z, r, t; s, a), the average velocity between times r and t."""
     times = [embed_time(time, config.time_features, _TOP_FREQUENCY) for time in (t, t - r)]
     net = Denoiser(z.shape[-1], config.width, config.depth)
     out = run(net, weights.params, z, inputs, jnp.concatenate(times, -1))
@@ -95,7 +95,7 @@ def _velocity(
 
 def sampler(config: MeanFlowConfig, size: int) -> Sampler:
     def sample(weights: Weights, state: Array, action: Array, noise: Array) -> Array:
-        """ε - u(ε, 0, 1; s, a)."""
+        """Returns ε - u(ε, 0, 1; s, a)."""
         inputs = weights.inputs(state, action)
         velocity = _velocity(config, weights, inputs, noise, jnp.zeros(()), jnp.ones(()))
         return decode_target(config, weights, state, noise - velocity)
@@ -113,7 +113,7 @@ def _draw_times(config: MeanFlowConfig, key: Key, rows: int) -> tuple[Array, Arr
 
 
 def loss(config: MeanFlowConfig, weights: Weights, batch: Batch, key: Key) -> tuple[Array, Metrics]:
-    """E w̄(s, a)·|u - sg(v - (t - r)·du/dt)|², with z = (1 - t)·x + t·ε and v = ε - x."""
+    """Returns E w̄(s, a)·|u - sg(v - (t - r)·du/dt)|², with z = (1 - t)·x + t·ε and v = ε - x."""
     time_key, noise_key = jax.random.split(key)
     x = encode_target(config, weights, batch)
     noise = jax.random.normal(noise_key, x.shape)

@@ -1,4 +1,4 @@
-"""The reward model r(s, a)."""
+"""Defines the reward model r(s, a)."""
 
 import jax.numpy as jnp
 

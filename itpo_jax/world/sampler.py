@@ -1,4 +1,4 @@
-"""What a sampler is, and the network and targets that diffusion and MeanFlow share."""
+"""Defines a sampler, and the network and targets that diffusion and MeanFlow share."""
 
 import dataclasses
 from collections.abc import Callable
@@ -44,28 +44,28 @@ _WIDEST_RESIDUAL = 5.0  # in the ensemble's standard deviations
 
 
 def is_residual(config: object) -> bool:
-    """If so, its samples are in the ensemble's standard deviations, from the ensemble's mean."""
+    """Returns whether samples are offsets from the ensemble's mean, in its standard deviations."""
     return getattr(config, "predicts", None) == "residual"
 
 
 @dataclasses.dataclass(frozen=True)
 class Sampler:
-    """s' = f(s, a, ε), differentiable in s and a for fixed noise ε."""
+    """A sampler is s' = f(s, a, ε), which is differentiable in s and a for fixed noise ε."""
 
     sample: Callable[[Weights, Array, Array, Array], Array]  # one transition
     noise_shape: tuple[int, ...]
-    # Of a trajectory model: `TrajectoryModel.states` with the weights first, and `TrajectoryModel.passes`.
+    # These are a `TrajectoryModel`'s `states`, with the weights first, and its `passes`.
     ahead: Callable[[Weights, Array, Array, Array, bool], Array] | None = None
     passes: int = 1
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Sampling:
-    """A sampler's own settings in a controller. A subclass adds them."""
+    """These are a sampler's own settings in a controller. A subclass adds them."""
 
 
 class Likelihood(NamedTuple):
-    """How a trained policy sees the logged rows."""
+    """This says how likely a trained policy finds the logged rows."""
 
     logged_actions: Array  # [N, A]
     policy_actions: Array  # [N, A]
@@ -74,7 +74,10 @@ class Likelihood(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class SamplerSpec(Recipe[Config]):
-    """A sampler's line in the table. Both factories take its settings and the state's size."""
+    """This is a sampler's line in the table.
+
+    Both factories take its settings and the state's size.
+    """
 
     method: str  # what reports call Algorithm 1 on this sampler
     learner: Callable[[Config, int], Learner[FitState]]
@@ -86,7 +89,7 @@ class SamplerSpec(Recipe[Config]):
 
 
 class Denoiser(nn.Module):
-    """An MLP on (noisy target, condition, time), with its first layer in three parts.
+    """This MLP reads a noisy target, a condition and a time, through a first layer in three parts.
 
     The condition's part is the same in all K denoising steps and the time's is the same for all
     particles, so each is computed once.
@@ -117,7 +120,7 @@ def _origin(config: SamplerConfig, states: Array) -> Array:
 
 
 def residuals(batch: Batch) -> Array:
-    """What is left around the ensemble's mean, in its standard deviations."""
+    """Returns each successor's offset from the ensemble's mean, in its standard deviations."""
     assert batch.expected is not None
     assert batch.spread is not None
     residual = (batch.next_observations - batch.expected) / batch.spread
@@ -139,7 +142,7 @@ def decode_target(config: SamplerConfig, weights: Weights, state: Array, target:
 
 
 def sample_rows(sampler: Sampler, weights: Weights, rows: Batch, key: Key) -> Array:
-    """One sampled successor for each row."""
+    """Returns one sampled successor for each row."""
     noise = jax.random.normal(key, (len(rows), *sampler.noise_shape))
     drawn = jax.vmap(sampler.sample, (None, 0, 0, 0))(
         weights, rows.observations, rows.actions, noise

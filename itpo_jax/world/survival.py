@@ -1,4 +1,4 @@
-"""The probability that an episode goes on after (s, a), learned from the terminal flags.
+"""Learns from the terminal flags the probability that an episode goes on after (s, a).
 
 It does not read the next state, because many logs lack the true successor of a terminal row.
 """

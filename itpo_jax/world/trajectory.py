@@ -1,4 +1,4 @@
-"""A model of whole trajectories: one pass gives the states that a sequence of actions leads to.
+"""Defines a model that predicts, in one pass, all the states that a sequence of actions leads to.
 
 Each state reads only the actions before it. A blind pass reads only the first, and so predicts
 what followed in the log. A policy's rollout starts from that guess.
@@ -25,7 +25,7 @@ _MEASURED_WINDOWS = 4096
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class TrajectoryConfig(FitConfig):
-    """Not in the paper."""
+    """The trajectory model is not in the paper."""
 
     batch_size: int = setting(256, "windows per update", low=1)
     learning_rate: float = setting(3e-3, "Muon's rate")
@@ -47,7 +47,7 @@ def _net(config: TrajectoryConfig, size: int) -> MLP:
 
 
 def _inputs(config: TrajectoryConfig, s: Array, actions: Array, blind: Array | bool) -> Array:
-    """[H, ...]: for each step the first state, the actions that it may see, and its place."""
+    """Returns [H, ...] inputs: each step's first state, visible actions and index."""
     H, places = len(actions), jnp.arange(config.horizon)
     # Latest first, so that a weight means the same at every step.
     ago = places[:H, None] - places

@@ -107,7 +107,7 @@ def test_an_untrusted_model_leaves_the_base_policy_exactly_as_it_is(run, tmp_pat
         itpo_jax.load_controller(run)
 
 
-def test_the_paper_update_takes_its_table_and_imagines_no_falls(run):
+def test_the_paper_update_takes_its_table_and_imagines_no_failures(run):
     opened = open_run(run)
     for preset, (eta, M) in {"paper": (5e-5, 8192), "small": (2e-8, 8)}.items():
         asked = {"update": "paper", "sampler": "diffusion"}

@@ -14,7 +14,7 @@ THIN = "the log covers the base policy's first steps too thinly"
 SENTENCES = {
     "it gains in the judge, a model that it did not plan with, where the models agree": "gains",
     "from the base policy's own weights, the update gains in the judge": "update_gains",
-    "fewer than 20 held-out rows are too few to judge by": "too_few_rows",
+    "fewer than 20 held-out rows are too few for a safety check": "too_few_rows",
     "the model predicts held-out rows too poorly": "inaccurate_model",
     "episodes played in the judge blow up": "diverges",
     "adapting brings no clear gain in the judge, a model that it did not plan with": "no_gain",

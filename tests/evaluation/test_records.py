@@ -1,4 +1,4 @@
-"""A result and a verdict say what really ran."""
+"""A result and a safety check say what really ran."""
 
 import json
 
@@ -31,7 +31,7 @@ def test_a_radius_of_zero_is_no_missing_radius(pendulum_log, tmp_path):
 
 
 @pytest.mark.parametrize(("env", "steps"), [(None, 50), ("Pendulum-v1", 200)])
-def test_the_verdict_plays_the_tasks_own_length(tmp_path, monkeypatch, env, steps):
+def test_the_safety_check_plays_the_tasks_own_length(tmp_path, monkeypatch, env, steps):
     def stop(run, control, starts, seeds, steps, *_, **__):
         raise LookupError(steps)
 

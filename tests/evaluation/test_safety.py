@@ -1,4 +1,4 @@
-"""The verdict's rule by hand, then the whole default on a task whose best return is known."""
+"""The safety check's rule by hand, then the whole default on a task whose best return is known."""
 
 import dataclasses
 import json
@@ -63,7 +63,7 @@ def test_the_gain_must_be_a_twentieth_of_the_return_less_any_constant(base, lowe
         assert (check.leash, check.reason is Reason.SLIGHT_GAIN) == (leash, not leash)
 
 
-def test_it_holds_if_the_controller_falls_far_sooner_than_the_log_did():
+def test_it_refuses_a_controller_that_fails_far_sooner_than_the_log_did():
     played = episodes([10] * 4, length=50), episodes([11, 13] * 2, length=100)
     leashes = [decide(tried(), *played, steps).leash for steps in (199, 201)]
     assert leashes == [0.3, 0]
@@ -74,7 +74,7 @@ def test_it_holds_if_the_controller_falls_far_sooner_than_the_log_did():
     [(3, 299, True, 0), (3, 301, True, 0.3), (2, 299, True, 0.3), (3, 299, False, 0.3)],
 )
 @pytest.mark.parametrize("level", [0, -100])  # the rule is the same on a task of costs
-def test_where_it_can_fall_a_base_policy_that_is_thinly_covered_must_be_far_outlived(
+def test_where_it_can_fail_a_poorly_covered_base_policy_must_be_far_outlasted(
     opening, length, falls, leash, level
 ):
     base = episodes([level + 10] * 4, early=opening, late=opening, length=100)
@@ -85,7 +85,7 @@ def test_where_it_can_fall_a_base_policy_that_is_thinly_covered_must_be_far_outl
 @pytest.mark.parametrize(
     ("opening", "error", "leash"), [(3, 0.19, 0.3), (3, 0.21, 0), (2, 0.21, 0.3)]
 )
-def test_a_rough_model_cannot_speak_for_a_thin_opening_however_long_the_life(opening, error, leash):
+def test_an_inaccurate_model_cannot_vouch_for_poorly_covered_first_steps(opening, error, leash):
     base = episodes([10] * 4, early=opening, late=opening, length=100)
     check = tried(ensemble_error=error)
     assert decide(check, base, episodes([40, 41] * 2), 400, can_fail=True).leash == leash
@@ -100,13 +100,13 @@ def test_a_base_policy_that_lasts_in_either_model_sets_the_bar_by_its_whole_epis
     assert return_to_beat([falls, lasts]) == pytest.approx(bar)
 
 
-def test_a_thin_opening_is_not_excused_by_the_base_policys():
+def test_poorly_covered_first_steps_are_not_excused_by_the_base_policys():
     base, adapted = episodes([10] * 4, early=4, late=3), episodes([11, 13] * 2, early=4, late=2.5)
     check = decide(tried(), base, adapted)
     assert (check.leash, *check.opening) == pytest.approx((0, 10 / 3, 3))
 
 
-def test_a_thin_opening_does_not_matter_to_a_model_that_is_all_but_exact():
+def test_poorly_covered_first_steps_do_not_matter_to_a_model_that_is_all_but_exact():
     played = episodes([10] * 4), episodes([11, 13] * 2, early=4, late=4)
     checks = [tried(ensemble_error=error) for error in (0.0049, 0.0051)]
     assert [decide(each, *played).leash for each in checks] == [0.3, 0]
@@ -177,7 +177,7 @@ def test_the_default_gains_and_the_estimate_foresees_it(run, controller, capsys)
 
 @pytest.fixture
 def checked(run, tmp_path, monkeypatch):
-    """The run's check, if `play` gave the judge's episodes."""
+    """The run's check, if `play` gave the validation ensemble's episodes."""
     data = aimless_log(tmp_path)
     monkeypatch.setattr(safety, "one_step_errors", lambda *_: (0.1, 0.1))
 
@@ -227,7 +227,7 @@ def test_on_a_sparse_reward_reaching_the_goal_sooner_is_a_gain(checked, monkeypa
     ("missing_rows", "warm_earns", "adapts", "warm_start"),
     [(0, 90, True, False), (1, 90, False, True), (0, 120, True, True)],
 )
-def test_only_a_large_log_gets_a_second_try_without_the_warm_start(
+def test_only_a_large_log_gets_a_second_try_without_fine_tuning(
     checked, monkeypatch, tmp_path, missing_rows, warm_earns, adapts, warm_start
 ):
     def play(run, control, *_, **__):
@@ -244,7 +244,7 @@ def test_only_a_large_log_gets_a_second_try_without_the_warm_start(
 @pytest.mark.parametrize(
     ("missing_rows", "base_lasts", "warm_start"), [(0, 201, False), (0, 199, True), (1, 201, True)]
 )
-def test_on_a_large_log_the_warm_start_must_double_the_life_of_a_base_policy_that_can_fall(
+def test_on_a_large_log_fine_tuning_must_double_the_episodes_of_a_base_policy_that_can_fail(
     run, checked, monkeypatch, tmp_path, missing_rows, base_lasts, warm_start
 ):
     monkeypatch.setattr(type(open_run(run).task), "healthy_range", lambda _: (-np.inf, np.inf))
@@ -253,7 +253,7 @@ def test_on_a_large_log_the_warm_start_must_double_the_life_of_a_base_policy_tha
     assert (bool(check.leash), bool(check.fine_tuned_radius)) == (True, warm_start)
 
 
-def test_a_refused_warm_start_plays_only_if_the_verdict_is_set_aside(run, tmp_path, recwarn):
+def test_a_refused_fine_tuned_policy_plays_only_if_the_check_is_set_aside(run, tmp_path, recwarn):
     copy = open_run(shutil.copytree(run, tmp_path / "run"))
     summary = copy.summary()
     first = summary.trust["meanflow"]

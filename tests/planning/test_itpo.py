@@ -111,7 +111,7 @@ def test_blending_averages_the_horizons_with_the_last_twice():
     assert blended == pytest.approx((91 + 2 * 82.9) / 3)
 
 
-def test_a_nan_after_an_imagined_fall_leaves_the_gradient_finite():
+def test_a_nan_after_an_imagined_failure_leaves_the_gradient_finite():
     model = dataclasses.replace(
         COUNTER,
         dynamics=lambda s, a, noise: s + 1 + 0 * jnp.sqrt(1.5 - s) * a,

@@ -66,7 +66,7 @@ def test_the_policy_goes_as_far_as_pays_and_the_value_is_its_own(changes, action
 @pytest.mark.parametrize(
     ("leash", "decay", "last"), [(2, 0.1, 0.6), (2, 0.5, 0.52), (0.3, 0.1, 0.3)]
 )
-def test_a_warm_start_is_where_the_weights_decay_to_and_the_leash_is_the_bases(leash, decay, last):
+def test_weights_decay_to_their_start_and_the_trust_region_is_the_bases(leash, decay, last):
     """Steps of 0.01 balance the decay at 0.01 / decay from the start."""
     guard = Guard(leash=leash, decay=decay)
     planner = itpo(

@@ -47,7 +47,7 @@ def test_other_settings_and_sources_are_never_pooled_and_tuning_is_left_out(make
         ]
     )
     assert [(row["Controller"], row["Gain"], row["Remarks"]) for row in rows] == [
-        ("GuardedMPC (meanflow), H=5", "2.0", "held on 1 of 2"),
+        ("GuardedMPC (meanflow), H=5", "2.0", "base policy kept on 1 of 2"),
         ("GuardedMPC (meanflow), H=10", "7.0", ""),
         ("GuardedMPC (meanflow), H=5", "9.0", ""),
     ]

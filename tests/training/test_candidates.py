@@ -43,7 +43,7 @@ def test_the_best_controller_of_any_round_is_kept_or_else_the_last_rounds_base_p
     assert candidates.best_of_all([played[2], played[2]]) == (1, 0)
 
 
-def test_one_adapted_episode_is_too_little_and_repeated_falls_are_not():
+def test_one_adapted_episode_is_too_little_and_repeated_failures_are_not():
     base = [4.6, 4.8]
     assert not candidates.is_enough([[base, [5.9], []]])
     assert candidates.is_enough([[base, [5.9, 5.0], []]])

@@ -53,7 +53,7 @@ def test_a_controller_learns(run, settings):
 
 
 @pytest.mark.filterwarnings("ignore:The safety check did not")
-def test_the_update_through_the_trajectory_model_gains_with_no_warm_start(run):
+def test_the_update_through_the_trajectory_model_gains_with_no_fine_tuning(run):
     cold = {"sampler": "trajectory", "warm_start": False, "decay": 0, "anchor": 0}
     still, moving = (itpo_jax.load_controller(run, eta=eta, **cold) for eta in (0, 0.05))
     assert real_return(still) < -40

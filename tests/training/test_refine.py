@@ -150,7 +150,7 @@ def test_an_unsure_safety_check_does_not_take_away_a_controller_that_adapts(
 
 
 @pytest.mark.parametrize("choose", [True, False])
-def test_a_refused_warm_start_is_played_only_where_real_episodes_choose(
+def test_a_refused_fine_tuned_policy_is_played_only_where_real_episodes_choose(
     tiny_run, pendulum_log, tmp_path, monkeypatch, choose
 ):
     parent = open_run(shutil.copytree(tiny_run, tmp_path / "parent"))
@@ -174,7 +174,7 @@ def test_a_refused_warm_start_is_played_only_where_real_episodes_choose(
         assert control_settings(open_run(new), {}).planning.warm_start
 
 
-def test_one_adapted_episode_leaves_the_verdict_and_training_again_keeps_the_returns(
+def test_one_adapted_episode_leaves_the_check_and_training_again_keeps_the_returns(
     tiny_run, pendulum_log, tmp_path
 ):
     run = open_run(itpo_jax.refine(tiny_run, tmp_path, episodes=3, refits=0, max_episode_steps=5))

@@ -74,7 +74,7 @@ def test_coverage_by_hand():
     ("usual", "last", "falls"), [(1, 1, True), (0, 100, False), (-1, -1, False), (-1, -100, True)]
 )
 @pytest.mark.parametrize("every", [100, 2])
-def test_an_end_is_a_fall_unless_it_is_a_goal_or_ends_a_cost(usual, last, falls, every):
+def test_an_end_is_a_failure_unless_it_is_a_goal_or_ends_a_cost(usual, last, falls, every):
     s, ended = np.arange(1000.0), np.arange(1000) % every == 1
     rows = batch(s, s, s, rewards=jnp.where(ended, last, usual), continues=jnp.float32(~ended))
     assert Coverage.fit(KEY, rows).ends_are_falls == falls

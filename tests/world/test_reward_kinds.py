@@ -77,7 +77,7 @@ def test_the_value_reads_the_place_far_more_than_the_noise():
 
 
 @pytest.mark.parametrize(("low", "high"), [(0, -1), (1, 2), (0, 0)])
-def test_a_fall_or_a_reward_for_staying_is_no_goal(low, high):
+def test_a_failure_or_a_reward_for_staying_is_no_goal(low, high):
     run, _ = untrained(corridor(low, high))
     assert not run.settings.stages["value"].sparse
     with pytest.raises(itpo_jax.ItpoError, match="leave it out"):

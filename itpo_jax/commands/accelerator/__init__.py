@@ -1,1 +1,1 @@
-"""The accelerator study."""
+"""Holds the accelerator study, which `itpo accelerator` runs."""

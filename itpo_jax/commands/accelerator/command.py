@@ -70,7 +70,7 @@ def run_piece(words: Sequence[str], log: Path, seconds: float) -> int | None:
 class _Runner:
     study: Study
     out: Path
-    home: Path
+    folder: Path
     deadline: float
 
     @property
@@ -97,7 +97,7 @@ class _Runner:
         return False
 
     def _piece(self, job: Job) -> str:
-        log, clock = self.home / f"{job.name.replace(' ', '-')}.log", time.monotonic()
+        log, clock = self.folder / f"{job.name.replace(' ', '-')}.log", time.monotonic()
         print(f"{job.name}: running; its output goes to {log}", flush=True)
         status = run_piece(job.words, log, self.seconds_left)
         outcome = Outcome(
@@ -117,24 +117,24 @@ class _Runner:
 def _study(args: FlagValues) -> None:
     stop_after = math.inf if args.stop_after is None else args.stop_after
     require(min(args.minutes, stop_after) >= 1, "--minutes and --stop_after must be at least 1.")
-    home, rehearsal = Path(args.run_dir), args.rehearse
-    out = Path(args.out or home / "study.json")
+    folder, rehearsal = Path(args.run_dir), args.rehearse
+    out = Path(args.out or folder / "study.json")
     require_replaceable(out, Study.is_in, "out")
     study = Study.read(out) if Study.is_in(out) else Study(rehearsal=rehearsal, jobs={})
     require(
         study.rehearsal == rehearsal,
         f"{out} is {'a rehearsal' if study.rehearsal else 'a real study'}. Choose another --out.",
     )
-    home = home / "rehearsal" if rehearsal else home
-    home.mkdir(parents=True, exist_ok=True)
-    runner = _Runner(study, out, home, time.monotonic() + 60 * stop_after)
-    chains = [[job] for job in jobs.checks(home, rehearsal)]
-    chains += [last := jobs.main_commands(home, 0, rehearsal)]
-    chains += [[job] for job in jobs.comparisons(home, rehearsal)]
+    folder = folder / "rehearsal" if rehearsal else folder
+    folder.mkdir(parents=True, exist_ok=True)
+    runner = _Runner(study, out, folder, time.monotonic() + 60 * stop_after)
+    chains = [[job] for job in jobs.checks(folder, rehearsal)]
+    chains += [last := jobs.main_commands(folder, 0, rehearsal)]
+    chains += [[job] for job in jobs.comparisons(folder, rehearsal)]
     for chain in chains:
         runner.finish(chain)
     for seed in range(1, 2) if rehearsal else itertools.count(1):
-        chain = jobs.main_commands(home, seed, rehearsal)
+        chain = jobs.main_commands(folder, seed, rehearsal)
         # The first seed also trained and played the guarded controller: about half of its time.
         before = runner.seconds_of(job.name for job in last) / (2 if seed == 1 else 1)
         expected = runner.seconds_of(study.jobs) + before
@@ -145,7 +145,7 @@ def _study(args: FlagValues) -> None:
         runner.finish(chain)
     print(f"\n{describe(study)}\n\nResult: {out}")
     failed = [name for name, each in study.jobs.items() if each.state == "failed"]
-    require(not failed, f"These failed: {', '.join(failed)}. Their logs are in {home}.")
+    require(not failed, f"These failed: {', '.join(failed)}. Their logs are in {folder}.")
     whole = all(runner.is_done(chain[-1]) for chain in chains)
     print("The study is complete." if whole else "There is more to do. Repeat the command.")
 

@@ -1,4 +1,4 @@
-"""The study's jobs. Each is one of our commands, so each resumes as that command does."""
+"""Lists the study's jobs. Each is one of our commands, so each resumes as that command does."""
 
 import dataclasses
 import importlib.util
@@ -23,9 +23,9 @@ class Job:
     read: Callable[[], dict[str, Any]] = dict  # what it found, once it is done
 
 
-def _benchmark(name: str, part: str, home: Path, rehearsal: bool, *flags: str) -> Job:
-    out = home / f"{name}.json"
-    words = ["benchmark", f"--parts={part}", f"--run_dir={home}", f"--out={out}"]
+def _benchmark(name: str, part: str, folder: Path, rehearsal: bool, *flags: str) -> Job:
+    out = folder / f"{name}.json"
+    words = ["benchmark", f"--parts={part}", f"--run_dir={folder}", f"--out={out}"]
     words += ["--quick", "--rounds=1"] if rehearsal else ["--rounds=20"]
 
     def read() -> dict[str, Any]:
@@ -35,26 +35,26 @@ def _benchmark(name: str, part: str, home: Path, rehearsal: bool, *flags: str) -
     return Job(name, [*words, *flags], read)
 
 
-def checks(home: Path, rehearsal: bool) -> list[Job]:
+def checks(folder: Path, rehearsal: bool) -> list[Job]:
     """Returns the self-test, and the benchmarks that the targets are about."""
     return [
         Job("selftest", ["selftest"]),
-        _benchmark("step", "step", home, rehearsal),
-        _benchmark("seeds", "seeds", home, rehearsal),
+        _benchmark("step", "step", folder, rehearsal),
+        _benchmark("seeds", "seeds", folder, rehearsal),
     ]
 
 
-def comparisons(home: Path, rehearsal: bool) -> list[Job]:
+def comparisons(folder: Path, rehearsal: bool) -> list[Job]:
     """Returns the benchmarks that can wait for the first seed."""
-    jobs = [_benchmark("filling", "filling", home, rehearsal)]
+    jobs = [_benchmark("filling", "filling", folder, rehearsal)]
     if importlib.util.find_spec("torch"):
-        jobs.insert(0, _benchmark("torch", "step", home, rehearsal, f"--torch={sys.executable}"))
+        jobs.insert(0, _benchmark("torch", "step", folder, rehearsal, f"--torch={sys.executable}"))
     return jobs
 
 
-def main_commands(home: Path, seed: int, rehearsal: bool) -> list[Job]:
+def main_commands(folder: Path, seed: int, rehearsal: bool) -> list[Job]:
     """Returns one seed's training and evaluation. Seeds after the first run Algorithm 1 alone."""
-    run = home / f"seed{seed}"
+    run = folder / f"seed{seed}"
     out, alone = run / "result.json", ["--update=paper"] if seed else []
     train = ["train", f"--env={TASK}", "--preset=paper", f"--seed={seed}"]
     train += ["--dataset=generated", *_TINY] if rehearsal else ["--dataset=generated-full"]

@@ -1,4 +1,4 @@
-"""The study's one file, and what it says of the targets."""
+"""Stores the study in one file, and says which targets it meets."""
 
 import dataclasses
 from typing import Any, Literal

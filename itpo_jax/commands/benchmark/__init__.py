@@ -1,1 +1,1 @@
-"""The speed benchmark: `itpo benchmark`."""
+"""Holds the speed benchmark, which `itpo benchmark` runs."""

@@ -1,4 +1,4 @@
-"""Algorithm 1 with DDIM, written plainly: the benchmark's baseline and the tests' oracle.
+"""Implements Algorithm 1 with DDIM plainly, as the benchmark's baseline and the tests' oracle.
 
 It reads the weights of a `paper` run, and shares no network or rollout code with the library.
 """
@@ -28,7 +28,7 @@ def policy(actor: Any, s: Array) -> Array:
 
 
 def gradient(settings: Settings, K: int, actor: Any, trained: Any, s: Array, noise: Array) -> Any:
-    """∇Ĵ(ψ) for noise [M, H, 1, S]."""
+    """Returns ∇Ĵ(ψ) for noise [M, H, 1, S]."""
     config, net = settings.of("diffusion", DiffusionConfig), trained.sampler.params["params"]
     signal = jnp.asarray(np.append(1, np.cumprod(1 - np.linspace(1e-4, 2e-2, config.T))))
     levels = np.linspace(config.T, 0, K + 1).round().astype(int)

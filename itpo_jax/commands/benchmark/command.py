@@ -83,7 +83,8 @@ def _benchmark(args: FlagValues) -> None:
         found = Benchmark.read(out)
         require(
             dataclasses.replace(found, parts={}) == asked,
-            f"{out} is from another machine, another commit or other flags. Delete it, or choose another --out.",
+            f"{out} is from another machine, another commit or other flags. "
+            "Delete it, or choose another --out.",
         )
     bench = Bench(Path(args.run_dir), args.rounds, args.quick, args.d3rlpy, args.torch, args.other)
     for name in parts:

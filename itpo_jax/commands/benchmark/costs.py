@@ -1,4 +1,4 @@
-"""What each agent and planner takes to train and to act, at its `small` size on Hopper."""
+"""Measures what each agent and planner takes to train and to act, at its `small` size on Hopper."""
 
 import functools
 from collections.abc import Callable
@@ -51,7 +51,7 @@ def _updates(run: Run, stage: str, data: Dataset, count: int) -> Callable[[], ob
 
 
 def _steps(run: Run, stage: str) -> int:
-    """The preset's own, which the timed run was spared."""
+    """Returns the preset's number of updates, which the timed run did not take."""
     settings = settings_for(
         "small", DatasetFacts(task=run.task.name, rows=ROWS), agent=run.agent_name
     )
@@ -59,7 +59,10 @@ def _steps(run: Run, stage: str) -> int:
 
 
 def costs(bench: Bench) -> dict[str, Any]:
-    """Training is each stage's time for an update, times its updates, summed over the stages."""
+    """Returns the costs.
+
+    Training is the sum over the stages of an update's time, times the updates.
+    """
     systems, count = _systems(bench), bench.scaled(60)
     data = load_dataset("generated", env="hopper-medium-replay")
 

@@ -1,4 +1,4 @@
-"""The default controller: its latency, its throughput, and how soon it starts."""
+"""Measures the default controller's throughput, and how soon it starts."""
 
 import functools
 import tempfile
@@ -20,15 +20,15 @@ _CALLS = 100
 
 
 def particles(bench: Bench) -> dict[str, Any]:
-    """The default step against M, and against Algorithm 1 at its own H and M."""
-    run, usual = bench.small_run("hopper"), ItpoSettings()
+    """Times the default step against M, and against Algorithm 1 at its own H and M."""
+    run, default = bench.small_run("hopper"), ItpoSettings()
     settings: dict[str, Any] = {f"M={M}": {"leash": MAX_RADIUS, "M": M} for M in (1, 4, 10, 40)}
-    settings["unguarded"] = {"update": "paper", "H": usual.H, "M": usual.M}
+    settings["unguarded"] = {"update": "paper", "H": default.H, "M": default.M}
     return _per_action(run, settings, 2 * bench.rounds)
 
 
 def planners(bench: Bench) -> dict[str, Any]:
-    """A step of each planner, at the sizes of sweeps/ours/planners.toml."""
+    """Times a step of each planner, at the sizes of sweeps/ours/planners.toml."""
     run = bench.small_run("hopper")
     settings: dict[str, dict[str, Any]] = {
         "base policy": {"leash": 0.0},
@@ -41,7 +41,7 @@ def planners(bench: Bench) -> dict[str, Any]:
 
 
 def systems(bench: Bench) -> dict[str, Any]:
-    """The default step at H = 10 with each sampler, and the planners with their own models."""
+    """Times the default step at H = 10 with each sampler, and the other systems' planners."""
     settings: dict[str, dict[str, Any]] = {
         name: {"sampler": name, "H": 10, "leash": MAX_RADIUS} for name in SAMPLERS
     }
@@ -57,7 +57,7 @@ def _per_action(run: Run, settings: dict[str, dict[str, Any]], rounds: int) -> d
 
 
 def episodes(bench: Bench) -> dict[str, Any]:
-    """Time per step of the evaluator, simulator included, once its episodes are under way."""
+    """Times a step of the evaluator, simulator included, once its episodes are under way."""
     run, length = bench.small_run("halfcheetah"), bench.scaled(100)
     planner = bind(run, control_settings(run, {"leash": MAX_RADIUS})).adapted
     make_env = functools.partial(run.task.make, max_episode_steps=length)
@@ -75,7 +75,7 @@ def episodes(bench: Bench) -> dict[str, Any]:
 
 
 def start(bench: Bench) -> dict[str, Any]:
-    """From launching `itpo_eval` to its first adapted action: with an empty cache, then again."""
+    """Times `itpo eval` from its launch to its first action, with an empty cache and then again."""
     flags = [f"--run_dir={bench.small_run('hopper').path}", f"--leash={MAX_RADIUS}"]
     seconds: dict[str, list[float]] = {"first": [], "second": []}
     for _ in range(min(bench.rounds, 3)):

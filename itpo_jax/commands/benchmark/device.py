@@ -1,4 +1,4 @@
-"""What it takes to fill a device: each of the choices that an accelerator gets, against none."""
+"""Measures what each of the choices for an accelerator gains, against not making it."""
 
 import dataclasses
 import functools

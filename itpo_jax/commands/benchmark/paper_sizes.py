@@ -1,4 +1,4 @@
-"""Algorithm 1 with the paper's networks and thousands of particles."""
+"""Times Algorithm 1 with the paper's networks and thousands of particles."""
 
 import contextlib
 import functools
@@ -31,7 +31,7 @@ _CALLS = 100
 
 
 def needed_flops(trained: Trained, H: int, K: int, M: int) -> int:
-    """The matmuls that a step needs: two passes through frozen networks, three through π."""
+    """Returns a step's matmul FLOPs, for two passes through frozen networks and three through π."""
 
     def size(tree: Any) -> int:
         return sum(x.size for x in jax.tree.leaves(tree) if x.ndim == 2)
@@ -67,7 +67,7 @@ def tuned_gradient(run: Run, trained: Trained, s: Array, noise: Array, **setting
 
 
 def _cosines(run: Run, trained: Trained, noise: Array) -> list[float]:
-    """bfloat16's gradient against float32's, at states along one of the base policy's episodes."""
+    """Compares bfloat16's gradient with float32's, along one of the base policy's episodes."""
     gradients = [
         jax.jit(functools.partial(tuned_gradient, run, precision=name))
         for name in ("default", "bfloat16")
@@ -135,7 +135,7 @@ def memory(bench: Bench) -> dict[str, Any]:
 
 
 def scaling(bench: Bench) -> dict[str, Any]:
-    """The paper's tables of step time against H and K, and the same against M."""
+    """Measures the paper's tables of step time against H and K, and the same against M."""
     run = bench.paper_run()
     changes = [("H", 1), ("H", 2), ("K", 1), ("K", 5)]
     changes += [("M", bench.scaled(count)) for count in (512, M, 10 * M)]
@@ -149,7 +149,7 @@ def scaling(bench: Bench) -> dict[str, Any]:
 
 
 def samplers(bench: Bench) -> dict[str, Any]:
-    """The paper's tables of one transition for 2,048 particles, forward and with its gradient."""
+    """Times one transition for 2,048 particles, forward and with its gradient."""
     bodies = ["hopper"] if bench.quick else sorted(BODIES)
     return {f"{body} {k}": v for body in bodies for k, v in _samplers(bench, body).items()}
 

@@ -1,4 +1,4 @@
-"""A contender in another interpreter, which answers each line that it is sent with one."""
+"""Runs a contender in another interpreter, which answers each line with one of its own."""
 
 import contextlib
 import os
@@ -13,13 +13,13 @@ Ask = Callable[..., str]
 
 
 def environment(**own: str) -> dict[str, str]:
-    """With no cache of compiled programs, unless `own` names one."""
+    """Returns environment variables with no cache of compiled programs, unless `own` names one."""
     return {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"} | own
 
 
 @contextlib.contextmanager
 def peer(python: str, worker: str, *words: object, **variables: str) -> Iterator[tuple[str, Ask]]:
-    """What the worker says of itself, and a call that returns with its answer."""
+    """Yields what the worker says of itself, and a function that returns its answers."""
     command = [python, "-P", str(Path(__file__).with_name(f"{worker}_worker.py")), *map(str, words)]
     pipe, env = subprocess.PIPE, environment(**variables)
     with (

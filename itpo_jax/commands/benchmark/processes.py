@@ -1,4 +1,4 @@
-"""What needs a process of its own: a launch, and a contest with another version of itpo-jax."""
+"""Measures what needs its own process: a launch, and a comparison with another version."""
 
 import contextlib
 import functools
@@ -34,14 +34,14 @@ def _version(checkout: Path = _HERE, **variables: str) -> Iterator[Ask]:
 
 
 def _timed(job: list[Any], checkout: Path = _HERE, **variables: str) -> float:
-    """From the launch of Python."""
+    """Returns a job's seconds from the launch of Python."""
     clock = time.time()
     with _version(checkout, **variables) as ask:
         return float(ask(*job)) - clock
 
 
 def launch(bench: Bench) -> dict[str, Any]:
-    """To the first action, with no cache of compiled programs and with a warm one."""
+    """Times a launch up to its first action, with no cache of compiled programs and with one."""
     run = bench.small_run("hopper")
     s, seconds = first_observation(run).tolist(), dict[str, list[float]]()
     with tempfile.TemporaryDirectory() as folder:
@@ -71,7 +71,7 @@ def launch(bench: Bench) -> dict[str, Any]:
 
 
 def versus(bench: Bench) -> dict[str, Any]:
-    """One whole `small` training of each version with an empty cache, and then its default step."""
+    """Times a whole `small` training of each version from a cold cache, then its default step."""
     require(bench.other is not None, "The part `versus` needs --other=CHECKOUT.")
     run, checkouts = bench.small_run("hopper"), {"this": _HERE, "other": Path(str(bench.other))}
     calls, s = bench.scaled(_CALLS), first_observation(run).tolist()

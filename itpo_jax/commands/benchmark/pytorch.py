@@ -1,4 +1,4 @@
-"""The paper's step in PyTorch, on our weights. Its gradient is checked before it is timed."""
+"""Times the paper's step in PyTorch, on our weights. Its gradient is checked first."""
 
 import contextlib
 import functools

@@ -1,4 +1,4 @@
-"""The default controller in a loop that keeps a clock, and where its step's time goes."""
+"""Times the default controller in a paced loop, and finds where its step's time goes."""
 
 import gc
 import time
@@ -26,7 +26,7 @@ _STEPS, _CALLS = 500, 200
 
 
 def _paced(run: Run, controller: Controller, period: float, steps: int) -> np.ndarray:
-    """Each `act` in ms. The loop sleeps until the next tick, so the caches go cold."""
+    """Returns the ms of each `act`. The loop sleeps until the next tick, so the caches go cold."""
     ms, ended = np.zeros(steps), True
     with run.task.make() as env:
         for index in range(steps):
@@ -37,8 +37,8 @@ def _paced(run: Run, controller: Controller, period: float, steps: int) -> np.nd
             clock = time.perf_counter()
             action = controller.act(observation)
             ms[index] = 1000 * (time.perf_counter() - clock)
-            observation, _, fell, cut, _ = env.step(action)
-            ended = fell or cut
+            observation, _, failed, cut, _ = env.step(action)
+            ended = failed or cut
             time.sleep(max(clock + period / 1000 - time.perf_counter(), 0))
     return ms
 
@@ -63,7 +63,7 @@ def latency(bench: Bench) -> dict[str, Any]:
 
 
 def answer(bench: Bench) -> dict[str, Any]:
-    """How long an action waits: for the whole step, or with `act_first` for the policy alone."""
+    """Times an action's wait: for the whole step, or with `act_first` for the policy alone."""
     run, found, collections = bench.small_run("hopper"), {}, list[str]()
     controllers = {
         name: load_controller(run.path, leash=MAX_RADIUS, act_first=name == "first")
@@ -85,7 +85,7 @@ def answer(bench: Bench) -> dict[str, Any]:
 
 
 def needed_flops(trained: Trained, H: int, M: int) -> int:
-    """Of the matmuls: every imagined network forward and back, and the real step's forward."""
+    """Returns the matmul FLOPs of the imagined networks forward and back, and of the real step."""
 
     def size(tree: Any) -> int:
         return sum(x.size for x in jax.tree.leaves(tree) if x.ndim == 2)
@@ -115,9 +115,9 @@ def _small_matmuls(rows: int, width: int, layers: int, flops: int) -> Callable[[
 
 
 def anatomy(bench: Bench) -> dict[str, Any]:
-    """The step against its compiled program alone, and against bare products of as many FLOPs."""
-    run, usual, calls = bench.small_run("hopper"), ItpoSettings(), bench.scaled(_CALLS)
-    flops = needed_flops(trained := WithValue.load(run, "meanflow"), usual.H, usual.M)
+    """Times the step against its compiled program, and against bare products of as many FLOPs."""
+    run, default, calls = bench.small_run("hopper"), ItpoSettings(), bench.scaled(_CALLS)
+    flops = needed_flops(trained := WithValue.load(run, "meanflow"), default.H, default.M)
     programs, s = (
         programs_of(run, control_settings(run, {"leash": MAX_RADIUS})),
         first_observation(run),
@@ -133,7 +133,7 @@ def anatomy(bench: Bench) -> dict[str, Any]:
                 for _ in range(calls)
             ],
             "short": actor(run, calls, leash=MAX_RADIUS, H=1),
-            "products": _small_matmuls(usual.M, width, layers, calls * flops),
+            "products": _small_matmuls(default.M, width, layers, calls * flops),
         },
         2 * bench.rounds,
     )

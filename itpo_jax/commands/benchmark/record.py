@@ -1,4 +1,4 @@
-"""The benchmark's file."""
+"""Defines the benchmark's file."""
 
 import dataclasses
 from typing import Any, ClassVar, TypeAlias

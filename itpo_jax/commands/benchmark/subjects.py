@@ -1,4 +1,4 @@
-"""The trained runs that the benchmark times, and its sizes."""
+"""Trains the runs that the benchmark times, and sets its sizes."""
 
 import dataclasses
 from collections.abc import Callable
@@ -29,7 +29,10 @@ class Bench:
         return max(count // 256, 2) if self.quick else count
 
     def paper_run(self, body: str = "hopper", *, guarded: bool = False) -> Run:
-        """The paper's networks, briefly trained. Its tables of a whole step are for Hopper."""
+        """Returns a briefly trained run of the paper's networks.
+
+        Its tables of a step are for Hopper.
+        """
         settings: dict[str, Any] = {f"{name}.batch_size": 256 for name in ("rebrac", *_FITTED)}
         settings |= {f"{name}.ema": 0.99 for name in _FITTED}
         # The paper's step reads none of these.
@@ -45,16 +48,19 @@ class Bench:
         return self._run(name, body, preset="paper", steps=steps, **options)
 
     def small_run(self, body: str) -> Run:
-        """The default networks on a CPU. A step costs the same however long they trained."""
+        """Returns a run of the default networks for a CPU.
+
+        A step's cost does not depend on training.
+        """
         return self._run(body, body, preset="small", steps=200, samplers=["meanflow"])
 
     def whole_run(self) -> Run:
-        """The same on Hopper, with every sampler and every planner's own models."""
+        """Returns a `small` run on Hopper, with every sampler and every planner's own models."""
         parts = {"samplers": list(SAMPLERS), "planners": list(LEARNED)}
         return self._run("whole", "hopper", preset="small", steps=20, **parts)
 
     def agent_run(self, agent: str) -> Run:
-        """The same for another agent, with MeanFlow alone."""
+        """Returns a `small` run of another agent, with MeanFlow alone."""
         options = {"agent": agent, "samplers": ["meanflow"]}
         return self._run(agent, "hopper", preset="small", steps=20, **options)
 
@@ -73,6 +79,6 @@ def first_observation(run: Run) -> Any:
 
 
 def actor(run: Run, calls: int = 1, **settings: Any) -> Callable[[], object]:
-    """`calls` actions through `controller.act`."""
+    """Returns a function that takes `calls` actions through `controller.act`."""
     controller, observation = load_controller(run.path, **settings), first_observation(run)
     return lambda: [controller.act(observation) for _ in range(calls)]

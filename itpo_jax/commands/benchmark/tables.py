@@ -1,4 +1,4 @@
-"""The benchmark's JSON as Markdown tables. A time is a median, with the lowest and highest."""
+"""Formats the benchmark as Markdown tables. A time is a median, with the lowest and highest."""
 
 import itertools
 

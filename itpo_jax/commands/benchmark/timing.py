@@ -1,4 +1,4 @@
-"""Clocks: contenders in turn within one process, and whole commands."""
+"""Times contenders in turn within one process, and times whole commands."""
 
 import subprocess
 import sys
@@ -30,7 +30,7 @@ def per_call(total: Spread, calls: int) -> Spread:
 def interleave(
     contenders: Mapping[str, Callable[[], object]], rounds: int, rest: float = 0.0
 ) -> dict[str, Spread]:
-    """Each contender once a round, after an untimed round, so that drift hits them all alike."""
+    """Times each contender once a round, after an untimed round, so that drift hits all alike."""
     seconds: dict[str, list[float]] = {name: [] for name in contenders}
     for _ in tqdm(range(rounds + 1), unit="round", leave=False):
         for name, call in contenders.items():
@@ -43,7 +43,7 @@ def interleave(
 
 
 def run_eval(flags: Sequence[str], cache: str) -> tuple[float, int]:
-    """For an `itpo_eval` of one action: the seconds until it wrote its result, and peak bytes."""
+    """Returns the seconds and the peak bytes of an `itpo eval` of one action."""
     command = [sys.executable, "-m", "itpo_jax", "eval", *flags]
     command += ["--episodes=1", "--max_episode_steps=1", f"--out={cache}/result.json"]
     clock, peak = time.time(), 0

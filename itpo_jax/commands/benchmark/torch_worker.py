@@ -1,4 +1,4 @@
-"""Algorithm 1 with DDIM in PyTorch, as a user of it would write it. It imports nothing of ours.
+"""Implements Algorithm 1 with DDIM in PyTorch, as its users would. It imports nothing of ours.
 
 For a line `eager` or `compiled`, it takes one step. A second word names a file for the gradient.
 Its arguments are the weights' file and a device, `cpu` or `cuda`.

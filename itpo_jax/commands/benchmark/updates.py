@@ -1,4 +1,4 @@
-"""ReBRAC's updates, against d3rlpy's where an interpreter that has it is named."""
+"""Times ReBRAC's updates, against d3rlpy's where an interpreter that has it is named."""
 
 import contextlib
 import functools

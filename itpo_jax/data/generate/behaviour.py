@@ -1,4 +1,4 @@
-"""Behaviour snapshots: the collector's stochastic actor at stages of its training."""
+"""Defines behaviour snapshots, which are the collector's stochastic actor at stages of training."""
 
 import dataclasses
 from pathlib import Path
@@ -12,12 +12,12 @@ Layers = tuple[tuple[np.ndarray, np.ndarray], ...]
 
 @dataclasses.dataclass(frozen=True)
 class Snapshot:
-    """A ReLU network whose output is a tanh-Gaussian's mean, then its log-std."""
+    """A snapshot is a ReLU network whose output is a tanh-Gaussian's mean, then its log-std."""
 
     layers: Layers  # (kernel [in, out], bias [out])
 
     def _gaussian(self, observation: np.ndarray) -> np.ndarray:
-        """In NumPy: for one row, a JAX call costs more than the network."""
+        """Runs the network in NumPy, since for one row a JAX call costs more than the network."""
         x = observation.astype(np.float32)
         for kernel, bias in self.layers[:-1]:
             x = np.maximum(x @ kernel + bias, 0)
@@ -28,7 +28,7 @@ class Snapshot:
         return np.asarray(np.tanh(self._gaussian(observation)[0]))
 
     def sample(self, observation: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """An action in [-1, 1]."""
+        """Returns an action in [-1, 1]."""
         mean, log_std = self._gaussian(observation)
         noise = rng.standard_normal(mean.shape, np.float32)
         return np.asarray(np.tanh(mean + np.exp(log_std.clip(-5, 2)) * noise))

@@ -1,4 +1,4 @@
-"""Generated data with D4RL's row counts, from snapshots chosen for returns near D4RL's.
+"""Generates data with D4RL's row counts, from snapshots chosen for returns near D4RL's.
 
 It is made and cached in pieces, so that it resumes, and `medium-expert` shares those of its halves.
 """
@@ -21,11 +21,11 @@ from itpo_jax.envs.tasks import Task
 
 ROWS = 1_000_000
 _PIECE = 100  # episodes of full length, at most
-_UNIFORM, _LONG_RUN = 0, 21  # places in `_ladder`
+_UNIFORM, _LONG_RUN = 0, 21  # places in `_behaviours`
 
 
 class _Choice(NamedTuple):
-    """Places in `_ladder`."""
+    """These are indices into `_behaviours`."""
 
     medium: int
     expert: int
@@ -47,8 +47,8 @@ class Piece(NamedTuple):
     rows: int
 
 
-def _ladder(body: str) -> list[Behaviour]:
-    """Uniform actions, 20 snapshots of a run to medium level, and 20 of a run to expert level."""
+def _behaviours(body: str) -> list[Behaviour]:
+    """Returns uniform actions, 20 snapshots up to medium level, and 20 up to expert level."""
     names = [body, f"{body}-expert"] if body in _CHOICES else [body]
     return [None, *(each for name in names for each in load_snapshots(SNAPSHOTS / f"{name}.npz"))]
 
@@ -78,11 +78,14 @@ def pieces(body: str, kind: str) -> list[Piece]:
 def generate(task: Task, piece: Piece, label: str) -> dict[str, np.ndarray]:
     assert task.body
     rng = np.random.default_rng([piece.number, *piece.kind.encode()])
-    return roll_out(task, [_ladder(task.body)[piece.place]], piece.rows, rng, label)
+    return roll_out(task, [_behaviours(task.body)[piece.place]], piece.rows, rng, label)
 
 
 def generated_files(task: Task) -> list[Path]:
-    """The cached pieces for this task, in order. Those that are missing are rolled out first."""
+    """Returns the cached pieces for this task, in order.
+
+    Those that are missing are rolled out first.
+    """
     require(
         bool(kind_of(task)),
         f"There is no full-size generated data for {task.name}. It exists for D4RL's locomotion "

@@ -1,4 +1,4 @@
-"""Datasets in the style of D4RL's, rolled out from behaviour snapshots of our own."""
+"""Rolls out datasets in the style of D4RL's from behaviour snapshots of our own."""
 
 from pathlib import Path
 
@@ -19,7 +19,7 @@ SNAPSHOTS = Path(__file__).parent / "snapshots"
 
 
 def kind_of(task: Task) -> str:
-    """Such as `medium-replay` or `umaze`. Empty for a task that has no D4RL name."""
+    """Returns a kind such as `medium-replay` or `umaze`, or "" for a task that has no D4RL name."""
     named = task.name in OWN_TASKS and task.name.startswith(f"{task.body}-")
     return task.name.removesuffix("-v2").partition("-")[2] if named else ""
 
@@ -29,7 +29,7 @@ def can_generate(task: Task) -> bool:
 
 
 def generated_file(task: Task) -> Path:
-    """The cached npz for this task, rolled out first if it is not there."""
+    """Returns the cached npz for this task, rolled out first if it is not there."""
     require(
         can_generate(task),
         f"There is no generated data for {task.name}. It exists for {', '.join(BODIES)}, each as "

@@ -1,4 +1,4 @@
-"""AntMaze data by D4RL's recipe: a noisy walker follows waypoints, and rewards come afterwards."""
+"""Generates AntMaze data by D4RL's recipe: a noisy walker follows waypoints."""
 
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -10,7 +10,7 @@ from itpo_jax.data.generate.behaviour import Snapshot
 from itpo_jax.envs.mazes import CELL, GOAL_RADIUS, MAZES, Maze, draw_goal, heading_observation
 from itpo_jax.envs.tasks import Task
 
-EPISODE = 1001  # rows; neither an arrival nor a fall ends one
+EPISODE = 1001  # rows; neither arriving nor falling over ends one
 _ACTION_NOISE = 0.2
 _MEAN_GOAL = 0.75  # the evaluation goal's mean offset from its cell's centre
 
@@ -24,7 +24,7 @@ class Step(NamedTuple):
 
 
 def distances(maze: Maze) -> np.ndarray:
-    """Between the free cells, along the maze, in cells."""
+    """Returns the distances between the free cells along the maze, in cells."""
     apart = scipy.spatial.distance.cdist(maze.free, maze.free)
     return np.asarray(scipy.sparse.csgraph.shortest_path(apart == CELL, unweighted=True))
 
@@ -32,7 +32,7 @@ def distances(maze: Maze) -> np.ndarray:
 def waypoint(
     cells: np.ndarray, left: np.ndarray, at: np.ndarray, goal: np.ndarray, shift: np.ndarray
 ) -> np.ndarray:
-    """The next cell on the way, or the goal if it is in that cell. `left` counts cells to it."""
+    """Returns the next cell on the way, or the goal if it is there. `left` counts cells to it."""
     here = np.square(cells - at).sum(1).argmin()
     if left[here] <= 1:
         return goal
@@ -41,7 +41,10 @@ def waypoint(
 
 
 def navigate(task: Task, walker: Snapshot, rng: np.random.Generator) -> Iterator[Step]:
-    """Without end. `umaze` has one start and one goal, `play` a few goals, and `diverse` any."""
+    """Yields steps without end.
+
+    `umaze` has one start and goal, `play` a few goals, and `diverse` any.
+    """
     _, name, *kind = task.name.removesuffix("-v2").split("-")
     maze = MAZES[name]
     cells, apart, rewarded = maze.free, distances(maze), maze.centres("G")[0] + _MEAN_GOAL

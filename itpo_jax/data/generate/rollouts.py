@@ -1,4 +1,4 @@
-"""Rows of a log, played by behaviour snapshots."""
+"""Plays behaviour snapshots to make the rows of a log."""
 
 import itertools
 from collections.abc import Iterator, Sequence

@@ -1,4 +1,4 @@
-"""One module for each format. Nothing is unpickled, and sizes are checked before any read."""
+"""Holds a reader for each format. Nothing is unpickled, and sizes are checked before any read."""
 
 import contextlib
 from collections.abc import Mapping, Sequence
@@ -24,14 +24,14 @@ from itpo_jax.deploy.episode_log import is_episode
 
 
 class Container(Protocol):
-    """A kind of file that holds named arrays."""
+    """A container is a kind of file that holds named arrays."""
 
     def recognises(self, path: Path) -> bool: ...
     def opened(self, path: Path) -> contextlib.AbstractContextManager[Mapping[str, Any]]: ...
 
 
 class Tool(Protocol):
-    """Another tool's way to lay out such arrays."""
+    """This describes how another tool lays out its arrays."""
 
     def recognises(self, raw: Mapping[str, Any], naming: Naming) -> bool: ...
     def read(self, raw: Mapping[str, Any], naming: Naming, rewards: bool) -> Columns: ...
@@ -51,7 +51,7 @@ TOOLS: dict[str, Tool] = {
 
 
 def read_arrays(raw: Mapping[str, Any], naming: Naming, rewards: bool = True) -> Columns:
-    """Without `rewards`, the log need have none."""
+    """Returns the columns of named arrays. Without `rewards`, the log need have none."""
     tool = next((each for each in TOOLS.values() if each.recognises(raw, naming)), None)
     if tool:
         return tool.read(raw, naming, rewards)

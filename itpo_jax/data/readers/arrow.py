@@ -1,4 +1,4 @@
-"""Parquet and Arrow files. A column may hold a list, a tensor or a struct in each row."""
+"""Reads Parquet and Arrow files. A column may hold a list, a tensor or a struct in each row."""
 
 from collections.abc import Collection, Sequence
 from pathlib import Path

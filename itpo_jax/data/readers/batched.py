@@ -1,4 +1,4 @@
-"""Arrays of [step, environment], as in Stable-Baselines3's buffers, or of [episode, step]."""
+"""Reads arrays of [step, environment], as in Stable-Baselines3's buffers, or of [episode, step]."""
 
 from collections.abc import Mapping
 from typing import Any

@@ -34,7 +34,7 @@ def _matching(cells: pa.Array, pattern: str) -> np.ndarray:
 
 @dataclasses.dataclass
 class Marks:
-    """Where a file first has a point, a decimal comma, and a comma that could be either kind."""
+    """This notes where a file first has a point, a decimal comma, and an ambiguous comma."""
 
     point: str = ""
     comma: str = ""

@@ -1,4 +1,4 @@
-"""d3rlpy's HDF5 files: an array for each episode from version 2 on, and flat arrays before."""
+"""Reads d3rlpy's HDF5 files: an array for each episode since version 2, and flat ones before."""
 
 from collections.abc import Mapping
 from typing import Any

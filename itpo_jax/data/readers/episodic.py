@@ -1,4 +1,4 @@
-"""Logs that hold each episode apart, as a list of dicts does."""
+"""Reads logs that hold each episode apart, as a list of dicts does."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any

@@ -1,4 +1,4 @@
-"""HDF5. Its arrays are read only when they are asked for."""
+"""Reads HDF5 files. Their arrays are read only when they are asked for."""
 
 import contextlib
 from collections.abc import Iterator
@@ -18,7 +18,7 @@ def recognises(path: Path) -> bool:
 
 
 class _Unreadable:
-    """An entry that is an error only if it is read."""
+    """This entry is an error only if it is read."""
 
     shape, ndim, is_plain = (), 0, False
 

@@ -1,4 +1,4 @@
-"""Which of a table's columns hold which field."""
+"""Finds which of a table's columns hold which field."""
 
 import re
 from collections.abc import Callable, Sequence

@@ -1,4 +1,4 @@
-"""The `imitation` library's trajectories: an npz, or since its version 0.4 a folder of Arrow files.
+"""Reads the `imitation` library's trajectories, from an npz or a folder of Arrow files.
 
 Each has one more observation than actions.
 """

@@ -1,4 +1,7 @@
-"""LeRobot's flags. `next.done` marks any end; `next.truncated` and `next.success` say which."""
+"""Reads LeRobot's flags.
+
+`next.done` marks any end; `next.truncated` and `next.success` say which.
+"""
 
 from collections.abc import Mapping
 

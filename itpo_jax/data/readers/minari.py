@@ -47,13 +47,13 @@ def _root() -> Path:
 
 
 def current_id(name: str) -> str | None:
-    """Today's id for an old-style one such as `door-human-v1`."""
+    """Returns today's id for an old-style one such as `door-human-v1`."""
     old = re.fullmatch(r"([a-z]+)-([a-z-]+)-v\d+", name)
     return f"D4RL/{old[1]}/{old[2]}-v{_MOVED[old[1]]}" if old and old[1] in _MOVED else None
 
 
 def is_dataset(name: str) -> bool:
-    """Whether `name` is an id with a namespace, a local id, or a dataset's folder."""
+    """Returns whether `name` is an id with a namespace, a local id, or a dataset's folder."""
     named = bool(re.fullmatch(r"([\w-]+/)+[\w-]+-v\d+", name)) and not Path(name).is_dir()
     return named or os.path.isfile(_folder(name) / "metadata.json")  # noqa: PTH113 (never raises)
 
@@ -146,7 +146,7 @@ def _evaluation_spec(metadata: dict[str, Any]) -> EnvSpec | None:
 
 
 def task_of(dataset: minari.MinariDataset) -> Task:
-    """The dataset's own evaluation environment and reference scores. None are borrowed."""
+    """Returns the dataset's own evaluation environment and reference scores. None are borrowed."""
     metadata = dataset.storage.metadata
     collected_in, evaluated_in = dataset.env_spec, _evaluation_spec(metadata) or dataset.env_spec
     if collected_in and evaluated_in:

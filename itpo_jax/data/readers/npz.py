@@ -1,4 +1,4 @@
-"""NumPy's npz."""
+"""Reads NumPy's npz files."""
 
 import zipfile
 from pathlib import Path

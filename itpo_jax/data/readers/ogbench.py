@@ -1,4 +1,4 @@
-"""OGBench's raw npz. It has no rewards, and its `terminals` marks each trajectory's end."""
+"""Reads OGBench's raw npz. It has no rewards, and its `terminals` marks each trajectory's end."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -14,7 +14,7 @@ _OF_THE_SIMULATOR = {"qpos", "qvel", "button_states"}
 
 
 def recognises(raw: Mapping[str, Any], naming: Naming) -> bool:
-    """Its trajectories are equally long, unless the simulator's state shows whose file it is."""
+    """Knows the file by its equally long trajectories, or by the simulator's state in it."""
     if raw.keys() - _OF_THE_SIMULATOR != _KEYS:
         return False
     require_room(array_bytes(raw["terminals"]))

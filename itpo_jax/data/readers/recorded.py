@@ -1,4 +1,4 @@
-"""The log that a `Controller` or `refine` keeps: a folder of episodes, or of pieces of them."""
+"""Reads the episode log that a `Controller` or `refine` keeps."""
 
 from collections.abc import Sequence
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""robomimic's HDF5, with a group for each demonstration."""
+"""Reads robomimic's HDF5, with a group for each demonstration."""
 
 import re
 from collections.abc import Mapping

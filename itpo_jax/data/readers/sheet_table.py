@@ -1,4 +1,4 @@
-"""A sheet as a table: its rows of numbers, under the row that names the columns asked for."""
+"""Reads a sheet as a table: its rows of numbers, under the row that names the columns asked for."""
 
 import functools
 import itertools
@@ -27,7 +27,7 @@ _SUMMARY = re.compile(r"(grand )?totals?|sum|mean|average", re.IGNORECASE)
 
 
 def _names(row: list[str]) -> list[str]:
-    """`numpy.savetxt` writes its header as a comment."""
+    """Returns a row's cells as names, less the comment mark that `numpy.savetxt` writes."""
     names = [cell.strip('\ufeff \t\xa0"') for cell in row]
     return [names[0].removeprefix("#").strip(), *names[1:]]
 

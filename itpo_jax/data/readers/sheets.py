@@ -1,4 +1,4 @@
-"""Text files and workbooks, as rows of cells. Libraries work out how they are written."""
+"""Reads text files and workbooks as rows of cells. Libraries work out how they are written."""
 
 import csv
 import dataclasses

@@ -1,4 +1,4 @@
-"""What every kind of table offers."""
+"""Declares what every kind of table offers."""
 
 from collections.abc import Collection, Sequence
 from typing import NamedTuple, Protocol

@@ -1,4 +1,4 @@
-"""Tables, in any number of files. Each file ends an episode."""
+"""Reads tables from any number of files. Each file ends an episode."""
 
 import collections
 import contextlib
@@ -53,7 +53,7 @@ def _naming(name: object) -> Iterator[None]:
 
 
 def _tables(path: Path, naming: Naming, rewards: bool, notes: list[str]) -> list[Table]:
-    """Of a workbook, each sheet that has the columns is a table."""
+    """Returns a file's tables. In a workbook, each sheet that has the columns is one."""
     if arrow.recognises(path):
         return [arrow.ArrowTable(path)]
     is_workbook = path.suffix.lower() in sheets.WORKBOOK_SUFFIXES

@@ -1,1 +1,1 @@
-"""Online SAC and its buffer, which make data where there is none."""
+"""Holds online SAC and its buffer, which make data where there is none."""

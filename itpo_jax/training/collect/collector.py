@@ -157,7 +157,7 @@ class _Collector:
                     stack[self.size // config.snapshot_every] = now
 
     def snapshots(self) -> list[Snapshot]:
-        """The actor at evenly spaced stages of its training, ending with the last."""
+        """Returns the actor at evenly spaced stages of its training, ending with the last."""
         stages = [
             tuple((kernels[slot], biases[slot]) for kernels, biases in self.actors)
             for slot in range(self.size // self.config.snapshot_every + 1)

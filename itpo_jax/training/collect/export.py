@@ -48,7 +48,7 @@ def write_dataset(
 
 
 def _episodes(replay: Replay, spaces: Spaces, space: gymnasium.Space) -> Iterator[EpisodeBuffer]:
-    """In the environment's own structure and units."""
+    """Yields the buffer's episodes in the environment's own structure and units."""
     for episode in replay.episodes():
         states = np.vstack([episode.observations, episode.next_observations[-1:]])
         yield EpisodeBuffer(

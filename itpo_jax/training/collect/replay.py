@@ -1,4 +1,4 @@
-"""The collector's replay buffer."""
+"""Defines the collector's replay buffer."""
 
 from collections.abc import Iterator
 
@@ -9,7 +9,7 @@ from itpo_jax.core.types import Batch, tree_map
 
 
 class Replay(struct.PyTreeNode):
-    """Host arrays, filled in order and in place."""
+    """The buffer's host arrays are filled in order and in place."""
 
     observations: np.ndarray  # [N, S]
     actions: np.ndarray  # [N, A], in [-1, 1]
@@ -37,7 +37,7 @@ class Replay(struct.PyTreeNode):
         return map(self.between, [0, *stops], stops)
 
     def lookahead(self, first: np.ndarray, size: int, steps: int, discount: float) -> Batch:
-        """Transitions that span up to `steps` rows from each of `first`, within one episode."""
+        """Returns transitions that span up to `steps` rows from each of `first`, in one episode."""
         last, rewards = first, self.rewards[first]
         weight = np.ones(len(first), np.float32)
         for _ in range(steps - 1):

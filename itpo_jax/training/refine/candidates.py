@@ -1,11 +1,11 @@
-"""Which controller plays the next real episode, and which is kept. Rung 0 is the base policy."""
+"""Chooses the candidate for the next real episode, and the one to keep. Candidate 0 is the base."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
-SHARES = (0.0, 0.5, 1.0)  # of the value's radius: each choice's leash
-TRIES = 2  # episodes before a choice is judged
+SHARES = (0.0, 0.5, 1.0)  # of the value's radius: each candidate's trust region
+TRIES = 2  # episodes before a candidate is assessed
 _CAUTION = 0.5  # standard errors by which a choice must beat the base policy, to be kept
 _FALL = 3.0  # the base policy's deviations below its mean, for a choice to get no second try
 
@@ -13,7 +13,10 @@ Returns = Sequence[Sequence[float]]  # of each choice's episodes
 
 
 def _spread(returns: Returns) -> float:
-    """Of one episode, pooled over the choices. A few alike by chance must not pass for certainty."""
+    """Returns one episode's standard deviation, pooled over the candidates.
+
+    A few episodes that are alike by chance must not pass for certainty.
+    """
     played = [np.asarray(each) for each in returns if len(each)]
     squares = sum(np.square(each - each.mean()).sum() for each in played)
     pooled = np.sqrt(squares / max(sum(len(each) - 1 for each in played), 1))
@@ -21,7 +24,7 @@ def _spread(returns: Returns) -> float:
 
 
 def _lead(returns: Returns, choice: int, errors: float) -> float:
-    """Its mean over the base policy's, moved by so many standard errors of that difference."""
+    """Returns a candidate's lead over the base policy, moved by so many standard errors."""
     if not choice:
         return 0.0
     own, base = returns[choice], returns[0]
@@ -30,10 +33,11 @@ def _lead(returns: Returns, choice: int, errors: float) -> float:
 
 
 def next_choice(returns: Returns, start: int) -> int:
-    """`start` is the choice that earlier evidence allows: the check's, or the last round's.
+    """Returns the candidate that plays next.
 
-    A higher one opens only once the one below has done as well as the base policy. Of those
-    tried, the one plays that could well be the best.
+    `start` is the one that earlier evidence allows: the safety check's, or the last round's. A
+    bolder one is tried only once the one before it has done as well as the base policy. Of those
+    tried, the one with the highest optimistic estimate plays.
     """
     if len(returns[0]) < TRIES:
         return 0
@@ -52,7 +56,7 @@ def next_choice(returns: Returns, start: int) -> int:
 
 
 def best_choice(returns: Returns, start: int) -> int:
-    """The one to keep. Without any evidence, `start`."""
+    """Returns the candidate to keep, which is `start` if there is no evidence."""
     tried = [choice for choice, own in enumerate(returns) if own]
     if not returns[0] or len(tried) == 1:
         return start
@@ -60,7 +64,7 @@ def best_choice(returns: Returns, start: int) -> int:
 
 
 def best_of_all(played: Sequence[Returns]) -> tuple[int, int]:
-    """The round and the choice to keep, from each round's returns: a refit can do harm.
+    """Returns the round and the candidate to keep. A refit can do harm, so every round counts.
 
     The last round holds all the base policy's returns, and stands if nothing beats those.
     """
@@ -75,7 +79,7 @@ def best_of_all(played: Sequence[Returns]) -> tuple[int, int]:
 def is_enough(played: Sequence[Returns]) -> bool:
     """Returns whether the episodes may overturn the safety check.
 
-    That takes a choice that has had its tries, or as many single episodes that all fell short.
+    That takes a candidate that has had its tries, or as many single episodes that all fell short.
     """
     base, tried = played[-1][0], [own for returns in played for own in returns[1:] if own]
     if len(base) < TRIES:
@@ -85,7 +89,7 @@ def is_enough(played: Sequence[Returns]) -> bool:
 
 
 def rounds(episodes: int, refits: int) -> list[int]:
-    """The episodes before each refit, and those after the last."""
+    """Returns the number of episodes before each refit, and after the last."""
     return [(episodes + index) // (refits + 1) for index in range(refits + 1)]
 
 

@@ -1,4 +1,4 @@
-"""Rounds of real episodes, with a refit between them. docs/refine.md has the rules."""
+"""Plays rounds of real episodes, with a refit between them. docs/refine.md has the rules."""
 
 import dataclasses
 import functools
@@ -57,11 +57,11 @@ def refine(
       run_dir: the run to start from, which stays as it is.
       into: the folder or URL of the new run.
       episodes: real ones to play. Default: 20, or none if `data` is given.
-      data: new rows to refit on, such as a controller's log.
+      data: new rows to refit on, such as an episode log.
       first: the log that the run was trained on, unless that has a public name.
       seed: of the real episodes.
       refits: of the models and the value. Default: 2, or 1 for fewer than 12 episodes.
-      choose: with False, the check's controller plays every episode, and the judge decides.
+      choose: with False, the controller that the safety check allows plays every episode.
       max_episode_steps: a cap on the episodes' length.
       policy: the `Policy` that the run was trained for, if it was given one.
       make_env: builds the environment, in place of the task's own. Its episodes must end.
@@ -193,10 +193,11 @@ class _Refining:
         self._write(runs[index], choice if compared else None, [returns[0], *played[index][1:]])
 
     def _standing(self, runs: Sequence[Run], before: int) -> int:
-        """The last refit, unless the judge is unsure of it and the controller `before` adapts.
+        """Returns the refit whose controller stands.
 
-        New rows make the models surer where they lie, so a log that has only grown can seem
-        thinner elsewhere. That is no reason to give up a gain.
+        That is the last, unless its models are too uncertain to approve adapting while the
+        controller `before` adapts. New rows make the models surer where they lie, so a log that has
+        only grown can seem poorly covered elsewhere. That is no reason to give up a gain.
         """
         check, earlier = self._check(runs[-1]), self._check(runs[before])
         if not (is_unsure(check) and _boldness(earlier) > _boldness(check)):
@@ -212,7 +213,10 @@ class _Refining:
         return run.summary().trust[self.request.sampler]
 
     def _allowed(self, run: Run) -> int:
-        """Where real episodes choose, every choice has the warm start."""
+        """Returns the candidate that the safety check allows.
+
+        Every candidate but the base is fine-tuned.
+        """
         check = self._check(run)
         allowed = check.fine_tuned_radius if self.request.choose else check.leash
         share = allowed / (check.radius or 1)
@@ -263,13 +267,13 @@ class _Refining:
         )
 
     def _data(self, index: int) -> Dataset:
-        """What that refit is trained on."""
+        """Returns the data on which that refit is trained."""
         assert self.first
         before = sum(each.refits < index for each in self.history)
         return rows.merged(self.parent, self.first, [*self.added, *rows.played(self.path, before)])
 
     def _refit(self, run: Run, index: int, *, bolder: bool) -> Run:
-        """With only what its episodes need, since few are kept."""
+        """Trains a refit with only what its episodes need, since few refits are kept."""
         assert self.first
         data, radius = self._data(index), run.settings.of("value", ValueConfig).radius
         folder = self.path / _ROUNDS / str(index)
@@ -288,7 +292,10 @@ class _Refining:
             summarise(run, data)
 
     def _write(self, run: Run, choice: int | None, returns: candidates.Returns) -> None:
-        """`choice` is None where no real episodes compare the last models' controllers."""
+        """Writes the new run.
+
+        `choice` is None if no real episodes compare the last models' candidates.
+        """
         summary, trust = run.summary(), run.summary().trust
         if choice is not None:
             radius = self._control(run, choice).radius
@@ -324,6 +331,6 @@ def _compared(returns: candidates.Returns, chosen: int) -> tuple[MeanReturn, Mea
 
 
 def _clear_rounds(path: Path) -> None:
-    """The weights of the runs between. Their settings and metrics stay."""
+    """Removes the weights of the intermediate runs. Their settings and metrics stay."""
     for folder in (path / _ROUNDS).glob("*/*/checkpoints"):
         checkpoints.discard(folder)

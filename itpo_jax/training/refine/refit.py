@@ -1,4 +1,4 @@
-"""A run on more rows, with the base policy of the run before it."""
+"""Makes a run on more rows, with the base policy of the run before it."""
 
 import dataclasses
 from collections.abc import Iterable
@@ -17,7 +17,10 @@ from itpo_jax.training.options import learns_ends
 
 
 def _longer(run: Run, first_rows: int, rows: int) -> Changes:
-    """A preset trains longer on more rows. Steps that the user chose stay."""
+    """Returns the longer training that the preset gives more rows.
+
+    Steps that the user chose stay.
+    """
     own = flatten(run.settings)
     # The models of a refined run have met some of its real rows, and seldom all.
     least, most, after = (
@@ -33,7 +36,7 @@ def _longer(run: Run, first_rows: int, rows: int) -> Changes:
 def successor(
     run: Run, first_rows: int, data: Dataset, path: Location, lineage: Lineage, changes: Changes
 ) -> Run:
-    """Begins its folder, which then holds the base policy."""
+    """Returns the next run, and begins its folder with the base policy."""
     settings = override(run.settings, {**_longer(run, first_rows, len(data)), **changes})
     later = dataclasses.replace(
         run,
@@ -46,7 +49,7 @@ def successor(
 
 
 def moved(run: Run, path: Location, lineage: Lineage, stages: Iterable[str]) -> Run:
-    """The same run in another folder, with copies of some stages."""
+    """Returns the same run in another folder, with copies of some stages."""
     imported = run.policy and run.policy.imported
     given = actors.read_arrays(run.path / "policy.npz") if imported else run.given
     there = dataclasses.replace(run, path=path, lineage=lineage, given=given)

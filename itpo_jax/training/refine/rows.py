@@ -1,4 +1,4 @@
-"""The rows of a refinement: the first log's, those added since, and the new episodes'."""
+"""Gathers a refinement's rows: the first log's, those added since, and the new episodes'."""
 
 import dataclasses
 import warnings
@@ -29,13 +29,16 @@ _COLUMNS = (
 
 
 def first_of(run: Run) -> tuple[Origin, str]:
-    """The log that its base policy learned from, and that log's fingerprint."""
+    """Returns the origin and the fingerprint of the log that a run's base policy learned from."""
     lineage = run.lineage
     return (lineage.first, lineage.first_fingerprint) if lineage else (run.origin, run.fingerprint)
 
 
 def first_log(run: Run, given: Dataset | None) -> Dataset:
-    """A run stores no rows of it. One that has a public name is loaded again."""
+    """Returns the first log.
+
+    A run stores none of its rows, so one with a public name is loaded again.
+    """
     origin, fingerprint = first_of(run)
     remedy = f"Name {origin.name} with --first_dataset, and the flags that it was read with."
     if given is None:
@@ -112,7 +115,7 @@ def unseen(rows: Transitions, known: Sequence[Transitions]) -> Transitions:
 
 
 def played(folder: Path, count: int | None = None) -> list[Transitions]:
-    """The first `count` episodes that a refinement has played, if any."""
+    """Returns the first `count` episodes that a refinement has played, if any."""
     from itpo_jax.data.readers import recorded
 
     paths = episode_files(folder / EPISODES)[:count]
@@ -128,7 +131,7 @@ def write_added(folder: Path, rows: Transitions) -> None:
 
 
 def since_first(run: Run) -> list[Transitions]:
-    """Every real row that a refined run has met, whether or not it was refitted on it."""
+    """Returns every real row that a refined run has met, whether or not it was refitted on it."""
     if not run.lineage:
         return []
     parts = []
