@@ -1,9 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
-QUICK := tests/test_layout.py tests/core tests/config tests/planning/test_itpo.py tests/reports \
+QUICK := tests/test_layout.py tests/core tests/run tests/planning/test_itpo.py tests/reports \
 	tests/agents/test_updates.py tests/data/test_episodes.py tests/data/test_files.py
 
-.PHONY: demo test quick faults lowest lint docs
+.PHONY: demo test slow quick faults lowest lint docs
 
 .venv/installed: pyproject.toml
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
@@ -18,7 +18,10 @@ demo: .venv/installed
 	$(BIN)/python -m experiments.demo
 
 test: .venv/installed-dev
-	$(BIN)/python -m pytest --numprocesses=2 --dist=loadfile
+	$(BIN)/python -m pytest --numprocesses=2 --dist=loadfile -m "not slow"
+
+slow: .venv/installed-dev
+	$(BIN)/python -m pytest --numprocesses=2 --dist=loadfile -m slow
 
 quick: .venv/installed-dev
 	$(BIN)/python -m pytest --numprocesses=2 --dist=loadfile $(QUICK)

@@ -10,6 +10,7 @@ import pytest
 from fsspec.implementations.memory import MemoryFileSystem
 
 import itpo_jax
+from itpo_jax.training.loop import make_advance
 
 ROOT = Path(__file__).parents[1]
 jax.config.update("jax_num_cpu_devices", 2)
@@ -27,7 +28,8 @@ def _sealed(tmp_path_factory):
     home = tmp_path_factory.mktemp("caches")
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("ITPO_OFFLINE", "1")
-        patch.delenv("ITPO_D4RL_URL", raising=False)
+        for name in ("ITPO_D4RL_URL", "TQDM_MININTERVAL"):
+            patch.delenv(name, raising=False)
         for name in ("ITPO_CACHE_DIR", "D4RL_DATASET_DIR", "MINARI_DATASETS_PATH"):
             patch.setenv(name, str(home / name))
         # Many tests and their subprocesses compile the same programs, in all of xdist's workers.
@@ -49,6 +51,27 @@ def _compile_quickly(request):
     quick = not getattr(request.module, "TRAINS_FOR_LONG", False)
     jax.config.update("jax_disable_most_optimizations", quick)
     os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = str(quick)  # for subprocesses
+
+
+@pytest.fixture(scope="module")
+def no_learning(tiny_run):
+    """For tests of bookkeeping: every stage keeps its first weights, and no update is compiled.
+
+    Those weights still depend on the seed and the rows. `tiny_run` is really trained beforehand.
+    """
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("itpo_jax.training.driver.make_advance", _stand_still)
+        yield
+
+
+@pytest.fixture
+def real_learning(monkeypatch):
+    """Undoes `no_learning` for one test."""
+    monkeypatch.setattr("itpo_jax.training.driver.make_advance", make_advance)
+
+
+def _stand_still(learner, stack):
+    return lambda state, *_: (state, {"loss": np.zeros(stack.size)})
 
 
 @pytest.fixture(scope="session")

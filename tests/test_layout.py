@@ -4,6 +4,7 @@ import ast
 
 import pytest
 
+import itpo_jax
 from tests.conftest import ROOT
 
 ORDER = [
@@ -31,6 +32,9 @@ def test_every_folder_has_its_place_in_the_order():
 def test_a_folder_imports_only_those_before_it(folder):
     found = list(imports(folder))
     allowed = {"core", folder} if folder in PURE else set(ORDER[: ORDER.index(folder) + 1])
+    if folder == "commands":  # they may also be users of the public names
+        found = [name for name in found if name != ["itpo_jax"]]
+        allowed |= set(itpo_jax.__all__)
     assert {name[1] for name in found if name[0] == "itpo_jax"} <= allowed
     banned = {"experiments", *(["gymnasium", "mujoco", "pathlib", "os"] if folder in PURE else [])}
     assert not banned & {name[0] for name in found}

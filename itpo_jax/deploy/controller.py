@@ -54,25 +54,23 @@ class Controller:
 
     def __init__(
         self,
-        programs: Programs,
+        player: Programs,
         spaces: Spaces,
         log: str | os.PathLike[str] | None = None,
         base_returns: Sequence[float] | None = None,
     ) -> None:
-        self._programs, self._spaces, self._turn = programs, spaces, _Turn()
+        self._programs, self._spaces, self._turn = player, spaces, _Turn()
         folder = None if log is None else EpisodeLog(log)
         with self._turn:
-            self._supervisor = Supervisor(
-                programs, folder, base_returns, self._turn.messages.append
-            )
+            self._supervisor = Supervisor(player, folder, base_returns, self._turn.messages.append)
             self._recorder = Recorder(folder) if folder else None
             self._logging, self._unobserved = folder is not None, False
             if self._recorder:
                 weakref.finalize(self, self._recorder.close)  # also at the interpreter's exit
-            self._stepping = ActFirst(programs) if programs.answer else InOrder(programs)
+            self._stepping = ActFirst(player) if player.answer else InOrder(player)
             self._begin(0)
             if (
-                not programs.compiling
+                not player.compiling
             ):  # once through, so that the first action is as quick as the rest
                 self._stepping.answer(np.zeros(spaces.state_size, np.float32))
                 self._stepping.answered()

@@ -130,6 +130,7 @@ def test_each_layout_by_hand(tmp_path, first, last, activation, expected):
     )
 
 
+@pytest.mark.slow
 def test_the_commands_run_an_imported_actor_after_its_file_is_gone(
     pendulum_log, tmp_path, monkeypatch, capsys
 ):

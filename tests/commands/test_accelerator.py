@@ -11,6 +11,7 @@ from itpo_jax.commands.accelerator import jobs
 from itpo_jax.data.generate import generated
 
 
+@pytest.mark.slow
 def test_a_rehearsal_runs_every_job_and_a_second_call_runs_none(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(generated, "ROWS", 300)
     monkeypatch.setenv("ITPO_CACHE_DIR", str(tmp_path / "cache"))

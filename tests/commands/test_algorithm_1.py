@@ -13,6 +13,7 @@ from itpo_jax.commands import itpo_eval, report, sweep, train
 from itpo_jax.control import cost
 from itpo_jax.run.record import open_run
 
+pytestmark = pytest.mark.usefixtures("no_learning")
 SHORT = ["--episodes=2", "--max_episode_steps=4"]
 OBSERVATION = np.float32([0.6, 0.8, -1])
 

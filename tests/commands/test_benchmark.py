@@ -49,6 +49,7 @@ def tuned(inputs, **settings):
 
 
 @pytest.mark.parametrize("chunk", [0, 65, 48])
+@pytest.mark.slow
 def test_the_tuned_gradient_equals_the_baselines(plain, chunk):
     inputs, expected = plain
     assert jnp.linalg.norm(tuned(inputs, chunk=chunk) - expected) < 1e-4 * jnp.linalg.norm(expected)
@@ -94,6 +95,7 @@ def test_the_flops_of_a_step_by_hand(plain):
     assert paper_sizes.needed_flops(trained, H=5, K=10, M=7) == 2 * 7 * each
 
 
+@pytest.mark.slow
 def test_the_benchmark_writes_its_parts_and_resumes(bench, capsys):
     flags = ["--quick", "--rounds=1", f"--run_dir={bench.root}"]
     assert benchmark.main([*flags, "--parts=latency"]) == 0

@@ -21,6 +21,7 @@ from itpo_jax.data import d4rl
 from itpo_jax.data.download import sha256_of
 from itpo_jax.run.record import open_run
 
+pytestmark = pytest.mark.usefixtures("no_learning")
 SHORT = ["--episodes=2", "--max_episode_steps=8"]
 
 
@@ -120,6 +121,7 @@ def test_the_paper_update_takes_its_table_and_imagines_no_failures(run):
     assert [survival(upright, None, height * upright) for height in (1, 0.5)] == [1, 0]
 
 
+@pytest.mark.slow
 def test_the_paper_preset_runs_on_a_file_with_its_steps_cut(sample, tmp_path):
     data = ["--env=hopper-medium", f"--dataset={sample('hopper-medium-v2')}"]
     both = [f"--run_dir={tmp_path}/run", "--precision=highest"]
@@ -133,7 +135,8 @@ def test_the_paper_preset_runs_on_a_file_with_its_steps_cut(sample, tmp_path):
     assert result["adapted"]["skipped_updates"] == 0
 
 
-def test_antmaze_trains_and_learns_its_own_ends(sample, tmp_path):
+@pytest.mark.slow
+def test_antmaze_trains_and_learns_its_own_ends(real_learning, sample, tmp_path):
     data, run = f"--dataset={sample('antmaze-umaze-v0')}", tmp_path / "run"
     assert (
         train.main(

@@ -41,6 +41,7 @@ def files(folder):
     }
 
 
+@pytest.mark.slow
 def test_a_wheel_and_a_git_url_install_the_same_working_package(tmp_path):
     source = committed_copy(tmp_path / "source")
     subprocess.run([*PIP, "wheel", *OFFLINE, "--wheel-dir", tmp_path, source], check=True)

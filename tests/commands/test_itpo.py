@@ -10,6 +10,8 @@ import pytest
 
 from itpo_jax.__main__ import COMMANDS, main
 
+pytestmark = pytest.mark.usefixtures("no_learning")
+
 
 def module_of(name):
     return importlib.import_module(f"itpo_jax.commands.{COMMANDS[name][0]}")

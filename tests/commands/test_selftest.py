@@ -2,10 +2,12 @@ import dataclasses
 import re
 
 import jax
+import pytest
 
 from itpo_jax.commands import selftest
 
 
+@pytest.mark.slow
 def test_this_machine_passes_and_nothing_is_left(bucket, capsys):
     assert selftest.main(["--out=bucket://b/x"]) == 0
     report = capsys.readouterr().out.partition("itpo-jax self-test")[2]
@@ -14,6 +16,7 @@ def test_this_machine_passes_and_nothing_is_left(bucket, capsys):
     assert not bucket.store
 
 
+@pytest.mark.slow
 def test_rounded_weights_a_wrong_gradient_and_a_bad_folder_each_fail(monkeypatch, capsys):
     model_of, gradient = selftest.WithCritic.model, selftest.tuned_gradient
 

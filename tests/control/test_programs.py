@@ -29,6 +29,7 @@ from itpo_jax.training.members import prepared
 from itpo_jax.training.options import Options, new_run
 from itpo_jax.world import SAMPLERS
 
+pytestmark = pytest.mark.slow  # it compiles every agent, sampler and planner
 OPTIONS = {"preset": "smoke", "steps": 4}
 OWN_STATE = {"diffusion.predicts": "change"}  # so that it rests on no ensemble
 SHARED = {"meanflow.tilt": 0.0, **OWN_STATE}

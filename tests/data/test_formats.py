@@ -22,7 +22,10 @@ from tests.data.logs import LAST, assert_true, bare, csv, episodes, full, heater
 from tests.data.test_field_cases import pendulum_reward, with_final_rows
 from tests.data.test_files import save
 
-pytestmark = pytest.mark.filterwarnings("error::itpo_jax.ItpoWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("error::itpo_jax.ItpoWarning"),
+    pytest.mark.usefixtures("no_learning"),
+]
 ROWS = np.arange(600)
 EPISODE = ROWS // 50
 

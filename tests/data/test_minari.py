@@ -14,6 +14,7 @@ import itpo_jax
 from itpo_jax import ItpoError, ItpoWarning, load_dataset
 from itpo_jax.commands import collect, itpo_eval, train
 
+pytestmark = pytest.mark.usefixtures("no_learning")
 LINE = Box(-np.inf, np.inf, (1,), np.float64)
 
 
@@ -133,6 +134,7 @@ def test_evaluation_uses_the_datasets_own_spec_and_borrows_no_scores(minari_root
     assert "success" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_the_real_door_dataset_trains_and_is_evaluated(
     real_data, minari_root, tmp_path, monkeypatch
 ):

@@ -181,6 +181,7 @@ def test_states_are_smooth_and_give_the_observations_back(form):
     np.testing.assert_allclose(back, rows["obs"][1:-1], 1e-6, 2e-3)
 
 
+@pytest.mark.slow
 def test_a_far_position_keeps_its_steps_in_training_and_in_act(tmp_path):
     rows = spinning(WHEELS["far away"])
     data, true = load_dataset(rows), np.diff(rows["obs"][:, 0])
@@ -199,6 +200,7 @@ def next_action(controller, observation):
     return controller.act(observation)[0]
 
 
+@pytest.mark.slow
 def test_a_model_predicts_across_a_wrap_and_a_users_policy_gets_the_angle(tmp_path):
     rows = spinning(WHEELS["degrees"])
     policy = itpo_jax.Policy(lambda w, s: w * s[:1] / 360, np.float32([1]))
@@ -252,6 +254,7 @@ def test_a_first_reward_of_zero_at_the_set_point_is_no_filler():
     np.testing.assert_array_equal(load_dataset(rows).rewards, rows["rewards"])
 
 
+@pytest.mark.slow
 def test_an_actuator_that_never_moves_is_named_and_left_where_it_was(tmp_path):
     log = heater() | {"action_spare": 0 * ROWS}
     log["action_power"] = log.pop("action")

@@ -17,7 +17,10 @@ from itpo_jax.evaluation.episodes import play
 from itpo_jax.run.record import open_run
 from tests.conftest import ROOT, TINY
 
-pytestmark = pytest.mark.filterwarnings("ignore::itpo_jax.ItpoWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::itpo_jax.ItpoWarning"),
+    pytest.mark.usefixtures("no_learning"),
+]
 SETTINGS = {"leash": 0.5, "eta": 0.3, "H": 2}
 OBSERVATIONS = [[0.6, 0.8, -1], [0, 1, 0.5], [99, 0, 0], [-1, 0, 2]]  # one is far outside the log
 HEAVY = {"mujoco", "orbax", "minari", "flax", "matplotlib", "optax", "h5py", "pyarrow"}

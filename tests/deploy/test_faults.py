@@ -137,6 +137,7 @@ def test_a_disk_that_hangs_holds_up_one_episodes_end_and_no_more(tmp_path, monke
 
 
 @pytest.mark.parametrize("fails", [False, True])
+@pytest.mark.slow
 def test_a_plant_that_never_resets_is_logged_in_constant_memory(tmp_path, disk, monkeypatch, fails):
     monkeypatch.setattr(recorder, "PIECE_ROWS", 100)
     monkeypatch.setattr(recorder, "MOST_WAITING_BYTES", 10_000 if fails else 1 << 20)
@@ -157,7 +158,7 @@ def test_a_plant_that_never_resets_is_logged_in_constant_memory(tmp_path, disk, 
 
 def test_a_script_that_just_ends_has_its_rows_where_it_named_them(tmp_path):
     code = (
-        "import os; from tests.live import toy\n"
+        "import os; from tests.deploy import toy\n"
         "os.chdir(os.environ['HOME']); both = [toy.controller(log=x) for x in ('a', '~/b')]\n"
         "os.chdir('a')\n"
         "for c in both * 50: c.act([1]); c.observe([1], 0)"

@@ -12,15 +12,34 @@ import numpy as np
 import pytest
 
 import itpo_jax
-from itpo_jax.commands import export, inspect, itpo_eval, refine
+from itpo_jax.__main__ import main
 from itpo_jax.run.record import open_run
 from tests.conftest import ROOT
 
-pytestmark = pytest.mark.filterwarnings("ignore::itpo_jax.ItpoWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::itpo_jax.ItpoWarning"),
+    pytest.mark.usefixtures("no_learning"),
+]
 
 
 def blocks(page, language):
     return re.findall(rf"(?s)```{language}\n(.*?)```", (ROOT / "docs" / page).read_text())
+
+
+def itpo(command, *more):
+    assert main([*command.split()[1:], *more]) == 0
+
+
+def replayed(controller, env, seed):
+    """The return of an episode, played apart from the page's own loop."""
+    (observation, _), rewards = env.reset(seed=seed), []
+    controller.reset(seed=seed)
+    for _ in range(env.spec.max_episode_steps):
+        observation, reward, terminated, *_ = env.step(controller.act(observation))
+        rewards.append(reward)
+        if terminated:
+            break
+    return sum(rewards)
 
 
 def run(page):
@@ -36,25 +55,34 @@ def _at_home(pendulum_log, tmp_path, monkeypatch):
     monkeypatch.setattr("itpo_jax.training.train.default_preset", lambda: "smoke")
 
 
+def test_the_readmes_example(monkeypatch):
+    monkeypatch.setattr("itpo_jax.data.generate.generated.ROWS", 400)
+    names = run("../README.md")
+    again = itpo_jax.load_controller("runs/hopper")
+    assert names["total"] == pytest.approx(replayed(again, names["env"], 0))
+
+
 def test_the_tutorial(capsys):
     names = run("tutorial.md")
     assert len(names["data"]) == 50 * 200
-    assert -2000 < names["total"] < 0
-    (command,) = blocks("tutorial.md", "sh")
-    assert itpo_eval.main([*command.split()[3:], "--episodes=2"]) == 0
+    again = itpo_jax.load_controller("runs/pendulum")
+    assert names["total"] == pytest.approx(replayed(again, names["env"], 100))
+    itpo(*blocks("tutorial.md", "sh"), "--episodes=2")
     assert "Gain in return" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_the_real_robots_page(real_data, capsys):
     Path("pendubot").symlink_to(real_data / "logs" / "pendubot")
     names = run("robot.md")
     assert (names["data"].rows_read, len(names["data"].episode_returns)) == (38_564, 14)
-    assert abs(names["torque"][0]) <= 5
+    by_position = itpo_jax.load_controller("runs/pendubot").act(np.zeros(4))
+    np.testing.assert_array_equal(names["torque"], by_position)
     assert set(open_run("runs/pendubot").summary().errors) == {"1", "5", "10", "20"}
     Path("task.py").write_text(blocks("robot.md", "python")[0].split("data =")[0])
-    check, estimate = (each.split()[3:] for each in blocks("robot.md", "sh"))
-    assert inspect.main(check) == 0
-    assert itpo_eval.main([*estimate, "--max_episode_steps=50"]) == 0
+    check, estimate = blocks("robot.md", "sh")
+    itpo(check)
+    itpo(estimate, "--max_episode_steps=50")
     assert "Imagined gain in return" in capsys.readouterr().out
 
 
@@ -81,6 +109,7 @@ def apply_diff(diff):
         path.write_text(path.read_text().replace(before, "".join(line[1:] for line in lines)))
 
 
+@pytest.mark.slow
 def test_one_file_and_one_line_each_give_working_flags():
     for name in ("itpo_jax", "experiments"):
         shutil.copytree(ROOT / name, name, ignore=shutil.ignore_patterns("results"))
@@ -91,7 +120,7 @@ def test_one_file_and_one_line_each_give_working_flags():
     (commands,) = blocks("extending.md", "sh")
     environment = os.environ | {"PYTHONPATH": str(Path.cwd())}
     for command in commands.splitlines():
-        words = [sys.executable, *command.split()[1:]]
+        words = [sys.executable, "-m", "itpo_jax", *command.split()[1:]]
         printed = subprocess.check_output(words, env=environment, text=True)
     assert "2 of 2 trials to do" in printed
     result = json.loads(Path("offset.json").read_text())
@@ -103,9 +132,7 @@ def test_one_file_and_one_line_each_give_working_flags():
 
 def test_the_pages_on_deploying_and_refining(tiny_run):
     shutil.copytree(tiny_run, "runs/mine")
-    assert export.main(blocks("deploy.md", "sh")[0].split()[3:]) == 0
+    itpo(blocks("deploy.md", "sh")[0])
     assert run("deploy.md")["controller"].info.base_action.shape == (1,)
-    run("refine.md")
-    (command,) = (block for block in blocks("refine.md", "sh") if "logs/robot" in block)
-    assert refine.main(command.split()[3:]) == 0
+    itpo(*(block for block in blocks("refine.md", "sh") if "logs/robot" in block))
     assert open_run("runs/better").lineage.real_steps == 400

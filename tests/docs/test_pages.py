@@ -1,14 +1,13 @@
 """The manual against the committed files."""
 
-import dataclasses
+import json
 import re
 
 import pytest
 
-from experiments.measurements import pages, suite
-from itpo_jax.commands import sweep
+from experiments.measurements import pages, record, study, tables
+from itpo_jax.commands import itpo_eval, sweep
 from itpo_jax.core.errors import ItpoError
-from itpo_jax.evaluation.results import Result
 from itpo_jax.sweeps import trials
 from itpo_jax.sweeps.files import read_grids
 from tests.conftest import ROOT
@@ -20,17 +19,36 @@ def test_the_pages_show_the_committed_results():
 
 
 def test_a_row_takes_no_results_from_two_trainings_of_one_seed():
-    one = Result.read(min((suite.RESULTS / "strong").glob("results/*/GuardedMPC-rebrac-*.json")))
-    training = dataclasses.replace(one.training, weights=one.training.weights | {"rebrac": "0"})
+    one = study.read("strong")[0]
+    assert tables.base_score([one, one]) == f"{one['base']:.1f}"
     with pytest.raises(ItpoError, match="different trainings"):
-        suite.run_row([one, dataclasses.replace(one, training=training)])
+        tables.base_score([one, one | {"policy": "0"}])
 
 
 def test_the_committed_results_are_all_from_our_sweep_files():
     for file in ROOT.glob("experiments/sweeps/ours/*.toml"):
-        asked = {trial.file_name for trial in trials.trials_of(read_grids(file), "small")}
-        folder = ROOT / "experiments" / "results" / file.stem / "results"
-        assert {str(path.relative_to(folder)) for path in folder.glob("*/*")} <= asked
+        asked = trials.trials_of(read_grids(file), "small")
+        runs = {(trial.env.removesuffix("-v2"), trial.agent, trial.seed) for trial in asked}
+        assert {(x["task"], x["agent"], x["seed"]) for x in study.existing(file.stem)} <= runs
+
+
+def test_every_committed_row_names_its_commit_and_machine():
+    for row in study.read(*(path.stem for path in study.RESULTS.iterdir())):
+        assert re.fullmatch(r"[0-9a-f]{7,}", row["commit"])
+        assert row["machine"]
+
+
+def test_a_result_becomes_a_row_and_replaces_its_namesake(tiny_run, tmp_path, monkeypatch):
+    monkeypatch.setattr(study, "RESULTS", tmp_path)
+    for episodes in (2, 3):
+        out = tmp_path / f"{episodes}.json"
+        flags = ["--update=guarded", "--leash=1", "--max_episode_steps=3", f"--out={out}"]
+        assert itpo_eval.main([f"--run_dir={tiny_run}", f"--episodes={episodes}", *flags]) == 0
+        record.main("mine", str(out))
+    (row,), result = study.read("mine"), json.loads(out.read_text())
+    assert (row["task"], row["episodes"], row["radius"]) == ("Pendulum-v1", 3, 1)
+    assert row["adapted"] == pytest.approx(sum(result["adapted"]["returns"]) / 3, rel=1e-5)
+    assert result["versions"]["cpu"] in row["machine"]
 
 
 def test_the_sweep_pages_file_lists_its_work(tmp_path, capsys):

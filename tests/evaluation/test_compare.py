@@ -20,6 +20,8 @@ from itpo_jax.core import devices
 from itpo_jax.run.record import open_run
 from tests.conftest import TINY
 
+pytestmark = pytest.mark.usefixtures("no_learning")
+
 
 class Changing(PendulumEnv):
     bonus, steps, stop_at = 0.0, 0, None
@@ -93,6 +95,7 @@ def test_a_diffusion_flag_on_meanflow_warns_and_changes_nothing(run):
             assert control_settings(opened, {name: value}) == control_settings(opened, {})
 
 
+@pytest.mark.slow
 def test_episodes_are_spread_over_the_devices_with_the_same_returns(tiny_run, tmp_path):
     code = (
         "from itpo_jax.commands import itpo_eval;"

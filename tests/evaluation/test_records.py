@@ -13,6 +13,8 @@ from itpo_jax.run.record import open_run
 from tests.conftest import TINY
 from tests.data.logs import full
 
+pytestmark = pytest.mark.usefixtures("no_learning")
+
 
 def test_a_planner_of_actions_records_the_limits_that_it_ran_under(tiny_run, tmp_path):
     flags = [f"--run_dir={tiny_run}", "--planner=shooting", "--episodes=1", "--max_episode_steps=2"]

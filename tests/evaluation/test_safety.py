@@ -150,6 +150,7 @@ def controller(run):
     return itpo_jax.load_controller(run)
 
 
+@pytest.mark.slow
 def test_the_default_gains_and_the_estimate_foresees_it(run, controller, capsys):
     check = open_run(run).summary().trust["meanflow"]
     assert check.leash == pytest.approx(1.5 / 3**0.5, abs=0.03)  # uniform pushes around none
@@ -199,6 +200,7 @@ def checked(run, tmp_path, monkeypatch):
     ("lasts_in", "earned", "adapts"),
     [("judge", 104, False), ("ensemble", 104, False), ("ensemble", 106, True), (None, 104, True)],
 )
+@pytest.mark.slow
 def test_a_gain_that_rests_on_the_noise_felling_the_base_policy_is_refused(
     run, checked, monkeypatch, lasts_in, earned, adapts
 ):

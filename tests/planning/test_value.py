@@ -44,6 +44,7 @@ def test_a_reward_from_the_dynamics_counts_beside_the_reward_models():
         ({"anchor": 4.0}, 1 / 6),  # where the cost's slope 8w equals dQ/da = 0.8 / 0.6
     ],
 )
+@pytest.mark.slow
 def test_the_policy_goes_as_far_as_pays_and_the_value_is_its_own(changes, action):
     sizes = {"steps": 400, "width": 32, "depth": 2, "batch_size": 64, "action_noise": 0.0}
     rates = {"learning_rate": 2e-2, "policy_learning_rate": 1e-2, "polyak": 0.5}

@@ -69,6 +69,7 @@ def test_a_run_that_adapted_plays_its_base_policy_and_says_why():
         assert_actions(*EXPECTED["actions"][0])
 
 
+@pytest.mark.slow
 def test_a_half_finished_run_resumes_to_the_same_actions():
     agent = contents("half/rebrac/**/*")
     assert [each.name for each in Path("half/reward/checkpoints").iterdir()] == ["10"]
@@ -79,6 +80,7 @@ def test_a_half_finished_run_resumes_to_the_same_actions():
         assert_actions(*case)
 
 
+@pytest.mark.slow
 def test_repeating_a_finished_runs_command_adds_the_new_stages_and_nothing_else(capsys):
     name, settings, actions = EXPECTED["actions"][0]
     assert itpo_eval.main([f"--run_dir={name}", "--imagined"]) == 2
@@ -106,6 +108,7 @@ def test_an_evaluation_gives_the_stored_base_episodes_and_all_the_keys():
     assert now["paper"]["returns"] != now["base"]["returns"]
 
 
+@pytest.mark.slow
 def test_a_stored_sweep_is_done_and_a_missing_trial_brings_its_run_up_to_date(capsys):
     stored = contents("sweep/results/*/*")
     assert sweep.main(COMMANDS["sweep"]) == 0
@@ -127,6 +130,7 @@ def test_stored_results_give_the_same_report():
     now, then = (re.sub(r"(\.\d{8})\d+", r"\1", text) for text in texts)
     # That release gave our controller the paper's name, and Algorithm 1 a suffix.
     then = re.sub(r"FlowMPC \(guarded\)", "GuardedMPC (meanflow)", then)
+    then = then.replace("per_weight=", "optimizer=sgd, per_weight=")  # a newer setting
     assert sorted(now.splitlines()) == sorted(then.splitlines())
     assert "no dataset of its own" in Path("report/failures.csv").read_text()
     for name in ("result.json", "steps/episode-0.json"):
@@ -144,7 +148,7 @@ def test_a_stored_collector_gives_the_same_snapshots(minari_root):
 
 
 def assert_flags(command, then):
-    main = importlib.import_module(f"experiments.{command}").main
+    main = importlib.import_module(f"experiments.{command.partition('.')[0]}").main
     gone = set(then) - set(inspect.getmodule(main).COMMAND.flags)
     assert gone <= RETIRED
     assert all(f"`--{name}`" in CHANGELOG for name in gone)
@@ -176,6 +180,7 @@ def test_every_public_name_keeps_its_keywords(name):
     assert_keywords(name, EXPECTED["names"][name])
 
 
+@pytest.mark.slow
 def test_the_released_page_on_extending_runs_after_the_changelogs_steps(monkeypatch):
     monkeypatch.setattr("itpo_jax.training.train.default_preset", lambda: "smoke")
     names = {"__name__": __name__}

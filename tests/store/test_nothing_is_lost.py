@@ -13,6 +13,7 @@ from itpo_jax.store import checkpoints
 from itpo_jax.store.location import Location
 from tests.conftest import TINY
 
+pytestmark = pytest.mark.usefixtures("no_learning")
 MINE = b'{"format": 1, "notes": "mine"}'
 SHORT = ["--episodes=1", "--max_episode_steps=2"]
 

@@ -97,6 +97,7 @@ def end_of(out, names):
 
 
 @pytest.mark.parametrize("seed", range(FAULTS // PER_SWEEP))
+@pytest.mark.slow
 def test_a_sweep_through_faults_ends_as_an_unbroken_one(seed, pendulum_log, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(driver, "SAVE_EVERY_SECONDS", 0)

@@ -24,6 +24,7 @@ def flags(pendulum_log, tmp_path):
     return [*data, *grid, f"--out={tmp_path}"]
 
 
+@pytest.mark.slow
 def test_a_host_finishes_its_share_and_caches_its_programs_with_the_other_gone(
     flags, tmp_path, monkeypatch
 ):
@@ -38,6 +39,7 @@ def test_a_host_with_a_bad_folder_exits_at_once(flags):
     assert "Cannot use" in finish(start(*flags, "--shard=1/2", "--out=nowhere://x"), 2)
 
 
+@pytest.mark.slow
 def test_a_host_stops_on_sigterm_while_it_evaluates(flags, tmp_path):
     host = start(*flags, "--shard=0/2", "--max_episode_steps=100000000")
     while (line := host.stdout.readline()) and not line.startswith("base"):

@@ -10,6 +10,7 @@ import pytest
 from itpo_jax.commands import report, sweep
 from itpo_jax.evaluation import compare
 
+pytestmark = pytest.mark.usefixtures("no_learning")
 TINY = ["--env=Pendulum-v1", "--preset=smoke", "--steps=4", "--leash=2", "--H=2"]
 TINY += ["--episodes=2", "--max_episode_steps=6"]
 

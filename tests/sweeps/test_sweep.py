@@ -72,12 +72,14 @@ def assert_same_trials(out, reference, count):
         np.testing.assert_allclose(values, expected[name], atol=1e-4)
 
 
+@pytest.mark.slow
 def test_nine_trials_on_eight_devices_equal_their_runs_one_by_one(grid, one_by_one, tmp_path):
     printed = finish(start(*grid, *FULL, f"--out={tmp_path}", "--together=9", devices=8))
     assert printed.count("Training") == 1
     assert_same_trials(tmp_path, one_by_one, 9)
 
 
+@pytest.mark.slow
 def test_a_trial_equals_train_and_eval(grid, one_by_one, pendulum_log, tmp_path):
     data = itpo_jax.load_dataset(pendulum_log, env="Pendulum-v1")
     run = itpo_jax.train(
@@ -91,6 +93,7 @@ def test_a_trial_equals_train_and_eval(grid, one_by_one, pendulum_log, tmp_path)
     np.testing.assert_allclose(same["adapted"]["returns"], alone["adapted"]["returns"], atol=1e-4)
 
 
+@pytest.mark.slow
 def test_two_distributed_processes_share_a_sweep(grid, one_by_one, tmp_path):
     flags = [*grid, "--seed=1,2", "--eta=0.01,0.1", f"--out={tmp_path}"]
     both = [start(*flags, f"--shard={i}/2") for i in (0, 1)]
@@ -102,6 +105,7 @@ def test_two_distributed_processes_share_a_sweep(grid, one_by_one, tmp_path):
     assert_same_trials(tmp_path, one_by_one, 4)
 
 
+@pytest.mark.slow
 def test_a_job_array_runs_through_submitits_local_executor(grid, one_by_one, tmp_path):
     flags = ["--seed=1,2", "--eta=0.1", f"--runs={one_by_one}/runs", "--executor=local", "--jobs=2"]
     assert "2 trials are done" in finish(start(*grid, *flags, f"--out={tmp_path}"))
@@ -127,6 +131,7 @@ sweep.main()
 """
 
 
+@pytest.mark.slow
 def test_a_killed_sweep_gives_the_same_report(grid, tmp_path, capsys):
     flags = [*grid, "--seed=1,2", "--eta=0.01,0.1", "--together=2"]
     straight, broken = tmp_path / "straight", tmp_path / "broken"

@@ -28,6 +28,7 @@ def test_lookahead_sums_rewards_within_an_episode():
     assert batch.next_observations[:, 0].tolist() == [3, 4, 6]
 
 
+@pytest.mark.slow
 def test_sac_learns_to_swing_up_a_pendulum(tmp_path):
     config = CollectConfig(steps=9000, random_steps=600, target_return=-500)
     replay, _ = collect(known_task("Pendulum-v1"), config, tmp_path)

@@ -15,6 +15,7 @@ from itpo_jax.training.options import Options, new_run
 from itpo_jax.training.train import train_stages
 from tests.slider import SETTINGS, aimless_log, real_return
 
+pytestmark = pytest.mark.slow
 GOOD = -8
 
 

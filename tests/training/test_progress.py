@@ -12,6 +12,8 @@ from itpo_jax.store import checkpoints
 from itpo_jax.training import train as training
 from tests.conftest import TINY
 
+pytestmark = pytest.mark.usefixtures("no_learning")
+
 
 @pytest.fixture
 def again(tiny_run, pendulum_log, tmp_path, monkeypatch):

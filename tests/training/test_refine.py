@@ -19,7 +19,10 @@ from itpo_jax.training.refine import refit, rows
 from tests.conftest import TINY
 from tests.data.logs import csv, heater
 
-pytestmark = pytest.mark.filterwarnings("ignore::itpo_jax.ItpoWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::itpo_jax.ItpoWarning"),
+    pytest.mark.usefixtures("no_learning"),
+]
 
 
 def contents(folder):

@@ -80,6 +80,7 @@ def signal_at(monkeypatch, updates, number):
     monkeypatch.setattr(driver, "make_advance", make)
 
 
+@pytest.mark.slow
 def test_resume_is_exact_after_ctrl_c_and_sigterm(data, straight, tmp_path, monkeypatch):
     for updates, number in [(10, signal.SIGINT), (15, signal.SIGTERM)]:
         signal_at(monkeypatch, updates, number)
@@ -110,6 +111,7 @@ itpo_jax.train(itpo_jax.load_dataset(sys.argv[1]), sys.argv[2], **json.loads(sys
 """
 
 
+@pytest.mark.slow
 def test_a_kill_during_a_save_falls_back_on_the_last_whole_checkpoint(straight, tmp_path):
     np.savez(tmp_path / "log.npz", **arrays())
     run = tmp_path / "run"
@@ -181,6 +183,7 @@ print([float(controller.act([0.1, 0.2, x])[0]) for x in (0.3, 0.4)])
 """
 
 
+@pytest.mark.slow
 def test_a_moved_run_acts_the_same_in_a_new_process_on_other_devices(straight, tmp_path):
     controller = itpo_jax.load_controller(straight, H=2, leash=1)
     controller.reset(seed=3)

@@ -54,6 +54,7 @@ def trained_diffusion(**recipe):
     return config, fit(diffusion.learner(config, 1), two_modes(), config.steps)
 
 
+@pytest.mark.slow
 def test_diffusion_recovers_two_modes():
     config, weights = trained_diffusion(predicts="change", noise_schedule="cosine", target="state")
     assert_two_modes(diffusion.sampler(config, 1, K=20), weights)
@@ -87,6 +88,7 @@ def test_the_papers_200_levels_find_the_modes_but_ddim_biases_their_shares():
     ],
     ids=["paper", "small"],
 )
+@pytest.mark.slow
 def test_meanflow_recovers_two_modes_in_one_step(recipe, slack):
     config = meanflow.MeanFlowConfig(**QUICK, **recipe, predicts="change", time_features=8)
     weights = fit(meanflow.learner(config, 1), two_modes(), config.steps)
@@ -127,6 +129,7 @@ def wiggly(actions):
     return dataclasses.replace(rows, log_policy=meanflow.log_likelihood(config, rows.actions, 0.5))
 
 
+@pytest.mark.slow
 def test_tilt_zero_is_uniform_and_a_positive_tilt_helps_near_the_policy():
     rng = np.random.default_rng(0)
     rows, near = wiggly(rng.uniform(-1, 1, 10_000)), wiggly(rng.uniform(0.35, 0.65, 1000))

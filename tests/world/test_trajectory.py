@@ -13,7 +13,7 @@ from itpo_jax.core.sequences import windows
 from itpo_jax.planning.gradient import return_and_gradient
 from itpo_jax.planning.itpo import Guard
 from itpo_jax.planning.rollout import Model, TrajectoryModel
-from itpo_jax.planning.trust_region import cautious
+from itpo_jax.planning.trust_region import near_base
 from itpo_jax.world import gaussian, trajectory
 from tests.agents.by_hand import KEY
 from tests.core.test_sequences import ROWS
@@ -56,7 +56,7 @@ def exact(s, actions, noise, blind):
     return s + (seen + noise).cumsum(0)
 
 
-@pytest.mark.parametrize("guard", [None, Guard(anchor=0.3, reward_weight=0.5, noise_scale=2.0)])
+@pytest.mark.parametrize("guard", [None, Guard(anchor=0.3, leash=0.5)])
 def test_as_many_passes_as_steps_give_the_rollouts_own_return_and_gradient(guard):
     stepwise = Model(
         policy=lambda gain, s: jnp.tanh(gain * s),
@@ -70,7 +70,7 @@ def test_as_many_passes_as_steps_give_the_rollouts_own_return_and_gradient(guard
     def found(passes):
         leap = TrajectoryModel(states=exact, earned=earned, passes=passes) if passes else None
         model = dataclasses.replace(stepwise, leap=leap)
-        model = cautious(model, 0.1, guard) if guard else model
+        model = near_base(model, 0.1, radius=guard.leash, cloning=guard.anchor) if guard else model
         noise = jax.random.normal(KEY, (5, 4, 1))
         return np.array(jax.jit(lambda: return_and_gradient(model, -0.7, jnp.ones(1), noise))())
 
