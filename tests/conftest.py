@@ -30,7 +30,12 @@ def _sealed(tmp_path_factory):
         patch.setenv("ITPO_OFFLINE", "1")
         for name in ("ITPO_D4RL_URL", "TQDM_MININTERVAL"):
             patch.delenv(name, raising=False)
-        for name in ("ITPO_CACHE_DIR", "D4RL_DATASET_DIR", "MINARI_DATASETS_PATH"):
+        for name in (
+            "ITPO_CACHE_DIR",
+            "D4RL_DATASET_DIR",
+            "MINARI_DATASETS_PATH",
+            "ITPO_NEORL2_DIR",
+        ):
             patch.setenv(name, str(home / name))
         # Many tests and their subprocesses compile the same programs, in all of xdist's workers.
         shared = home.parents[1] if "PYTEST_XDIST_WORKER" in os.environ else home

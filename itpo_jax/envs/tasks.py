@@ -15,6 +15,7 @@ from gymnasium.envs.registration import EnvSpec
 from itpo_jax.core.errors import ItpoError
 from itpo_jax.envs.bodies import BODIES
 from itpo_jax.envs.mazes import MAZES
+from itpo_jax.envs.plants import reference_returns
 
 KINDS = ("random", "medium", "expert", "medium-expert", "medium-replay", "full-replay")
 _MAZE_KINDS = (
@@ -25,6 +26,7 @@ _MAZE_KINDS = (
     "large-play",
     "large-diverse",
 )
+_NEORL2 = {"DMSD": (30.60, 849.51), "SafetyHalfCheetah": (-283.0, 2507.0)}  # reference returns
 _RECORDER = re.compile(r"Monitor|^Record|DataCollector|RolloutInfo|Logg(er|ing)")
 ROBOTICS_HINT = (
     "For Gymnasium-Robotics' tasks, install itpo-jax with its `robotics` extra, which picks a "
@@ -107,6 +109,11 @@ def _own_tasks() -> dict[str, Task]:
             tasks[alias] = Task(
                 name=alias, env_id=maze.env_id, reference_returns=(0.0, 1.0), body="antmaze"
             )
+    for name, returns in reference_returns().items():
+        tasks[name] = Task(name=name, env_id=name, reference_returns=returns)
+    for name, returns in _NEORL2.items():
+        for alias in (env_id := f"itpo/{name}-v0", f"neorl2/{name}"):
+            tasks[alias] = Task(name=alias, env_id=env_id, reference_returns=returns)
     return tasks
 
 

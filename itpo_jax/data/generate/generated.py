@@ -8,8 +8,10 @@ from itpo_jax.core import archives, migrate
 from itpo_jax.core.errors import require
 from itpo_jax.core.files import atomic, cache_dir
 from itpo_jax.data.generate.behaviour import load_snapshots
+from itpo_jax.data.generate.plants import plant_log
 from itpo_jax.data.generate.rollouts import Behaviour, roll_out
 from itpo_jax.envs.bodies import BODIES
+from itpo_jax.envs.plants import PLANTS
 from itpo_jax.envs.tasks import OWN_TASKS, Task
 
 VERSION = migrate.FORMATS["generated data"].version
@@ -25,6 +27,8 @@ def kind_of(task: Task) -> str:
 
 
 def can_generate(task: Task) -> bool:
+    if task.name in PLANTS:
+        return True
     return bool(kind_of(task)) and (task.body == "antmaze" or kind_of(task) in KINDS)
 
 
@@ -33,12 +37,15 @@ def generated_file(task: Task) -> Path:
     require(
         can_generate(task),
         f"There is no generated data for {task.name}. It exists for {', '.join(BODIES)}, each as "
-        f"{', '.join(KINDS)}, and for AntMaze's six names. --dataset=generated-full has D4RL's "
-        "other locomotion names. For another task, make some with `itpo collect`.",
+        f"{', '.join(KINDS)}, for AntMaze's six names, and for our plants. "
+        "--dataset=generated-full has D4RL's other locomotion names. "
+        "For another task, make some with `itpo collect`.",
     )
-    path = cache_dir() / "generated" / f"{task.name.removesuffix('-v2')}-{VERSION}.npz"
+    name = task.name.removesuffix("-v2").replace("/", "-")
+    path = cache_dir() / "generated" / f"{name}-{VERSION}.npz"
     if not path.exists():
-        store(path, generate(task, ROWS))
+        plant = PLANTS.get(task.name)
+        store(path, plant_log(plant) if plant else generate(task, ROWS))
     return path
 
 

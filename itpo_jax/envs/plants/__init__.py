@@ -1,0 +1,37 @@
+"""Holds a suite of small plants, so that a default can be tried on more than locomotion."""
+
+import csv
+from importlib import resources
+
+from itpo_jax.envs.plants import drives, process, robots
+
+# Defaults may be chosen on these.
+DEVELOPMENT = {
+    "itpo/Reactor-v0": process.REACTOR,
+    "itpo/Heater-v0": process.HEATER,
+    "itpo/Tanks-v0": process.TANKS,
+    "itpo/Motor-v0": drives.MOTOR,
+    "itpo/Pendulum-v0": robots.PENDULUM,
+    "itpo/Reacher-v0": robots.REACHER,
+    "itpo/Beam-v0": robots.BEAM,
+}
+# These only report on a frozen design. A plant that has shaped one moves to the table above.
+REPORT = {
+    "itpo/Column-v0": process.COLUMN,
+    "itpo/Exchanger-v0": process.EXCHANGER,
+    "itpo/Neutraliser-v0": process.NEUTRALISER,
+    "itpo/Cone-v0": process.CONE,
+    "itpo/Elastic-v0": drives.ELASTIC,
+    "itpo/Servo-v0": drives.SERVO,
+    "itpo/Crane-v0": robots.CRANE,
+    "itpo/Quadrotor-v0": robots.QUADROTOR,
+    "itpo/Lane-v0": robots.LANE,
+}
+PLANTS = DEVELOPMENT | REPORT
+REFERENCES = resources.files(__name__).joinpath("references.csv")
+
+
+def reference_returns() -> dict[str, tuple[float, float]]:
+    """Returns each plant's mean returns under uniform actions and its best known controller."""
+    rows = csv.DictReader(REFERENCES.read_text().splitlines())
+    return {row["task"]: (float(row["random"]), float(row["best"])) for row in rows}
