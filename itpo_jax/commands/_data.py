@@ -11,8 +11,8 @@ from absl.flags import FlagValues
 from itpo_jax.commands._cli import Command
 from itpo_jax.core.errors import ItpoError, require
 from itpo_jax.data.bounds import Bound
-from itpo_jax.data.dataset import Dataset
-from itpo_jax.data.load import Reward, load_dataset
+from itpo_jax.data.dataset import Dataset, Reward
+from itpo_jax.data.load import load_dataset
 from itpo_jax.data.names import ALIASES
 
 
@@ -32,6 +32,7 @@ def add_reading_flags(command: Command) -> None:
         command.flag(
             f"columns.{field}", list, f"the columns that hold the {field}; * matches any text"
         )
+    command.flag("columns.exogenous", list, "the observations that no action moves, as set points")
     command.flag("reward", str, "module:function of (observations, actions), in place of a column")
     command.flag("late", list, "those of actions and rewards that the log holds one row late")
     command.flag("action_low", list, "lower action bounds, in place of the task's or the log's")
@@ -85,7 +86,7 @@ def read(
 ) -> Dataset:
     if args.action_low or args.action_high:
         bounds = _bound(args.action_low, -math.inf), _bound(args.action_high, math.inf)
-    named = {field: args[f"columns.{field}"].value for field in ALIASES}
+    named = {field: args[f"columns.{field}"].value for field in (*ALIASES, "exogenous")}
     return load_dataset(
         listed(source),
         env=env,

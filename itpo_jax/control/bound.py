@@ -73,6 +73,7 @@ def planner_of(
         action_size=run.spaces.action_size,
         cost_unit=trained.cost_unit(run),
         start=trained.value and trained.value.policy,
+        units=trained.value and trained.value.units,
         learned=(config, trained.learned) if trained.learned else None,
         latent=latent(trained.agent) if latent and spec.agent else None,
     )

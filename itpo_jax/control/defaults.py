@@ -114,6 +114,9 @@ def unchecked(control: ControlSettings, check: SafetyCheck | None) -> str | None
     if check is None or check.settings is None:
         return None
     checked = check.settings | {"chunk": control.planning.chunk, "verdict": control.choices.verdict}
+    if not control.choices.verdict:  # then the boldest candidate plays, as was asked
+        checked["leash"] = check.radius or 0.0
+    checked.pop("act_first", None)  # the trust region bounds its actions all the same
     if control.keeps_base:
         checked["leash"] = 0.0
     if check.refused:  # then both starts were checked

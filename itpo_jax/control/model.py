@@ -73,7 +73,7 @@ class Trained(struct.PyTreeNode):
 
     @abc.abstractmethod
     def cost_unit(self, run: Run) -> Array:
-        """Returns the unit of the penalties, in scaled rewards."""
+        """Returns the unit of the behaviour-cloning penalty, in scaled rewards."""
 
     @abc.abstractmethod
     def _model(self, run: Run, choices: Choices, transitions: _Transitions) -> Model: ...
@@ -90,7 +90,10 @@ class Trained(struct.PyTreeNode):
         if self.ensemble is None:
             return outcome(model, s, a, jnp.zeros(model.noise_shape or s.shape))[0], jnp.nan * s
         found = ensemble.predict(run.settings.of("ensemble", EnsembleConfig), self.ensemble, s, a)
-        return found.next_state, found.spread + 1e-6
+        # The normalised error, a mean over all columns, is then that of the predicted ones.
+        predicted = run.spaces.structure.is_predicted
+        spread = (found.spread + 1e-6) * predicted.mean() ** 0.5
+        return found.next_state, jnp.where(predicted, spread, jnp.inf)
 
 
 class WithValue(Trained):
@@ -107,7 +110,7 @@ class WithValue(Trained):
 
     def cost_unit(self, run: Run) -> Array:
         assert self.ensemble
-        return rewards_of(run, self.ensemble).cost_unit()
+        return rewards_of(run, self.ensemble).cost_unit() * self.ensemble.caution
 
     def _model(self, run: Run, choices: Choices, transitions: _Transitions) -> Model:
         config, values = run.settings.of("value", ValueConfig), self.value
@@ -143,26 +146,29 @@ class WithCritic(Trained):
             sampler=weights.fitted_weights(run, sampler),
             survival=weights.survival_weights(run) if run.has("survival") else None,
             ensemble=weights.ensemble_weights(run) if residual else None,
-            reward=weights.fitted_weights(run, "reward"),
+            reward=None if run.reward else weights.fitted_weights(run, "reward"),
         )
 
     def cost_unit(self, run: Run) -> Array:
-        assert self.reward
-        return self.reward.targets.std
+        return self.reward.targets.std if self.reward else jnp.ones(())
 
     def _model(self, run: Run, choices: Choices, transitions: _Transitions) -> Model:
         agent, settings, members, rewards = run.agent, run.settings, self.ensemble, self.reward
-        assert rewards
+
+        def earned(s: Array, a: Array) -> Array:
+            if rewards is None:
+                return run.known_reward(s, a)
+            return reward.predict(settings.of("reward", FitConfig), rewards, s, a)
 
         def dynamics(s: Array, a: Array, noise: Array) -> Array:
             config = settings.of("ensemble", EnsembleConfig)
             prediction = ensemble.predict(config, members, s, a) if members else None
-            return transitions.draw(prediction, s, a, noise)
+            return run.spaces.structure.complete(s, a, transitions.draw(prediction, s, a, noise))
 
         return Model(
             policy=lambda params, s: agent.policy(dataclasses.replace(self.agent, actor=params), s),
             dynamics=dynamics,
-            reward=lambda s, a: reward.predict(settings.of("reward", FitConfig), rewards, s, a),
+            reward=earned,
             value=lambda s, a: agent.values(self.agent, s, a).min(),
             discount=settings.discount,
             noise_shape=transitions.sampler.noise_shape,

@@ -110,12 +110,13 @@ class Format(NamedTuple):
 
 FORMATS = {
     # 2 added coordinates, the actions' names and checksums. 3 declares the survival stage, and
-    # marks its checkpoints itself. The version of run.json is that of the whole folder.
+    # marks its checkpoints itself, and may have a history and exogenous columns.
+    # The version of run.json is that of the whole folder.
     "run": Format(3, {2: _run_2}),
     "summary": Format(2, {1: _summary_1}),
     "result": Format(2, {1: _result_1}),
     "benchmark": Format(2, {1: _benchmark_1}),
-    "exported controller": Format(2),  # 2 added coordinates and the forecast
+    "exported controller": Format(3),  # 2 added coordinates and the forecast, and 3 a history
     "episode log": Format(2, {1: _episode_log_1}, "itpo_episode_format"),
     "added rows": Format(key="itpo_rows_format"),
     "generated data": Format(),  # also in its file's name; raise it when the recipe changes

@@ -54,6 +54,15 @@ class Batch(struct.PyTreeNode):
 
 
 @dataclasses.dataclass(frozen=True)
+class Stopping(Generic[State]):
+    """A learner that has this looks at held-out rows as it trains, and may stop early."""
+
+    review: Callable[[State, Batch], State]
+    is_done: Callable[[State], bool]
+    finish: Callable[[State, Batch, Batch], State]  # from the training and the held-out rows
+
+
+@dataclasses.dataclass(frozen=True)
 class Learner(Generic[State]):
     """This is all that the training loop knows of an algorithm."""
 
@@ -64,6 +73,7 @@ class Learner(Generic[State]):
     window: int = 0  # if not 0, `update` gets windows of so many consecutive rows
     # If given, `update` is the same as turn `index % len(turns)`, which needs no branch.
     turns: tuple[Callable[[State, Batch, Key, Array], tuple[State, Metrics]], ...] = ()
+    stopping: Stopping[State] | None = None
 
 
 class ModelSample(NamedTuple):

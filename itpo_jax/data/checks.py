@@ -36,7 +36,8 @@ def still_columns(data: Dataset) -> list[str]:
     ]
 
 
-def check_dataset(data: Dataset) -> Iterator[str]:
+def check_dataset(data: Dataset, history: int) -> Iterator[str]:
+    """Yields what looks wrong, given that the controller will keep so many earlier steps."""
     a, rewards = data.actions, data.rewards
     if len(data) < _FEWEST_ROWS:
         return
@@ -51,6 +52,8 @@ def check_dataset(data: Dataset) -> Iterator[str]:
     for action, rows in timing.delays(
         data.states, a, data.next_states, data.episode_ends()
     ).items():
+        if rows <= history:
+            continue
         seconds = f" ({rows * data.spaces.period:.3g} s)" if data.spaces.period else ""
         yield (
             f"There is a delay of {rows} row{'s' * (rows > 1)}{seconds} before {names[action]} has "

@@ -2,14 +2,17 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from itpo_jax.core.digests import digest
 from itpo_jax.envs.spaces import Spaces, describe
 from itpo_jax.envs.tasks import Task
 
+Reward = Callable[[np.ndarray, np.ndarray], ArrayLike]
 FULL_SIZE = "-full-size"  # ends the name of generated data that has D4RL's row count
 
 
@@ -92,16 +95,27 @@ class Dataset(Transitions):
     spaces: Spaces
     bounds_guessed: bool = False  # some are only the logged range
     findings: tuple[str, ...] = ()
+    reward_function: Reward | None = None  # that the user gave
 
     @functools.cached_property
     def states(self) -> np.ndarray:
-        """Returns the observations as networks read them: in float32, with no wrap or offset."""
-        return self.spaces.coordinates.encode(self.observations)
+        """Returns the observations as networks read them: in smooth coordinates, with history."""
+        present = self.spaces.coordinates.encode(self.observations)
+        if not self.spaces.history:
+            return present
+        actions = self.spaces.to_unit(self.actions)
+        return self.spaces.structure.of_log(present, actions, self.episode_ends())
 
     @functools.cached_property
     def next_states(self) -> np.ndarray:
         """Returns the next observations in the same form."""
-        return self.spaces.coordinates.encode(self.next_observations)
+        present = self.spaces.coordinates.encode(self.next_observations)
+        if not self.spaces.history:
+            return present
+        after = self.spaces.structure.advance(
+            self.states, self.spaces.to_unit(self.actions), present
+        )
+        return np.where(self.has_next[:, None], after, self.states)
 
     def summary(self) -> str:
         """Says what was read, what was set aside, and what was inferred."""

@@ -1,19 +1,18 @@
 """Turns a log into a checked `Dataset`, with the task that it belongs to."""
 
 import dataclasses
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import gymnasium
 import numpy as np
-from numpy.typing import ArrayLike
 
 from itpo_jax.core.errors import ItpoError, require, require_choice, warn
 from itpo_jax.core.types import Name
-from itpo_jax.data import bounds, checks, lateness
+from itpo_jax.data import bounds, checks, lateness, structure
 from itpo_jax.data.bounds import Bound
 from itpo_jax.data.columns import Columns
-from itpo_jax.data.dataset import Dataset, Origin
+from itpo_jax.data.dataset import Dataset, Origin, Reward
 from itpo_jax.data.episodes import to_transitions
 from itpo_jax.data.names import Naming
 from itpo_jax.data.repairs import repair
@@ -30,8 +29,6 @@ from itpo_jax.envs.spaces import (
     size_of,
 )
 from itpo_jax.envs.tasks import Task
-
-Reward = Callable[[np.ndarray, np.ndarray], ArrayLike]
 
 
 class _Expected(NamedTuple):
@@ -70,8 +67,10 @@ def load_dataset(
       env: the task that it belongs to, where its own name does not say.
       action_bounds: (low, high), in place of the environment's or the logged range.
       columns: the columns or arrays that hold a field, where their names are not usual ones, as
-        in `{"observations": ["pos_*", "speed"], "actions": "torque"}`.
-      reward: `f(observations, actions)`, on whole arrays, in place of logged rewards.
+        in `{"observations": ["pos_*", "speed"], "actions": "torque"}`. Under "exogenous" go the
+        observations that no action moves, by name or index. Default: those that seem so.
+      reward: `f(observations, actions)`, on whole arrays, in place of logged rewards. If JAX
+        can trace it, imagined rollouts use it too; otherwise it is learned from its values.
       late: those of "actions" and "rewards" that the log holds one row late. Default: as the log
         shows, with a refusal where it is unclear.
     """
@@ -85,8 +84,9 @@ def load_dataset(
         require_choice("late", name, lateness.FIELDS)
     from itpo_jax.data.sources import find, find_task  # with every format's library, so not before
 
-    task = find_task(env) if env else None
-    found = find(name_or_path, task, columns or {}, reward is None)
+    task, naming = find_task(env) if env else None, dict(columns or {})
+    declared = naming.pop("exogenous", None)
+    found = find(name_or_path, task, naming, reward is None)
     task = task or found.task or Task(name=found.origin.name)
     # A Minari dataset's metadata is enough, so training on it needs no simulator.
     expected = _Expected(bounds=found.bounds) if found.bounds and not env else None
@@ -101,12 +101,19 @@ def load_dataset(
         log.arrays["rewards"] = _computed(reward, log)
     log.findings += [] if ours else checks.check_columns(log)
     data = _assemble(log, found.origin, task, expected, limits)
-    findings = [*log.findings, *([] if ours else checks.check_dataset(data))]
+    spaces = structure.with_structure(data, declared, log.notes)
+    findings = [*log.findings, *([] if ours else checks.check_dataset(data, spaces.history))]
     for finding in findings:
         warn(finding)
     if still := checks.still_columns(data):
         log.notes.append(f"never changes, so nothing can be learned of it: {', '.join(still)}")
-    return dataclasses.replace(data, findings=tuple(findings), notes=tuple(log.notes))
+    return dataclasses.replace(
+        data,
+        spaces=spaces,
+        reward_function=reward,
+        findings=tuple(findings),
+        notes=tuple(log.notes),
+    )
 
 
 def _computed(reward: Reward, columns: Columns) -> np.ndarray:

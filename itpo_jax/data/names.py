@@ -118,7 +118,7 @@ def require_fields(keys: Iterable[str], *, rewards: bool = True, shown: Sequence
         )
 
 
-def _matches(names: Sequence[str], pattern: str) -> list[str]:
+def matches(names: Sequence[str], pattern: str) -> list[str]:
     """Returns the names that match. Case and accents count only where they tell columns apart."""
 
     def loose(text: str) -> str:
@@ -139,7 +139,7 @@ def select(naming: Naming, names: Sequence[str]) -> dict[str, list[str]]:
         found: list[str] = []
         for each in [patterns] if isinstance(patterns, str | int) else patterns:
             pattern = f"column{each}" if isinstance(each, int) else str(each)
-            hits = [pattern] if pattern in known else _matches(names, pattern)
+            hits = [pattern] if pattern in known else matches(names, pattern)
             if not hits:
                 raise ItpoError(
                     f"No column matches {pattern!r}, for the {field}."

@@ -19,7 +19,7 @@ from itpo_jax.deploy.recorder import Recorder
 from itpo_jax.deploy.returns import End, Score
 from itpo_jax.deploy.stepping import ActFirst, InOrder
 from itpo_jax.deploy.supervisor import Supervisor
-from itpo_jax.envs.spaces import Spaces
+from itpo_jax.envs.spaces import Before, Spaces
 
 _LARGEST = 1e15  # beyond it, a number is a code for "no reading", and its square nears overflow
 
@@ -69,9 +69,8 @@ class Controller:
                 weakref.finalize(self, self._recorder.close)  # also at the interpreter's exit
             self._stepping = ActFirst(player) if player.answer else InOrder(player)
             self._begin(0)
-            if (
-                not player.compiling
-            ):  # once through, so that the first action is as quick as the rest
+            # Once through, so that the first action is as quick as the rest.
+            if not player.compiling:
                 self._stepping.answer(np.zeros(spaces.state_size, np.float32))
                 self._stepping.answered()
                 self._begin(0)
@@ -91,8 +90,8 @@ class Controller:
         self._seed, self._ended = seed, False
         self._supervisor.begin()
         self._acted: tuple[np.ndarray, np.ndarray] | None = None  # and not yet observed
-        # The state and the action, where the plant got another action than the controller's.
-        self._overridden: tuple[np.ndarray, np.ndarray] | None = None
+        self._before: Before = None  # with the action that the plant really got
+        self._overridden = False  # that was not the controller's own
         self._after_override: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None
         self._refused = self._fell_back = False
         self._start_player()
@@ -116,12 +115,15 @@ class Controller:
                 self._start_player()
             if self._acted is not None:
                 self._miss_a_step()
-            stepping = self._stepping
+            stepping, state = self._stepping, self._spaces.with_history(state, self._before)
             action = self._spaces.from_unit(stepping.answer(state))
             if not math.isfinite(sum(action.tolist())):
                 raise ItpoError(f"The policy has no finite action for the observation {flat}.")
-            self._after_override = self._overridden and (*self._overridden, state)
-            self._acted, self._overridden = (flat, action.copy()), None
+            self._after_override = (
+                (*self._before, state) if self._before and self._overridden else None
+            )
+            self._acted, self._overridden = (flat, action.copy()), False
+            self._before = state, self._acted[1]
             info = None if self._fell_back or self._on_base else stepping.finished
             if info is not None and info[Info.FELL_BACK]:
                 self._fell_back = True
@@ -133,7 +135,7 @@ class Controller:
             return action
 
     def _read(self, observation: Any) -> tuple[np.ndarray, np.ndarray]:
-        """Returns the observation as a vector, and as the networks read it."""
+        """Returns the observation as a vector, and in its smooth coordinates."""
         flat = state = self._spaces.flatten(observation)
         if self._spaces.coordinates:
             with np.errstate(all="ignore"):
@@ -181,8 +183,8 @@ class Controller:
             applied = commanded if action is None else self._spaces.flatten_action(action)
             if not sum(map(abs, applied.tolist())) < _LARGEST:
                 raise ItpoError(f"The action must be finite; got {applied}.")
-            if action is not None and (applied != commanded).any():
-                self._overridden = self._spaces.coordinates.encode(before), applied
+            if action is not None and (applied != commanded).any() and self._before:
+                self._before, self._overridden = (self._before[0], applied), True
             self._acted, self._refused, self._ended = None, False, failed or cut
             if self._logging and self._recorder:
                 step = Step(before, applied, np.asarray(earned, np.float32), flat)

@@ -54,6 +54,12 @@ class Coordinates:
             offsets[column] = offset
         return np.flatnonzero(stays), offsets[stays]
 
+    def sources(self, size: int) -> list[int]:
+        """Returns, for each column of a state, the observation's column that it is made from."""
+        angles = [each.column for each in self.angles for _ in range(2)]
+        products = [each.first for each in self.quaternions for _ in _UPPER[0]]
+        return [*self._plain(size)[0].tolist(), *angles, *products]
+
     def encode(self, observations: np.ndarray) -> np.ndarray:
         """Returns the states of observations, which may have leading axes."""
         if not self:

@@ -9,10 +9,13 @@ import gymnasium
 import numpy as np
 
 from itpo_jax.core.errors import ItpoError, require
+from itpo_jax.core.structure import Structure
 from itpo_jax.envs.coordinates import Coordinates
 
 # Each entry: a path of keys joined by "/", and how many numbers it holds. A plain vector's is "".
 Layout = tuple[tuple[str, int], ...]
+# The state and the action, in the environment's units, of the step before. None at a start.
+Before = tuple[np.ndarray, np.ndarray] | None
 
 
 def leaves(tree: Any, path: str = "", *, sort: bool = False) -> dict[str, Any]:
@@ -86,6 +89,9 @@ class Spaces:
     fixed_actions: tuple[tuple[int, float], ...] = dataclasses.field(default=(), repr=False)
     coordinates: Coordinates = dataclasses.field(default=Coordinates(), repr=False)
     period: float | None = dataclasses.field(default=None, repr=False)  # seconds for each step
+    # These are the state's columns that no action moves, and the earlier steps that it includes.
+    exogenous: tuple[int, ...] = dataclasses.field(default=(), repr=False)
+    history: int = dataclasses.field(default=0, repr=False)
 
     @property
     def observation_size(self) -> int:
@@ -94,7 +100,12 @@ class Spaces:
     @property
     def state_size(self) -> int:
         """Returns the size of what the networks read."""
-        return self.observation_size + self.coordinates.added
+        return self.structure.size
+
+    @functools.cached_property
+    def structure(self) -> Structure:
+        present = self.observation_size + self.coordinates.added
+        return Structure(present, self.action_size, self.exogenous, self.history)
 
     @property
     def action_size(self) -> int:
@@ -105,9 +116,15 @@ class Spaces:
         kind = np.float64 if self.coordinates.offsets else np.float32
         return _flat(observation, self.layout, self._shape, kind, "observation")
 
-    def state(self, observation: Any) -> np.ndarray:
+    def state(self, observation: Any, before: Before = None) -> np.ndarray:
         """Returns one observation as the networks read it."""
-        return self.coordinates.encode(self.flatten(observation))
+        return self.with_history(self.coordinates.encode(self.flatten(observation)), before)
+
+    def with_history(self, present: np.ndarray, before: Before) -> np.ndarray:
+        """Returns the state of an observation that is already in its smooth coordinates."""
+        if not self.history or before is None:
+            return self.structure.widened(present)
+        return self.structure.advance(before[0], self.to_unit(before[1]), present)
 
     def flatten_action(self, action: Any) -> np.ndarray:
         """Returns one action as a vector. It may be a dict by the actions' names."""

@@ -60,7 +60,8 @@ def play(
 
         def simulate(some: list[_Slot]) -> None:
             for slot in some:
-                batch.observations[slot.place] = _advance(slot, spaces, actions[slot.place])
+                before = batch.observations[slot.place], actions[slot.place]
+                batch.observations[slot.place] = _advance(slot, spaces, *before)
 
         while slots := [slot for slot in slots if slot.waiting or not slot.ended]:
             for slot in slots:
@@ -89,10 +90,10 @@ def play(
                     yield slot.place[0], slot.episode, info
 
 
-def _advance(slot: _Slot, spaces: Spaces, action: np.ndarray) -> np.ndarray:
+def _advance(slot: _Slot, spaces: Spaces, state: np.ndarray, action: np.ndarray) -> np.ndarray:
     episode = slot.episode
     observation, reward, terminal, cut, extra = slot.env.step(action)
-    flat = spaces.state(observation)
+    flat = spaces.state(observation, (state, action))
     require(
         np.isfinite(flat.sum() + reward),
         f"The environment gave a value that is not finite, at step {episode.steps} "

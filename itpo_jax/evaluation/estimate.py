@@ -13,7 +13,6 @@ from itpo_jax.core.settings import check_counts
 from itpo_jax.evaluation.compare import Job, heading_of, paper_job, with_paper
 from itpo_jax.evaluation.in_model import Imagined, play_in_ensemble, while_alive, worst_disagreement
 from itpo_jax.evaluation.results import Environment, Gain, Played, Reach, Result, Unit
-from itpo_jax.evaluation.statistics import paired_gain
 from itpo_jax.run.record import Run
 from itpo_jax.run.weights import value_state
 
@@ -58,13 +57,14 @@ def _estimate(
         sides = play_in_ensemble(run, control, starts, (seeds + _UNSEEN) % 2**31, steps, parallel)
     base, adapted = (_describe(run, each) for each in sides)
     unit: Unit = "returns" if run.task.reference_returns is None else "scores"
-    gain = vars(paired_gain(base.values(unit), adapted.values(unit)))
+    gain = float(np.mean(adapted.values(unit)) - np.mean(base.values(unit)))
     spent = 1000 * (time.perf_counter() - clock) / episodes / steps
     return Result(
         **vars(heading),
         base=base,
         adapted=dataclasses.replace(adapted, ms_per_step=spent),
-        gain=Gain(**gain, of=unit, interval="95%, over paired imagined episodes"),
+        # An interval over episodes would leave out the errors that all the models share.
+        gain=Gain(mean=gain, low=None, high=None, of=unit, interval="none, for an estimate"),
         imagined=True,
         reach={
             name: Reach(

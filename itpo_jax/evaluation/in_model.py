@@ -16,13 +16,14 @@ from itpo_jax.control.bound import BoundPlanner, bind
 from itpo_jax.control.settings import ControlSettings
 from itpo_jax.core.nets import matmul_precision
 from itpo_jax.core.programs import shared
-from itpo_jax.core.types import Array, Key, tree_map
+from itpo_jax.core.types import Array, Key, Params, tree_map
 from itpo_jax.planning.planner import Planner
 from itpo_jax.planning.rollout import Model, draw_noise, transition
+from itpo_jax.planning.trust_region import distance
 from itpo_jax.run.imagination import World, ensemble_model
 from itpo_jax.run.record import Run
 from itpo_jax.run.weights import ensemble_weights
-from itpo_jax.world import ensemble
+from itpo_jax.world import ensemble, exogenous
 from itpo_jax.world.ensemble import EnsembleConfig
 
 _STRETCHES = (0, 10, 30, 100, 300)  # an episode's start is short, and often the least covered
@@ -36,45 +37,56 @@ class Imagined(struct.PyTreeNode):
     disagreement: Array  # [steps] of the world's members
     distance: Array  # [steps] from the data
     skipped: Array  # [steps] updates
+    shift: Array  # [steps] the action's RMS distance from the base policy's
 
 
 class ImaginedPlant(NamedTuple):
     model: Model
     uncertainty: Callable[[Array, Array], tuple[Array, Array]]  # (s, a) -> disagreement, distance
+    move: Callable[[Array, Key], Array]  # to the state after a step's exogenous jumps
     noise_scale: float | Array = 1.0
 
 
 def play_in_model(
-    plant: ImaginedPlant, planner: Planner, start: Array, key: Key, steps: int
+    plant: ImaginedPlant, planner: Planner, start: Array, key: Key, steps: int, base: Params
 ) -> Imagined:
     """Plays one episode. Planners given the same key meet the same noise."""
     model, (planner_key, world_key) = plant.model, jax.random.split(key)
 
-    def step(carry: Any, noise: Array) -> tuple[Any, Imagined]:
-        state, s, alive = carry
+    def step(carry: Any, given: tuple[Array, Key]) -> tuple[Any, Imagined]:
+        (state, s, alive), (noise, jump_key) = carry, given
         state, a, info = planner.step(state, s)
         next_s, earned, still = transition(model, s, a, noise, alive)
         reward = alive * (earned + model.reward(s, a))
-        return (state, next_s, still), Imagined(
-            reward, alive, *plant.uncertainty(s, a), jnp.float32(info.skipped)
-        )
+        shift, skipped = distance(a, model.policy(base, s)), jnp.float32(info.skipped)
+        row = Imagined(reward, alive, *plant.uncertainty(s, a), skipped, shift)
+        return (state, plant.move(next_s, jump_key), still), row
 
     noise = plant.noise_scale * draw_noise(model, world_key, start, H=steps, M=1)[0]
     first = planner.init(planner_key), start, jnp.ones((), start.dtype)
-    _, played = jax.lax.scan(step, first, noise)
+    _, played = jax.lax.scan(step, first, (noise, jax.random.split(world_key, steps)))
     return played
 
 
-def _plant(
+def imagined_plant(
     run: Run, stage: str, world: World, perturbation: Array, noise_scale: Array
 ) -> ImaginedPlant:
+    """Returns an ensemble as a plant. With no `noise_scale`, it follows the mean prediction."""
+    coverage = world.ensemble.coverage
+
+    def move(s: Array, key: Key) -> Array:
+        row_key, key = jax.random.split(key)
+        logged = coverage.states.decode(jax.random.choice(row_key, coverage.kept))
+        return exogenous.jump(run.spaces.structure, world.ensemble.jumps, s, logged, 1, key)
+
     def uncertainty(s: Array, a: Array) -> tuple[Array, Array]:
         found = ensemble.predict(run.settings.of(stage, EnsembleConfig), world.ensemble, s, a)
-        return found.disagreement, world.ensemble.coverage.distance(s)
+        return found.disagreement, coverage.distance(s)
 
     return ImaginedPlant(
         ensemble_model(run, world, stage=stage, perturbation=noise_scale * perturbation),
         uncertainty,
+        move,
         noise_scale,
     )
 
@@ -83,18 +95,16 @@ def _play(
     run: Run,
     bound: BoundPlanner,
     steps: int,
-    stage: str,
     weights: Any,
     world: World,
-    noise_scale: Array,
     *each: Array,
 ) -> Any:
     def one(start: Array, perturbation: Array, seed: Array) -> Imagined:
         plant, planner = (
-            _plant(run, stage, world, perturbation, noise_scale),
+            imagined_plant(run, "judge", world, perturbation, jnp.ones(())),
             bound.planner(weights),
         )
-        return play_in_model(plant, planner, start, jax.random.key(seed), steps)
+        return play_in_model(plant, planner, start, jax.random.key(seed), steps, world.agent.actor)
 
     with matmul_precision(bound.precision):
         return jax.vmap(one)(*each)
@@ -107,34 +117,28 @@ def play_in_ensemble(
     seeds: np.ndarray,
     steps: int,
     parallel: int,
-    *,
-    stage: str = "judge",
-    noise_free: bool = False,
 ) -> tuple[Imagined, Imagined]:
-    """Returns the base policy's episodes and the controller's, in pairs.
-
-    With `noise_free`, the world is the mean prediction, with no noise and no model perturbation.
-    """
+    """Returns the base policy's episodes and the controller's, in pairs."""
     pair = bind(run, control)
     trained, _ = pair.adapted.weights
     agent = dataclasses.replace(trained.agent, critic=())
-    world = World(agent, ensemble_weights(run, stage), trained.survival)
+    world = World(agent, ensemble_weights(run, "judge"), trained.survival)
     # Each episode is in a world of its own, which differs from the world's mean as its members do.
     perturbation = np.array(
         [np.random.default_rng(x).standard_normal(starts.shape[1], np.float32) for x in seeds]
     )
 
     def played(bound: BoundPlanner) -> Imagined:
-        play = functools.partial(_play, run, bound, steps, stage)
-        program = shared(("in an ensemble", bound.program, steps, stage), lambda: jax.jit(play))
-        parts, given = [], (bound.weights, world, np.float32(not noise_free))
+        play = functools.partial(_play, run, bound, steps)
+        program = shared(("in an ensemble", bound.program, steps), lambda: jax.jit(play))
+        parts, given = [], (bound.weights, world)
         for first in tqdm(range(0, len(seeds), parallel), "imagining", leave=False):
             some = np.arange(first, first + parallel) % len(seeds)
             parts.append(
                 jax.device_get(program(*given, starts[some], perturbation[some], seeds[some]))
             )
         found: Imagined = tree_map(lambda *each: np.concatenate(each)[: len(seeds)], *parts)
-        return found
+        return found.replace(disagreement=world.ensemble.caution * found.disagreement)
 
     base = played(pair.base)
     return base, base if control.keeps_base else played(pair.adapted)

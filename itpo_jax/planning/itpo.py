@@ -23,6 +23,7 @@ from itpo_jax.planning.planner import (
 )
 from itpo_jax.planning.rollout import Model, draw_noise, in_full_precision
 from itpo_jax.planning.trust_region import MAX_RADIUS, distance, near_base, project
+from itpo_jax.planning.units import in_units
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -183,7 +184,7 @@ def _build(c: ItpoSettings, run: Problem) -> Planner:
     rate = c.eta * c.M if c.optimizer == "sum" else c.eta
     optimizer, guard = optax.adam(rate) if c.optimizer == "adam" else optax.sgd(rate), None
     if c.update == "guarded":
-        optimizer = steady_steps(c.eta)
+        optimizer = in_units(steady_steps(c.eta), run.units)
         guard = Guard(leash=c.leash, anchor=c.anchor * run.cost_unit, decay=c.decay)
     sizes = {"H": c.H, "E": c.E, "M": c.M, "chunk": c.chunk}
     start = run.start if c.warm_start else None

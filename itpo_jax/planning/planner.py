@@ -54,6 +54,7 @@ class Problem:
     action_size: int
     cost_unit: Array  # the logged rewards' deviation, or a goal's worth over the horizon
     start: Params | None = None  # the policy's weights, improved in imagination
+    units: Params | None = None  # of the weights, for steps of the guarded update
     learned: tuple[Any, Weights] | None = None  # the planner's own stage: its settings and weights
     latent: Latent | None = None  # the agent's own model
 

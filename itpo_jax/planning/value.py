@@ -29,12 +29,15 @@ from itpo_jax.planning.rollout import (
     imagined_return,
     weighted_rewards,
 )
-from itpo_jax.planning.trust_region import MAX_RADIUS, near_base
+from itpo_jax.planning.trust_region import MAX_RADIUS, distance, near_base
+from itpo_jax.planning.units import in_units, units_of
 
 _VALUE_STEPS = 10  # imagined for each update
 _LAMBDA = 0.9
 _FIRST_NOISE = 0.8  # at most, on a restarted chain's first action: V must know the states beside
-_RADIUS_ROWS = 10_000
+_RADIUS_ROWS, _UNIT_ROWS = 10_000, 256
+LEAST_CAUTION = 0.2  # for exploration and the cost of a failure, which even an exact model needs
+_EXACT_RESTARTS = 0.25  # long chains are for finding where an inaccurate model misleads
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -63,6 +66,7 @@ class ValueConfig(StageConfig):
     from_starts: float = setting(0.2, "share of restarts from an episode's first state", high=1)
     H: int = setting(10, "imagined steps that the policy is improved through", low=1)
     policy_share: float = setting(0.33, "share of the chains that improve the policy", high=1)
+    any_units: bool = setting(False, "step a user's policy in units that its actions give")
     sparse: bool = setting(False, "only a goal pays; costs are in its worth over the horizon")
 
 
@@ -75,6 +79,9 @@ class Imagination(NamedTuple):
     cost_unit: Array  # of both penalties, and of a failure
     goals: Array | bool = False  # whether episodes end by reaching one
     scales: tuple[Standardizer, Standardizer] | None = None  # V's own, for its inputs and output
+    # (s, a logged state, steps, key) -> s after the exogenous jumps of so many steps
+    move: Callable[[Array, Array, int, Key], Array] = lambda s, logged, steps, key: s
+    caution: Array | float = 1.0  # the share of the full pessimism that the model gets
 
 
 class ValueWeights(struct.PyTreeNode):
@@ -83,6 +90,7 @@ class ValueWeights(struct.PyTreeNode):
     returns: Standardizer
     policy: Params  # the improved one's
     radius: Array  # of the trust region in which it was improved
+    units: Params | None = None  # of the policy's weights, if a user chose those
 
 
 class Chains(struct.PyTreeNode):
@@ -135,11 +143,15 @@ def lambda_returns(rewards: Array, values: Array, weights: Array, mix: float) ->
 
 
 def learner(
-    config: ValueConfig, imagination: Callable[[Any], Imagination], discount: float
+    config: ValueConfig,
+    imagination: Callable[[Any], Imagination],
+    discount: float,
+    own: bool = False,
 ) -> Learner[ValueState]:
     """Returns the learner.
 
-    `imagination` is given `Batch.frozen`, and chains restart at a batch's rows.
+    `imagination` is given `Batch.frozen`, and chains restart at a batch's rows. The policy is a
+    user's `own`, or else one of our networks.
     """
     value_muon = muon(config.learning_rate, config.steps)
     policy_muon = muon(config.policy_learning_rate, config.steps)
@@ -148,8 +160,9 @@ def learner(
     def init(key: Key, rows: Batch) -> ValueState:
         world, s = imagination(rows.frozen), rows.observations
         some = slice(None, None, 1 + len(rows) // _RADIUS_ROWS)
-        own = jax.vmap(world.model(jnp.zeros(s.shape[1])).policy, (None, 0))(world.base, s[some])
-        variety = jnp.sqrt(jnp.square(own - rows.actions[some]).mean())
+        policy = world.model(jnp.zeros(s.shape[1])).policy
+        variety = distance(jax.vmap(policy, (None, 0))(world.base, s[some]), rows.actions[some])
+        few = s[:: 1 + len(rows) // _UNIT_ROWS]
         steps = horizon(discount)
         # A goal pays once. Over the whole horizon, V would start so high that no goal is worth it.
         paid = jnp.where(world.goals, 1 / (1 / steps + 1 - rows.continues.mean()), steps)
@@ -162,15 +175,19 @@ def learner(
             states=states,
             returns=returns,
             policy=world.base,
-            radius=jnp.minimum(config.radius * variety, MAX_RADIUS),
+            radius=jnp.minimum(config.radius * variety / world.caution, MAX_RADIUS),
+            units=units_of(policy, world.base, few) if own and config.any_units else None,
         )
         ended = Chains(*map(jnp.zeros, [(count, s.shape[1]), (count, s.shape[1]), count]))
         optimizers = value_muon.init(weights.params), policy_muon.init(world.base)
         return ValueState(weights, *optimizers, weights.params, ended, world.starts)
 
-    def restart(chains: Chains, logged: Array, starts: Array, key: Key) -> tuple[Chains, Array]:
-        keys = jax.random.split(key, 5)
-        fresh = jax.random.uniform(keys[0], (count,)) >= (1 - config.restarts) * chains.alive
+    def restart(
+        chains: Chains, logged: Array, world: Imagination, key: Key
+    ) -> tuple[Chains, Array]:
+        keys, starts = jax.random.split(key, 5), world.starts
+        share = config.restarts + (1 - world.caution) * max(_EXACT_RESTARTS - config.restarts, 0)
+        fresh = jax.random.uniform(keys[0], (count,)) >= (1 - share) * chains.alive
         first = jax.random.bernoulli(keys[1], config.from_starts, (count, 1))
         states = jnp.where(first, jax.random.choice(keys[2], starts, (count,)), logged)
         # How wrong the model is, is itself unknown: so some chains are mild, and some harsh.
@@ -184,8 +201,15 @@ def learner(
     def update(state: ValueState, batch: Batch, key: Key, _: Array) -> tuple[ValueState, Metrics]:
         world, weights = imagination(batch.frozen), state.weights
         restart_key, value_key, policy_key, pick_key = jax.random.split(key, 4)
-        chains, fresh = restart(state.chains, batch.observations, world.starts, restart_key)
-        cloning = config.anchor * world.cost_unit
+        keys = jax.random.split(jax.random.fold_in(restart_key, 1), count)
+        moved = jax.vmap(world.move, (0, 0, None, 0))(
+            state.chains.states, batch.observations, _VALUE_STEPS, keys
+        )
+        chains, fresh = restart(
+            state.chains.replace(states=moved), batch.observations, world, restart_key
+        )
+        cloning = config.anchor * world.cost_unit * world.caution
+        exploration = config.action_noise * jnp.maximum(world.caution, LEAST_CAUTION)
 
         def model_of(errors: Array, critic: ValueWeights) -> Model:
             model = near_base(
@@ -202,10 +226,8 @@ def learner(
 
         def explore(s: Array, errors: Array, fresh: Array, key: Key) -> tuple[Trajectory, Array]:
             key, first_key = jax.random.split(key)
-            first = jnp.where(
-                fresh, _FIRST_NOISE * jax.random.uniform(first_key), config.action_noise
-            )
-            spread = jnp.full(_VALUE_STEPS + 1, config.action_noise).at[0].set(first)
+            first = jnp.where(fresh, _FIRST_NOISE * jax.random.uniform(first_key), exploration)
+            spread = jnp.full(_VALUE_STEPS + 1, exploration).at[0].set(first)
             model = model_of(errors, dataclasses.replace(weights, params=state.target))
             path = roll(model, weights.policy, s, key, spread)
             values = jax.vmap(model.value)(path.states, path.actions)
@@ -237,7 +259,7 @@ def learner(
         def policy_loss(params: Params) -> tuple[Array, Metrics]:
             def one(s: Array, errors: Array, key: Key) -> tuple[Array, Array]:
                 model, policy = model_of(errors, weights), world.model(errors).policy
-                path = roll(model, params, s, key, jnp.full(config.H + 1, config.action_noise))
+                path = roll(model, params, s, key, jnp.full(config.H + 1, exploration))
                 shift = jnp.sqrt(
                     jnp.square(policy(params, s) - policy(world.base, s)).mean() + 1e-12
                 )
@@ -250,7 +272,7 @@ def learner(
 
         policy = Trainable(weights.policy, state.policy_optimizer)
         if config.policy_learning_rate:
-            policy, found = policy.descend(policy_loss, policy_muon)
+            policy, found = policy.descend(policy_loss, in_units(policy_muon, weights.units))
             metrics |= found
         return ValueState(
             weights=dataclasses.replace(weights, policy=policy.params),
@@ -271,14 +293,16 @@ _SPARSE = {
 }
 RECIPE = Recipe(
     config=ValueConfig(),
-    published=lambda facts: _SPARSE if facts.sparse else {},
+    published=lambda facts: {"any_units": True, **(_SPARSE if facts.sparse else {})},
     small={
-        "steps": 1_000,
+        "steps": 800,
         "batch_size": 192,
         "learning_rate": 4e-3,
         "policy_learning_rate": 2e-3,
         "polyak": 0.07,
     },
     mid={"polyak": 0.02},
-    for_data=lambda config, facts: {"polyak": 0.1} if facts.sparse else {},
+    for_data=lambda config, facts: (
+        {"polyak": 0.1, "steps": 5 * config.steps // 4} if facts.sparse else {}
+    ),
 )

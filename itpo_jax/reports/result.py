@@ -4,10 +4,10 @@ import numpy as np
 
 from itpo_jax.core.settings import Changes
 from itpo_jax.evaluation.results import Played, Reach, Result
-from itpo_jax.evaluation.safety import MOST_DISAGREEMENT
 from itpo_jax.world import SAMPLERS
 
 GUARDED = "GuardedMPC"
+_MOST_DISAGREEMENT = 5.0
 _FORMS = {"residual": "residual model", "change": "model of the change"}
 
 
@@ -31,7 +31,7 @@ def controller_name(result: Result) -> str:
 
 def is_doubtful(result: Result) -> bool:
     """Returns whether imagined episodes went where the log cannot say what happens."""
-    return any(each.disagreement > MOST_DISAGREEMENT for each in (result.reach or {}).values())
+    return any(each.disagreement > _MOST_DISAGREEMENT for each in (result.reach or {}).values())
 
 
 def _means(played: Played, reach: Reach | None) -> dict[str, float]:
@@ -44,7 +44,9 @@ def _means(played: Played, reach: Reach | None) -> dict[str, float]:
 
 def _gain(result: Result) -> str:
     gain, spread = result.gain, "one episode gives no interval"
-    if gain.low is not None:
+    if result.imagined:
+        spread = "no interval, since it could not cover the errors that all the models share"
+    elif gain.low is not None:
         count = len(result.episode_seeds)
         spread = f"95% interval over {count} paired episodes: {gain.low:+.2f} to {gain.high:+.2f}"
     title = "Imagined gain" if result.imagined else "Gain"
@@ -80,11 +82,7 @@ def describe_result(result: Result, absent: str | None = None) -> str:
         lines.append(f"Not an offline result: the run was refined with {steps:,} real steps.")
     if result.reach:
         lines.insert(0, "IMAGINED: an estimate from learned models. No episode here was real.")
-        lines.append(
-            "The interval leaves out errors that all the models share. "
-            "Distance from the data and "
-            "the models' disagreement are 1 in the log itself."
-        )
+        lines.append("In the log itself, the distance is 1 and the disagreement at most 1.")
         if is_doubtful(result):
             lines.append(
                 "These episodes go where the models disagree: do not rely on the estimate."

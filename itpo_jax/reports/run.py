@@ -5,9 +5,9 @@ from pathlib import Path
 import numpy as np
 
 from itpo_jax.core.grouping import grouped
-from itpo_jax.evaluation.safety import MOST_DISAGREEMENT, MOST_ERROR
 from itpo_jax.run.record import open_run
 from itpo_jax.run.refinement import NAME, Refinement
+from itpo_jax.run.summary import SafetyCheck
 
 
 def _percent(share: float) -> str:
@@ -17,13 +17,15 @@ def _percent(share: float) -> str:
 
 def describe_run(path: Path) -> str:
     run = open_run(path)
-    summary, scale = run.summary(), run.settings.reward_scale
+    summary = run.summary()
     errors = [
         f"{name} {row['held_out_rmse']:.3g}"
         for name, row in summary.stages.items()
         if "held_out_rmse" in row
     ]
     lines = [f"Held-out RMSE: {', '.join(errors) or 'no rows were held out'}"]
+    if run.reward:
+        lines.append("Imagined rollouts use your reward function.")
     if lineage := run.lineage:
         lines.append(
             f"Refined from {lineage.parent}. Real episodes spent in all: {lineage.real_episodes:,} "
@@ -32,22 +34,10 @@ def describe_run(path: Path) -> str:
     if summary.errors:
         shares = ", ".join(f"{_percent(share)} after {n}" for n, share in summary.errors.items())
         lines.append(f"Held-out error over the state's change, by steps ahead: {shares}")
-    for sampler, check in summary.trust.items():
-        lines.append(f"How far {sampler} can be trusted:")
-        if check.error is not None:
-            lines.append(
-                f"  held-out error: {_percent(check.error)} of a step's spread "
-                f"(limit {MOST_ERROR:.0%})"
-            )
-        if check.gain is not None and check.gain_error is not None and check.disagreement:
-            gain, error = check.gain / scale, check.gain_error / scale
-            digits = 1 if max(abs(gain), error) >= 1 else 3
-            lines.append(
-                f"  in the validation ensemble: a gain in return of {gain:+,.{digits}f} ± "
-                f"{error:,.{digits}f}, at up to {check.disagreement:.1f} times its "
-                f"median disagreement on the log (limit {MOST_DISAGREEMENT:g})"
-            )
-        lines.append(f"  {check.describe()}")
+    for check, *_ in grouped(summary.trust.values(), SafetyCheck.describe).values():
+        if (error := check.ensemble_error) is not None:
+            lines.append(f"The model's error: {_percent(error)} of a step's spread")
+        lines.append(check.describe())
     if summary.paper_only:
         lines.append(
             f"For Algorithm 1 alone, with no safety check: {', '.join(summary.paper_only)}"

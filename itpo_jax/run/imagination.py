@@ -1,6 +1,7 @@
 """Makes a pessimistic `Model` of a run's ensemble, for the value, the planners and validation."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 
 import jax
@@ -11,9 +12,9 @@ from itpo_jax.agents.parts import AgentWeights
 from itpo_jax.core.fit import FitConfig, Weights
 from itpo_jax.core.types import Array, Batch, Key, ModelSample
 from itpo_jax.planning.rollout import Model
-from itpo_jax.planning.value import Imagination, ValueConfig, horizon
+from itpo_jax.planning.value import LEAST_CAUTION, Imagination, ValueConfig, horizon
 from itpo_jax.run.record import Run
-from itpo_jax.world import ensemble, survival
+from itpo_jax.world import ensemble, exogenous, survival
 from itpo_jax.world.coverage import Coverage
 from itpo_jax.world.ensemble import Ensemble, EnsembleConfig, Prediction
 from itpo_jax.world.reward_kinds import DenseReward, SparseReward
@@ -81,7 +82,7 @@ def ensemble_model(
       run: gives the settings, the policy and the task's rule for failures.
       world: the weights.
       stage: the ensemble's name among the run's stages.
-      penalty: the cost of a step at the log's median disagreement.
+      penalty: the cost of a step at the log's median disagreement, for an inaccurate model.
       failure_cost: the cost of a failure, for each step of the discount's horizon.
       perturbation: [S]. Each column of the next state is off by so many times the members'
         disagreement, which makes this one of the many models that the log allows.
@@ -91,7 +92,9 @@ def ensemble_model(
     config, coverage = run.settings.of(stage, EnsembleConfig), world.ensemble.coverage
     survives, rewards = survival_of(run, world.survival), rewards_of(run, world.ensemble)
     unit = rewards.cost_unit()
+    doubt = penalty * unit * world.ensemble.caution
     failing = failure_cost * rewards.horizon * unit
+    failing *= jnp.maximum(world.ensemble.caution, LEAST_CAUTION)
     leaving = failing + rewards.horizon * jnp.maximum(-coverage.lowest_reward, 0)
     if survives and world.survival is not None:
         failing *= coverage.ends_are_falls
@@ -106,8 +109,10 @@ def ensemble_model(
         next_s = draw(prediction, s, a, noise)
         if perturbation is not None:
             next_s += perturbation * prediction.half_difference
+        next_s = run.spaces.structure.complete(s, a, next_s)
         alive = survives(s, a, next_s) if survives else 1.0
-        reward = rewards.reward(prediction, alive) - penalty * unit * prediction.disagreement
+        earned = run.known_reward(s, a) if run.reward else rewards.reward(prediction, alive)
+        reward = earned - doubt * prediction.disagreement
         if ends:
             reward -= (1 - alive) * failing + alive * ~rewards.is_covered(next_s) * leaving
         return next_s, reward
@@ -140,7 +145,14 @@ def imagination(run: Run, frozen: tuple[World, Array]) -> Imagination:
     rewards = rewards_of(run, world.ensemble)
     goals = world.survival is not None and ~world.ensemble.coverage.ends_are_falls
     return Imagination(
-        model, world.agent.actor, starts, rewards.cost_unit(), goals, rewards.value_scales()
+        model=model,
+        base=world.agent.actor,
+        starts=starts,
+        cost_unit=rewards.cost_unit(),
+        goals=goals,
+        scales=rewards.value_scales(),
+        move=functools.partial(exogenous.jump, run.spaces.structure, world.ensemble.jumps),
+        caution=world.ensemble.caution,
     )
 
 
@@ -167,7 +179,9 @@ def model_sample(
     side = jax.random.rademacher(member_key, (len(s), 1), s.dtype)
     noise = jax.random.normal(noise_key, s.shape)
     next_s = gaussian(prediction, s, a, noise) + side * prediction.half_difference
+    next_s = run.spaces.structure.complete(s, a, next_s)
     survives = survival_of(run, ends)
     continues = jax.vmap(survives)(s, a, next_s) if survives else jnp.ones_like(prediction.reward)
     spread = jnp.linalg.norm(prediction.spread, axis=-1)
-    return ModelSample(next_s, prediction.reward, continues, spread, _gap(prediction) / gap)
+    reward = run.known_reward(s, a) if run.reward else prediction.reward
+    return ModelSample(next_s, reward, continues, spread, _gap(prediction) / gap)

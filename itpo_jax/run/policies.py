@@ -55,7 +55,11 @@ def imported(
 
 def on_states(policy: Policy, spaces: Spaces) -> Policy:
     """Returns the policy as a function of the networks' states, and not of observations."""
-    decode, critic = spaces.coordinates.decode, policy.critic
+    critic = policy.critic
+
+    def decode(s: Array) -> Array:
+        return spaces.coordinates.decode(s[..., : spaces.structure.present])
+
     return Policy(
         lambda params, s: policy.apply(params, decode(s)),
         policy.params,

@@ -16,12 +16,12 @@ from itpo_jax.core import archives
 from itpo_jax.core.errors import require, require_choice
 from itpo_jax.core.programs import once
 from itpo_jax.core.settings import Scalar, flatten, override
-from itpo_jax.core.types import Name
+from itpo_jax.core.types import Array, Name
 from itpo_jax.data import actors
 from itpo_jax.data.dataset import Origin
 from itpo_jax.envs.spaces import Spaces
 from itpo_jax.envs.tasks import Task
-from itpo_jax.run import policies
+from itpo_jax.run import known_reward, policies
 from itpo_jax.run.settings import OPTIONAL, OWN, Settings, concerns
 from itpo_jax.run.summary import Summary
 from itpo_jax.store import checkpoints
@@ -56,6 +56,7 @@ class _Identity:
     learns_ends: bool  # it has a survival stage: its data has terminal rows, and its task no rule
     named: tuple[str, ...] = ()  # the settings that a command gave, in place of the preset's
     lineage: Lineage | None = None
+    reward: bytes | None = None  # the user's function as a program, if JAX could trace it
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -104,6 +105,12 @@ class Run(_Identity):
         agent = own.agent(config, policies.on_states(policy, spaces), low, high, discount)
         return holding(agent, tuple(dict(spaces.fixed_actions)))
 
+    def known_reward(self, s: Array, a: Array) -> Array:
+        """Returns the scaled reward by the user's function, for a run that has one."""
+        assert self.reward
+        reward = known_reward.reward_of(self.reward)(s[..., : self.spaces.structure.present], a)
+        return self.settings.reward_scale * reward + self.settings.reward_shift
+
     @property
     def has_critic(self) -> bool:
         return not self.policy or self.policy.has_critic or self.has(OWN)
@@ -126,7 +133,8 @@ class Run(_Identity):
     @property
     def program(self) -> Hashable:
         """Returns a key that is equal for runs whose compiled programs are the same."""
-        return self.agent, self.spaces, self.task.body, tuple(flatten(self.settings).items())
+        settings = tuple(flatten(self.settings).items())
+        return self.agent, self.spaces, self.task.body, self.reward, settings
 
     def require_intact(self, stages: Iterable[str]) -> None:
         """Refuses stages whose weights are not those that the safety check was made on."""

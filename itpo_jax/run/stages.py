@@ -8,6 +8,7 @@ from typing import Any, Literal
 from itpo_jax.agents import AGENTS
 from itpo_jax.core.programs import once, shared
 from itpo_jax.core.settings import flatten
+from itpo_jax.core.structure import Structure
 from itpo_jax.core.types import Learner
 from itpo_jax.planning import LEARNED, value
 from itpo_jax.planning.value import ValueConfig, ValueState
@@ -36,12 +37,12 @@ def stages_of(run: Run) -> dict[str, Stage]:
         make = functools.partial(once, learner, run.settings.stages[name])
         return Stage(name=name, learner=make, rows="training", reads=reads)
 
-    agent = _agent_stage(run)
+    agent, gaussians = _agent_stage(run), once(_ensemble_learner, run.spaces.structure)
     models = [
         fitted("reward", reward.learner, *_REWARDS),
         fitted("survival", survival.learner),
-        fitted("ensemble", ensemble.learner, *_REWARDS),
-        fitted("judge", ensemble.learner, *_REWARDS),  # the validation ensemble
+        fitted("ensemble", gaussians, *_REWARDS),
+        fitted("judge", gaussians, *_REWARDS),  # the validation ensemble
     ]
     stages = [
         *([*models, agent] if agent.needs else [agent, *models]),
@@ -59,9 +60,17 @@ def stages_of(run: Run) -> dict[str, Stage]:
     return {stage.name: stage for stage in stages}
 
 
+def _ensemble_learner(structure: Structure) -> Callable[..., Learner[Any]]:
+    return functools.partial(ensemble.learner, structure=structure)
+
+
 def _policy_stages(run: Run) -> tuple[str, ...]:
     """Returns the agent's stage. A user's own policy has none: its stage is only a critic."""
     return () if run.policy else (run.agent_name,)
+
+
+def _reward_stages(run: Run) -> tuple[str, ...]:
+    return () if run.reward else ("reward",)
 
 
 def _world_stages(run: Run) -> tuple[str, ...]:
@@ -87,7 +96,8 @@ def _agent_stage(run: Run) -> Stage:
 
 def _value_learner(run: Run) -> Learner[ValueState]:
     config = run.settings.of("value", ValueConfig)
-    return value.learner(config, functools.partial(imagination, run), run.settings.discount)
+    world = functools.partial(imagination, run)
+    return value.learner(config, world, run.settings.discount, own=run.policy is not None)
 
 
 def _sampler_stage(run: Run, name: str) -> Stage:
@@ -115,7 +125,7 @@ def value_stages(run: Run, sampler: str) -> list[str]:
 def critic_stages(run: Run, sampler: str) -> list[str]:
     """Returns the stages that it reads if it plans with the critic, as Algorithm 1 does."""
     agent = [] if run.policy and run.policy.has_critic else [run.agent_name]
-    return [*agent, "reward", *_residual_stages(run, sampler), sampler]
+    return [*agent, *_reward_stages(run), *_residual_stages(run, sampler), sampler]
 
 
 def checked_stages(run: Run, sampler: str) -> list[str]:
@@ -126,7 +136,8 @@ def checked_stages(run: Run, sampler: str) -> list[str]:
 def wanted_stages(run: Run, parts: Collection[str], paper_only: bool = False) -> list[str]:
     """Returns the stages to train for these samplers and planners, in order."""
     stages = stages_of(run)
-    wanted = {*_policy_stages(run), "reward", *(stages.keys() & parts & {*SAMPLERS, *LEARNED})}
+    wanted = {*_policy_stages(run), *_reward_stages(run)}
+    wanted |= stages.keys() & parts & {*SAMPLERS, *LEARNED}
     if not paper_only:
         wanted |= {"judge", "value"}
     # Only Algorithm 1 reads the critic of a user's policy, so it is fitted only on request.
@@ -149,6 +160,8 @@ def inputs_of(run: Run, name: str) -> dict[str, object]:
         "data": run.fingerprint,
         "action bounds": (run.spaces.action_low, run.spaces.action_high),
         "seed": run.seed,
+        "structure": run.spaces.structure,
+        "known reward": run.reward is not None,
     }
     if stage.reads_policy:
         found |= {"agent": run.agent_name, "policy": run.policy and run.policy.digest}

@@ -14,12 +14,14 @@ class Reason(enum.StrEnum):
     """A safety check ends for one of these reasons. Files store them in lower case."""
 
     GAINS = enum.auto()
-    UPDATE_GAINS = enum.auto()
+    NO_GAIN = enum.auto()
+    TOO_UNCERTAIN = enum.auto()
     REAL_EPISODES = enum.auto()
+    # The checks of earlier releases stored these.
+    UPDATE_GAINS = enum.auto()
     TOO_FEW_ROWS = enum.auto()
     INACCURATE_MODEL = enum.auto()
     DIVERGES = enum.auto()
-    NO_GAIN = enum.auto()
     DISAGREEMENT = enum.auto()
     POOR_START = enum.auto()
     POOR_START_MODEST_GAIN = enum.auto()
@@ -33,7 +35,8 @@ class Reason(enum.StrEnum):
 
 _POOR_START = "the log covers the base policy's first steps too poorly"
 EXPLANATIONS = {
-    Reason.GAINS: "it gains in the validation ensemble, and stays where the models agree",
+    Reason.GAINS: "it gains in the validation ensemble by more than the model's errors put at risk",
+    Reason.TOO_UNCERTAIN: "the model's errors put more at risk than adapting gains",
     Reason.UPDATE_GAINS: "from the base policy's own weights, it gains in the validation ensemble",
     Reason.REAL_EPISODES: (
         "adapting earned a mean of {0.mean:,.1f} in {0.episodes} real episodes, "
@@ -62,23 +65,24 @@ class MeanReturn(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class SafetyCheck:
-    """A safety check says whether to adapt, and why. Measures after the deciding one are None."""
+    """A safety check says how far to adapt, and why."""
 
     reason: Reason
     leash: float = 0.0  # the trust region's radius that is allowed; 0 keeps the base policy
-    error: float | None = None  # the sampler's held-out RMSE, over the spread of the state's change
-    ensemble_error: float | None = None  # the same of the ensemble's mean
-    gain: float | None = None  # of adapting, in the validation ensemble, in scaled rewards
-    gain_error: float | None = None  # its standard error
-    disagreement: float | None = None  # of that ensemble, at the worst stretch of its episodes
-    straying: float | None = None  # their distance from the data; it is about 1 in the log
-    radius: float | None = None  # the radius that was tried
-    settings: dict[str, Scalar] | None = None  # of the controller that was checked
+    radius: float | None = None  # of the boldest candidate
+    ensemble_error: float | None = None  # beyond the noise, over the spread of the state's change
+    gain: float | None = None  # in the validation ensemble, less the risk, in scaled rewards
+    settings: dict[str, Scalar] | None = None  # of the controller that it allows
     rests_on: dict[str, str] | None = None  # the digests of all the weights that were read
-    opening: tuple[float, float] | None = None  # the first steps' disagreement: base, adapted
-    refused: Reason | None = None  # why not the fine-tuned policy, where it adapts without that
     real: tuple[MeanReturn, MeanReturn] | None = None  # adapted, then base, in a refined run
-    overfit: float | None = None  # the held-out over the training error, in an outdated check
+    # The checks of earlier releases stored these.
+    refused: Reason | None = None  # why not the fine-tuned policy, where it adapts without that
+    error: float | None = None  # the sampler's held-out RMSE, over the spread of the state's change
+    gain_error: float | None = None  # the gain's standard error
+    disagreement: float | None = None  # at the worst stretch of the episodes
+    straying: float | None = None  # their distance from the data
+    opening: tuple[float, float] | None = None  # the first steps' disagreement: base, adapted
+    overfit: float | None = None  # the held-out over the training error
 
     @property
     def is_outdated(self) -> bool:

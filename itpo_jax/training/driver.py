@@ -81,6 +81,17 @@ def run_stage(
                 state = stack.put([now[i] if i in active else starts[i] for i in range(len(now))])
             if step % log_every == 0 or step == steps:
                 states, found = stack.split(state), stack.split(metrics)
+                if rule := learner.stopping:
+                    for i in active:
+                        if held_out := members[i].held_out:
+                            states[i] = once(jax.jit, rule.review)(states[i], held_out)
+                    unfinished = [i for i, own in enumerate(saved) if own < steps]
+                    if all(i in active and rule.is_done(states[i]) for i in unfinished):
+                        step = steps
+                    for i in active if step == steps else ():
+                        given = states[i], members[i].rows, members[i].held_out
+                        states[i] = once(jax.jit, rule.finish)(*given)
+                    state = stack.put(states)
                 for i in active:
                     if validate and (held_out := members[i].held_out):
                         checked = validate(states[i], held_out, validate_keys[i])

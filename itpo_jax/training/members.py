@@ -65,7 +65,11 @@ def _for_sampler(run: Run, name: str, rows: Batch) -> Batch:
     if is_residual(config):
         members = weights.ensemble_weights(run)
         predicted = _ensemble_on_rows(run.settings.stages["ensemble"], members, rows)
-        rows = rows.replace(expected=predicted.next_state, spread=predicted.spread)
+        own = run.spaces.structure.is_predicted  # the other columns have no residual
+        rows = rows.replace(
+            expected=np.where(own, predicted.next_state, rows.next_observations),
+            spread=np.where(own, predicted.spread, np.float32(1)),
+        )
     if tilt := SAMPLERS[name].tilt(config):
         policy = _policy_on_rows(run.agent, weights.policy_weights(run), rows)
         rows = rows.replace(log_policy=tilt(Likelihood(rows.actions, *policy)))

@@ -18,7 +18,7 @@ from itpo_jax.data import actors
 from itpo_jax.data.dataset import Dataset
 from itpo_jax.planning import PLANNERS
 from itpo_jax.planning.value import ValueConfig
-from itpo_jax.run import policies
+from itpo_jax.run import known_reward, policies
 from itpo_jax.run.presets import settings_for
 from itpo_jax.run.record import Run, default_path, fixed_settings, open_run
 from itpo_jax.run.settings import OWN, Settings
@@ -153,6 +153,7 @@ def new_run(data: Dataset, run_dir: Name | None, options: Options) -> Run:
         given=arrays or policy,
         learns_ends=learns_ends(data),
         named=options.named,
+        reward=None if facts.sparse else known_reward.traced(data),
     )
     return _resumed(asked, data, own_folder=run_dir is not None)
 
@@ -172,7 +173,9 @@ def _resumed(run: Run, data: Dataset, *, own_folder: bool) -> Run:
     if run.fingerprint != stored.fingerprint:  # the actions may be in another order
         bounds = list(map(sorted, bounds))
     if bounds[0] == bounds[1] and with_fingerprint(data, stored.spaces, stored.fingerprint):
-        run = dataclasses.replace(run, spaces=stored.spaces, fingerprint=stored.fingerprint)
+        run = dataclasses.replace(
+            run, spaces=stored.spaces, fingerprint=stored.fingerprint, reward=stored.reward
+        )
     if (stored.preset, stored.agent_name) != (run.preset, run.agent_name):
         return run
     named = tuple(sorted({*run.named, *stored.named}))

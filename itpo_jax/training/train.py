@@ -22,7 +22,7 @@ from itpo_jax.core.types import Name
 from itpo_jax.data.batches import as_batch, held_out_rows
 from itpo_jax.data.dataset import Dataset
 from itpo_jax.evaluation.model_error import many_step_errors
-from itpo_jax.evaluation.safety import check_run
+from itpo_jax.evaluation.safety import check_run, for_sampler
 from itpo_jax.run import progress
 from itpo_jax.run.presets import default_preset
 from itpo_jax.run.record import Run, open_run, start_or_resume
@@ -201,11 +201,15 @@ def summarise(run: Run, data: Dataset, paper_only: bool = False) -> None:
     fresh = [] if paper_only else fresh
     found: dict[str, SafetyCheck] = {}
 
-    def check_one(sampler: str, stop: Stop) -> None:
-        with _computing(run):
-            check = check_run(run, sampler, data, held)
-        digests = run.digests(checked_stages(run, sampler))
-        found[sampler] = dataclasses.replace(check, rests_on=digests)
+    def check(stop: Stop) -> None:
+        if fresh:
+            with _computing(run):
+                shared = check_run(run, data, held)
+        for sampler in fresh:
+            digests = run.digests(checked_stages(run, sampler))
+            found[sampler] = dataclasses.replace(
+                for_sampler(shared, run, sampler), rests_on=digests
+            )
         bar.update()
 
     def measure(stop: Stop) -> None:
@@ -213,10 +217,8 @@ def summarise(run: Run, data: Dataset, paper_only: bool = False) -> None:
             with _computing(run):
                 errors.update(many_step_errors(run, data, held))
 
-    with tqdm(desc="safety check", total=len(fresh), disable=not fresh) as bar:
-        overlap(
-            {name: Job(functools.partial(check_one, name)) for name in fresh} | {"": Job(measure)}
-        )
+    with tqdm(desc="safety check", total=1, disable=not fresh) as bar:
+        overlap({"check": Job(check), "errors": Job(measure)})
     trained = [name for name in stages_of(run) if progress.is_trained(run, name)]
     Summary(
         stages={name: row for name in trained for row in read_metrics(run.path / name)[-1:]},

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from flax import struct
 
 from itpo_jax.core.nets import Standardizer, stands_still
+from itpo_jax.core.structure import Structure
 from itpo_jax.core.types import Array, Batch, Key
 
 _KEPT, _ENDS, _PROBES = 512, 64, 128
@@ -32,10 +33,12 @@ class Coverage(struct.PyTreeNode):
     reach: Array  # the squared gap beyond which no state is believed
 
     @classmethod
-    def fit(cls, key: Key, rows: Batch) -> "Coverage":
+    def fit(cls, key: Key, rows: Batch, structure: Structure) -> "Coverage":
         s, r = rows.observations, rows.rewards
         states, low, high = Standardizer.for_inputs(s), s.min(0), s.max(0)
-        margin = jnp.where(stands_still(s), _UNBOUNDED, _MARGIN * (high - low))
+        margin = jnp.where(
+            stands_still(s) | ~structure.is_predicted, _UNBOUNDED, _MARGIN * (high - low)
+        )
         kept, others = states.encode(jax.random.choice(key, s, (2, _KEPT)))
         nearest = jax.vmap(_nearest, (None, 0))(kept, others)
         usual = jnp.nan_to_num(jnp.nanmedian(jnp.where(nearest > 0, nearest, jnp.nan)), nan=1)

@@ -22,7 +22,11 @@ class DenseReward:
 
     def reward(self, prediction: Prediction, survival: Array | float) -> Array:
         """Returns a step's reward, given the probability that the episode goes on after it."""
-        return prediction.reward
+        if (known := self.ensemble.calibration) is None:
+            return prediction.reward
+        # Only an accurate model is believed about rewards beyond the log's best.
+        beyond = self.cost_unit() * (1 / self.ensemble.caution - 1)
+        return jnp.minimum(prediction.reward, known.highest_reward + beyond)
 
     def is_covered(self, s: Array) -> Array:
         """Returns whether the log says enough about this state for a rollout to go on."""

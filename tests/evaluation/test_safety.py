@@ -14,128 +14,63 @@ from itpo_jax.core.settings import override
 from itpo_jax.evaluation import safety
 from itpo_jax.evaluation.in_model import Imagined
 from itpo_jax.evaluation.results import Result
-from itpo_jax.evaluation.safety import check_run, decide, reconsider, return_to_beat
+from itpo_jax.evaluation.safety import Candidates, check_run, decide, gains, is_unsure
 from itpo_jax.run.record import open_run
-from itpo_jax.run.summary import Reason, SafetyCheck
+from itpo_jax.run.summary import Reason
 from tests.slider import SETTINGS, aimless_log, real_return
 
 
-def tried(reason=Reason.TOO_FEW_ROWS, **measures):
-    return SafetyCheck(reason=reason, radius=0.3, **measures)
+def candidates(rewards, risks=0.0, alive=1.0, steps=1000):
+    """Each candidate earns its reward at every step. A second axis of `rewards` is the worlds."""
+    ones = np.ones((5, 2, 3, steps))
+
+    def spread(values):
+        return ones * np.reshape(values, (5, -1, 1, 1)) if np.ndim(values) else ones * values
+
+    return Candidates(spread(rewards) * alive, ones * alive, spread(risks))
 
 
-def episodes(returns, early=1.0, late=1.0, length=400):
-    steps = np.tile(np.arange(400), (len(returns), 1))
-    alive, doubt = np.float32(steps < length), np.where(steps < 10, early, late)
-    return Imagined(np.c_[returns] * alive / length, alive, doubt, 2 * alive, 0 * alive)
+def test_the_rule_by_hand():
+    """A constant hazard x over an episode spares (1 - exp(-x)) / x of it, on average."""
+    rewards, risks = np.array([1, 2, 3, 3.3, 3.4]), np.array([0, 0.25, 0.5, 1, 2])
+    spared = np.append(1, -np.expm1(-risks[1:]) / risks[1:])
+    for floor in (0, -2):
+        expected = 1000 * (spared * rewards + (1 - spared) * floor - 1)
+        np.testing.assert_allclose(gains(candidates(rewards, risks), floor), expected, atol=3)
+    check = decide(candidates(rewards, risks), 0, 0.4)
+    assert (check.leash, check.radius, check.reason) == (0.2, 0.4, Reason.GAINS)
 
 
-@pytest.mark.parametrize(
-    ("adapted", "leash", "reason"),
-    [
-        (episodes([11, 13, 11, 13]), 0.3, "gains in the validation ensemble"),
-        (episodes([10, 12, 10, 12]), 0, "no clear gain"),  # 1 ± 0.58
-        (episodes([11, 13, 11, 13], early=9), 0, "models disagree"),
-        (episodes([11, 13, 11, 13], late=9, length=10), 0.3, "gains in the validation ensemble"),
-        (
-            episodes([11, 13, 11, 13], early=4, late=1.5),
-            0.3,
-            "gains in the validation ensemble",
-        ),  # 2.3 at first
-        (episodes([11, 13, 11, 13], early=4, late=2.2), 0, "first steps"),  # 2.8
-        (episodes([11, 13, 11, np.nan]), 0, "diverge"),
-    ],
-)
-def test_each_check_holds_the_update_back_for_its_own_reason(adapted, leash, reason):
-    check = decide(tried(), episodes([10] * 4), adapted)
-    assert check.leash == leash
-    assert reason in check.describe()
+def test_an_exact_model_lets_the_slightest_gain_through_and_a_poor_one_none():
+    rewards = [1, 1.001, 1.002, 1.003, 1.004]
+    assert decide(candidates(rewards), 0, 0.4).leash == 0.4
+    unsure = decide(candidates(rewards, [0, 0.1, 0.1, 0.1, 0.1]), 0, 0.4)
+    assert (unsure.leash, is_unsure(unsure)) == (0, True)
+    hopeless = decide(candidates(rewards[::-1]), 0, 0.4)
+    assert (hopeless.leash, hopeless.reason, is_unsure(hopeless)) == (0, Reason.NO_GAIN, False)
 
 
-@pytest.mark.parametrize(
-    ("base", "lowest_reward", "needed"),
-    [(1000, -3, 50), (-1000, -16, 50), (41_000, 100, 50), (-41_000, -103, 10)],
-)
-def test_the_gain_must_be_a_twentieth_of_the_return_less_any_constant(base, lowest_reward, needed):
-    for gain, leash in [(needed - 1, 0), (needed + 1, 0.3)]:
-        played = episodes([base] * 4), episodes([base + gain] * 4)
-        check = decide(tried(), *played, lowest_reward=lowest_reward)
-        assert (check.leash, check.reason is Reason.SLIGHT_GAIN) == (leash, not leash)
-
-
-def test_it_refuses_a_controller_that_fails_far_sooner_than_the_log_did():
-    played = episodes([10] * 4, length=50), episodes([11, 13] * 2, length=100)
-    leashes = [decide(tried(), *played, steps).leash for steps in (199, 201)]
-    assert leashes == [0.3, 0]
+def test_a_gain_must_hold_with_noise_and_without():
+    """Noise fails the base policy, which without it earns more than the bolder candidates."""
+    rewards = [[0.2, 1], [0.3, 1.1], [0.9, 0.95], [0.9, 0.9], [0.9, 0.9]]
+    assert decide(candidates(rewards), 0, 0.4).leash == 0.1
 
 
 @pytest.mark.parametrize(
-    ("opening", "length", "falls", "leash"),
-    [(3, 299, True, 0), (3, 301, True, 0.3), (2, 299, True, 0.3), (3, 299, False, 0.3)],
+    ("rewards", "radius"),
+    [([1, 2, np.nan, np.inf, 1], 0.1), ([np.nan, 2, 2, 2, 2], 0), ([1, 1, 1, 1, 1], 0)],
 )
-@pytest.mark.parametrize("level", [0, -100])  # the rule is the same on a task of costs
-def test_where_it_can_fail_a_poorly_covered_base_policy_must_be_far_outlasted(
-    opening, length, falls, leash, level
-):
-    base = episodes([level + 10] * 4, early=opening, late=opening, length=100)
-    adapted = episodes([level + 40, level + 41] * 2, length=length)
-    assert decide(tried(), base, adapted, 400, falls).leash == leash
+def test_neither_a_tie_nor_an_episode_that_diverges_is_a_gain(rewards, radius):
+    with np.errstate(invalid="ignore"):
+        assert decide(candidates(rewards), 0, 0.4).leash == radius
 
 
-@pytest.mark.parametrize(
-    ("opening", "error", "leash"), [(3, 0.19, 0.3), (3, 0.21, 0), (2, 0.21, 0.3)]
-)
-def test_an_inaccurate_model_cannot_vouch_for_poorly_covered_first_steps(opening, error, leash):
-    base = episodes([10] * 4, early=opening, late=opening, length=100)
-    check = tried(ensemble_error=error)
-    assert decide(check, base, episodes([40, 41] * 2), 400, can_fail=True).leash == leash
-
-
-@pytest.mark.parametrize(("best", "bar"), [(100, 105), (-100, -95)])
-def test_a_base_policy_that_lasts_in_either_model_sets_the_bar_by_its_whole_episodes(best, bar):
-    falls = episodes([500] * 4, length=299)
-    lasts = episodes([best] * 4, length=np.c_[[400, 400, 400, 40]])
-    lasts.rewards[-1] /= 10
-    assert return_to_beat([falls, falls]) is None
-    assert return_to_beat([falls, lasts]) == pytest.approx(bar)
-
-
-def test_poorly_covered_first_steps_are_not_excused_by_the_base_policys():
-    base, adapted = episodes([10] * 4, early=4, late=3), episodes([11, 13] * 2, early=4, late=2.5)
-    check = decide(tried(), base, adapted)
-    assert (check.leash, *check.opening) == pytest.approx((0, 10 / 3, 3))
-
-
-def test_poorly_covered_first_steps_do_not_matter_to_a_model_that_is_all_but_exact():
-    played = episodes([10] * 4), episodes([11, 13] * 2, early=4, late=4)
-    checks = [tried(ensemble_error=error) for error in (0.0049, 0.0051)]
-    assert [decide(each, *played).leash for each in checks] == [0.3, 0]
-
-
-@pytest.mark.parametrize(
-    ("noisy", "noise_free", "adapts"),
-    [
-        (episodes([98, 100] * 2), episodes([101, 103] * 2), True),  # -1 ± 0.58, and 2 ± 0.58
-        (episodes([97, 99] * 2), episodes([101, 103] * 2), False),
-        (episodes([120, 122] * 2), episodes([100, 102] * 2), False),
-        (episodes([100, 102] * 2, early=4.9, late=4.9), episodes([101, 103] * 2), True),
-        (episodes([100, 102] * 2, late=5.1), episodes([101, 103] * 2), False),
-        (episodes([100, np.nan] * 2), episodes([101, 103] * 2), False),
-        (episodes([100, 102] * 2), episodes([101, np.inf] * 2), False),
-    ],
-)
-def test_the_update_alone_must_gain_without_noise_and_do_no_harm_with_it(noisy, noise_free, adapts):
-    base, refusal = episodes([100] * 4), tried(reason=Reason.POOR_START)
-    check = reconsider(refusal, (base, noisy), (base, noise_free))
-    if adapts:
-        assert (check.leash, check.fine_tuned_radius, check.gain) == (
-            0.3,
-            0,
-            pytest.approx(2),
-        )
-        assert "It refuses the fine-tuned policy: the log covers" in check.describe()
-    else:
-        assert check == refusal
+def test_more_risk_never_makes_it_bolder():
+    rng = np.random.default_rng(0)
+    for _ in range(30):
+        rewards, risks = 1 + np.sort(rng.random(5)), np.arange(5) * rng.random()
+        radii = [decide(candidates(rewards, x * risks, steps=50), 0, 1).leash for x in (0, 1, 9)]
+        assert radii == sorted(radii, reverse=True)
 
 
 @pytest.fixture(scope="module")
@@ -153,8 +88,8 @@ def controller(run):
 @pytest.mark.slow
 def test_the_default_gains_and_the_estimate_foresees_it(run, controller, capsys):
     check = open_run(run).summary().trust["meanflow"]
-    assert check.leash == pytest.approx(1.5 / 3**0.5, abs=0.03)  # uniform pushes around none
-    assert check.error < 1.15 * check.ensemble_error + 0.005 < 0.06
+    assert check.ensemble_error < 0.03
+    assert check.radius == 2  # the plant is linear, so nothing needs holding back
     assert 0 < open_run(run).summary().errors["20"] < 0.1
     base, adapted = real_return(itpo_jax.load_controller(run, leash=0)), real_return(controller)
     assert base < -40
@@ -166,7 +101,7 @@ def test_the_default_gains_and_the_estimate_foresees_it(run, controller, capsys)
     result = Result.read(path)
     assert result.imagined
     assert result.base.lengths == [50] * 12
-    assert result.gain.low > 0
+    assert (result.gain.low, result.gain.high) == (None, None)
     assert result.gain.mean == pytest.approx(adapted - base, rel=0.25)
     # It comes to rest at one point, so this is a single gap between the kept states.
     assert 0.3 < result.reach["adapted"].distance < 30
@@ -176,83 +111,25 @@ def test_the_default_gains_and_the_estimate_foresees_it(run, controller, capsys)
     assert "--imagined" in capsys.readouterr().err
 
 
-@pytest.fixture
-def checked(run, tmp_path, monkeypatch):
-    """The run's check, if `play` gave the validation ensemble's episodes."""
+def test_with_too_few_held_out_rows_the_model_is_taken_to_know_nothing(run, tmp_path):
     data = aimless_log(tmp_path)
-    monkeypatch.setattr(safety, "one_step_errors", lambda *_: (0.1, 0.1))
-
-    def assess(play, sparse=False):
-        monkeypatch.setattr(safety, "play_in_ensemble", play)
-        opened = open_run(run)
-        settings = override(opened.settings, {"value.sparse": sparse})
-        return check_run(
-            dataclasses.replace(opened, settings=settings),
-            "meanflow",
-            data,
-            np.ones(len(data), bool),
-        )
-
-    return assess
+    checks = [check_run(open_run(run), data, np.arange(len(data)) < rows) for rows in (19, 500)]
+    assert checks[0].ensemble_error == 1 > 30 * checks[1].ensemble_error
+    assert [bool(each.leash) for each in checks] == [False, True]
 
 
-@pytest.mark.parametrize(
-    ("lasts_in", "earned", "adapts"),
-    [("judge", 104, False), ("ensemble", 104, False), ("ensemble", 106, True), (None, 104, True)],
-)
-@pytest.mark.slow
-def test_a_gain_that_rests_on_the_noise_felling_the_base_policy_is_refused(
-    run, checked, monkeypatch, lasts_in, earned, adapts
-):
-    def play(run, control, *_, stage, noise_free):
-        lasts = noise_free and stage == lasts_in
-        base = episodes([100] * 4) if lasts else episodes([25] * 4, length=100)
-        return base, base if control.keeps_base else episodes([earned - 1, earned + 1] * 2)
+def test_on_a_sparse_reward_reaching_the_goal_sooner_is_a_gain(run, tmp_path, monkeypatch):
+    def play(run, steps, *_):
+        arrivals = np.eye(steps)[[30, 10, 20, 20, 20]][:, None, None]
+        ones = np.ones_like(arrivals)
+        return Imagined(arrivals, ones, 0 * ones, None, 0 * ones, ones), 1.0
 
-    monkeypatch.setattr(type(open_run(run).task), "healthy_range", lambda _: (-np.inf, np.inf))
-    check = checked(play)
-    assert check.gain == pytest.approx(earned - 25)
-    assert (bool(check.leash), check.reason is Reason.BASE_MAY_SURVIVE) == (adapts, not adapts)
-
-
-def test_on_a_sparse_reward_reaching_the_goal_sooner_is_a_gain(checked, monkeypatch):
-    def arriving(step):
-        return episodes([0] * 4, length=step + 1).replace(rewards=np.eye(400)[[step] * 4])
-
-    check = checked(lambda run, *_: (arriving(30), arriving(10)), sparse=True)
-    discount = SETTINGS["discount"]
-    assert check.gain == pytest.approx(discount**10 - discount**30)
-    assert check.leash
-
-
-@pytest.mark.parametrize(
-    ("missing_rows", "warm_earns", "adapts", "warm_start"),
-    [(0, 90, True, False), (1, 90, False, True), (0, 120, True, True)],
-)
-def test_only_a_large_log_gets_a_second_try_without_fine_tuning(
-    checked, monkeypatch, tmp_path, missing_rows, warm_earns, adapts, warm_start
-):
-    def play(run, control, *_, **__):
-        return episodes([100] * 4), episodes(
-            [warm_earns if control.planning.warm_start else 101] * 4
-        )
-
-    monkeypatch.setattr(safety, "LARGE_LOG", len(aimless_log(tmp_path)) + missing_rows)
-    check = checked(play)
-    assert (bool(check.leash), check.settings["warm_start"]) == (adapts, warm_start)
-    assert (check.refused is None) == warm_start
-
-
-@pytest.mark.parametrize(
-    ("missing_rows", "base_lasts", "warm_start"), [(0, 201, False), (0, 199, True), (1, 201, True)]
-)
-def test_on_a_large_log_fine_tuning_must_double_the_episodes_of_a_base_policy_that_can_fail(
-    run, checked, monkeypatch, tmp_path, missing_rows, base_lasts, warm_start
-):
-    monkeypatch.setattr(type(open_run(run).task), "healthy_range", lambda _: (-np.inf, np.inf))
-    monkeypatch.setattr(safety, "LARGE_LOG", len(aimless_log(tmp_path)) + missing_rows)
-    check = checked(lambda *_, **__: (episodes([100] * 4, length=base_lasts), episodes([300] * 4)))
-    assert (bool(check.leash), bool(check.fine_tuned_radius)) == (True, warm_start)
+    monkeypatch.setattr(safety, "_play", play)
+    opened, data = open_run(run), aimless_log(tmp_path)
+    sparse = dataclasses.replace(opened, settings=override(opened.settings, {"value.sparse": True}))
+    check = check_run(sparse, data, np.arange(len(data)) < 500)
+    assert check.gain == pytest.approx(0.9**10 - 0.9**30)
+    assert check.leash == check.radius / 4
 
 
 def test_a_refused_fine_tuned_policy_plays_only_if_the_check_is_set_aside(run, tmp_path, recwarn):
@@ -268,9 +145,9 @@ def test_a_refused_fine_tuned_policy_plays_only_if_the_check_is_set_aside(run, t
         control = settings_to_deploy(copy, given)
         return control.radius, control.planning.warm_start
 
-    assert chosen() == (first.radius, False)
-    assert chosen(verdict=False) == (first.radius, True)
+    assert chosen() == (first.leash, False)
     assert not recwarn
+    assert chosen(verdict=False) == (first.radius, True)
     with pytest.warns(itpo_jax.ItpoWarning, match="refuses the fine-tuned policy"):
         assert chosen(warm_start=True) == (0, True)
     unmoved = itpo_jax.load_controller(copy.path, eta=0)

@@ -3,6 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from itpo_jax.core.structure import Structure
 from itpo_jax.training.loop import make_advance
 from itpo_jax.world import diffusion, ensemble
 from itpo_jax.world.coverage import Coverage
@@ -24,7 +25,7 @@ def trained():
     after, last = s + np.sin(2 * a) + np.where(s < 0, 0.05, 0.2) * z, s > 0.8
     rewards, continues = jnp.float32(10 * s * a + 5 * last), jnp.float32(~last)
     rows = batch(s, a, np.where(last, s, after), rewards=rewards, continues=continues)
-    learner = ensemble.learner(CONFIG)
+    learner = ensemble.learner(CONFIG, Structure(rows.observations.shape[1], rows.actions.shape[1]))
     state, _ = make_advance(learner)(learner.init(KEY, rows), rows, KEY, 0, CONFIG.steps)
     return rows, lambda *inputs: ensemble.predict(CONFIG, state.weights, *inputs)
 
@@ -60,7 +61,9 @@ def test_a_residual_sampler_adds_the_shape_that_a_gaussian_lacks():
 
 def test_coverage_by_hand():
     s = np.column_stack([np.linspace(2, 4, 5000), np.full(5000, 7.0)])
-    coverage = Coverage.fit(KEY, batch(s, s, s, rewards=jnp.full(5000, 3.0)))
+    coverage = Coverage.fit(
+        KEY, batch(s, s, s, rewards=jnp.full(5000, 3.0)), Structure(s.shape[1], 1)
+    )
     inside = jax.vmap(coverage.contains)(jnp.array([[1.1, 7], [4.9, -50], [0.9, 7], [5.1, 7]]))
     assert inside.tolist() == [True, True, False, False]  # the still column has no bounds
     assert coverage.reward_std == pytest.approx(0.3, rel=1e-4)
@@ -77,4 +80,4 @@ def test_coverage_by_hand():
 def test_an_end_is_a_failure_unless_it_is_a_goal_or_ends_a_cost(usual, last, falls, every):
     s, ended = np.arange(1000.0), np.arange(1000) % every == 1
     rows = batch(s, s, s, rewards=jnp.where(ended, last, usual), continues=jnp.float32(~ended))
-    assert Coverage.fit(KEY, rows).ends_are_falls == falls
+    assert Coverage.fit(KEY, rows, Structure(rows.observations.shape[1], 1)).ends_are_falls == falls

@@ -29,7 +29,11 @@ def untrained(log, **settings):
     data = itpo_jax.load_dataset(log, action_bounds=(-1, 1))
     run = new_run(data, "unused", Options(preset="smoke", settings=settings))
     rows = as_batch(data, 1.0)
-    members = ensemble.learner(run.settings.stages["ensemble"]).init(KEY, rows).weights
+    members = (
+        ensemble.learner(run.settings.stages["ensemble"], run.spaces.structure)
+        .init(KEY, rows)
+        .weights
+    )
     ends = survival.learner(run.settings.stages["survival"]).init(KEY, rows).averaged
     return run, World(None, members, ends)
 

@@ -38,6 +38,9 @@ def play(plant: Plant, behaviour: Behaviour, noise: float, key: Key) -> Episode:
         after, reward, failed = plant.step(state, action := plant.from_unit(unit), plant_key)
         seen = plant.observation(after)
         row = Episode(plant.observation(state), action, alive * reward, seen, failed, alive, past)
+        # The same x, whose gradient fades. Through a chaotic episode it would otherwise explode.
+        x = jax.lax.stop_gradient(after.x)
+        after = after._replace(x=x + plant.gradient_decay * (after.x - x))
         after = optax.tree.where(alive, after, state)
         return (after, jnp.vstack([jnp.append(seen, unit), past[:-1]]), alive & ~failed), row
 

@@ -53,6 +53,7 @@ class Plant:
       fails: `x ->` whether the episode ends.
       pid: a plausible, cautiously tuned feedback controller.
       learned: if not 0, the log is of a network that had so many updates, and not of the PID.
+      gradient_decay: for each step, where a network is trained through the true equations.
       action_noise: the standard deviation in the log, in half of each action's range.
     """
 
@@ -71,16 +72,17 @@ class Plant:
     fails: Callable[[Array], Array] = lambda x: jnp.zeros((), bool)
     pid: Pid
     learned: int = 0
+    gradient_decay: float = 1.0
     action_noise: float = 0.1
     rows: int = 10_000
 
     def from_unit(self, action: Array) -> Array:
         low, high = jnp.array(self.actions)
-        return (low + high) / 2 + (high - low) / 2 * action
+        return jnp.asarray((low + high) / 2 + (high - low) / 2 * action)
 
     def to_unit(self, action: Array) -> Array:
         low, high = jnp.array(self.actions)
-        return (2 * action - low - high) / (high - low)
+        return jnp.asarray((2 * action - low - high) / (high - low))
 
     def reset(self, key: Array) -> PlantState:
         keys, middle = jax.random.split(key, 4), self.from_unit(jnp.zeros(()))

@@ -25,6 +25,7 @@ PENDULUM = Plant(
     steps=200,
     sense=lambda x, goal: jnp.array([jnp.cos(x[0]), jnp.sin(x[0]), x[1]]),
     pid=Pid(lambda y, goal: jnp.where(y[0] > 0.8, -5 * y[1] - y[2], jnp.sign(y[2]))[None]),
+    gradient_decay=0.9,
     action_noise=0.35,
 )
 

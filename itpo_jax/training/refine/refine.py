@@ -220,7 +220,7 @@ class _Refining:
         check = self._check(run)
         allowed = check.fine_tuned_radius if self.request.choose else check.leash
         share = allowed / (check.radius or 1)
-        return int(np.abs(np.subtract(candidates.SHARES, share)).argmin())
+        return max(int(np.abs(np.subtract(candidates.SHARES, share)).argmin()), int(share > 0))
 
     def _base_returns(self) -> list[float]:
         return [each.total_reward for each in self.history if not each.leash]
@@ -228,8 +228,10 @@ class _Refining:
     def _control(self, run: Run, choice: int) -> ControlSettings:
         radius = float(value_state(run).weights.radius)
         radius = float(f"{candidates.SHARES[choice] * radius:.3g}")
-        fine_tuned = self.request.choose or not self._check(run).refused
-        return candidate(run, self.request.sampler, radius, fine_tuned)
+        if self.request.choose:
+            return candidate(run, self.request.sampler, radius)
+        check = self._check(run)
+        return candidate(run, self.request.sampler, check.leash, not check.refused)
 
     def _play(self, run: Run, refits: int, choice: int) -> float:
         log, control, number = (

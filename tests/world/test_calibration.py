@@ -1,0 +1,69 @@
+"""Noise is told from model error, and training stops when held-out rows get worse."""
+
+import jax
+import numpy as np
+import pytest
+
+from itpo_jax.core.structure import Structure
+from itpo_jax.core.types import Batch
+from itpo_jax.store import checkpoints
+from itpo_jax.store.metrics import read_metrics
+from itpo_jax.training.driver import Member, run_stage
+from itpo_jax.world import ensemble, exogenous
+from itpo_jax.world.calibration import caution, model_error
+
+RNG = np.random.default_rng(0)
+
+
+def test_gaussian_noise_is_no_error_and_rare_large_misses_are():
+    noise, spikes = RNG.normal(0, 0.5, (20_000, 3)), np.zeros((20_000, 3))
+    spikes[::100] = 1
+    assert model_error(noise, noise[:500]) < 0.015
+    assert model_error(spikes, spikes[:500]) == pytest.approx(0.1)
+    assert caution(np.float32(0.03)) == pytest.approx(0.25)
+    assert caution(np.float32(0.1)) == 1
+
+
+def test_rows_learned_by_heart_hide_no_error():
+    assert model_error(np.zeros((100, 1)), np.full((20, 1), 0.3)) == pytest.approx(0.3)
+
+
+def rows_of(s, a, after):
+    s, a, after = (np.float32(x) for x in (s, a, after))
+    return Batch(s, a, s[:, 0], after, a, np.ones(len(s), np.float32))
+
+
+def test_training_on_noise_stops_early_at_the_linear_truth(tmp_path):
+    def noisy(count):
+        s, a = RNG.normal(size=(count, 6)), RNG.uniform(-1, 1, (count, 1))
+        return rows_of(s, a, 0.9 * s + 0.5 * a + RNG.normal(0, 0.1, s.shape))
+
+    config = ensemble.EnsembleConfig(
+        steps=2000,
+        width=64,
+        depth=2,
+        batch_size=64,
+        learning_rate=2e-2,
+        linear=True,
+        calibrated=True,
+    )
+    learner, key, rows = ensemble.learner(config, Structure(6, 1)), jax.random.key(0), noisy(400)
+    run_stage(learner, 2000, [Member(tmp_path, key, rows, noisy(400))])
+    assert len(read_metrics(tmp_path)) <= 8
+    like = jax.eval_shape(learner.init, key, rows)
+    weights = checkpoints.restore(tmp_path / "checkpoints", 2000, like).weights
+    found = ensemble.predict(config, weights, np.ones(6), np.ones(1)).next_state
+    np.testing.assert_allclose(found, 1.4, atol=0.08)
+
+
+def test_a_set_point_jumps_at_the_logs_rate_and_takes_its_error_signal_along():
+    goals = RNG.normal(size=401).repeat(25)[:10_001]
+    s = np.column_stack([np.zeros(10_001), goals, -goals])  # y, the set point, and y less that
+    rows, structure = rows_of(s[:-1], s[:-1, :1], s[1:]), Structure(3, 1, exogenous=(1,))
+    jumps = exogenous.fit(structure, rows, rows.next_observations - rows.observations)
+    assert jumps.rate == pytest.approx(1 / 25, rel=0.15)
+    moved = jax.vmap(
+        lambda key: exogenous.jump(structure, jumps, np.float32([3, 1, 2]), np.full(3, 5), 10, key)
+    )(jax.random.split(jax.random.key(0), 2000))
+    np.testing.assert_allclose(np.unique(moved, axis=0), [[3, 1, 2], [3, 5, -2]], atol=1e-3)
+    assert np.mean(moved[:, 1] > 2) == pytest.approx(10 * jumps.rate[0], abs=0.04)
