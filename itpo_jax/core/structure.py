@@ -72,6 +72,11 @@ class Structure:
             present = jnp.where(own, present, state[..., : self.present])
         return self.advance(state, action, present)
 
+    def has_history(self, state: jax.Array) -> jax.Array | bool:
+        """Returns whether the oldest step of the history is within the episode."""
+        oldest = state[..., self.size - len(self.predicted) - self.actions :]
+        return (oldest != 0).any(-1) if self.history else True
+
     def of_log(self, present: np.ndarray, actions: np.ndarray, ends: np.ndarray) -> np.ndarray:
         """Returns the states of a log's rows. `ends` marks those that no row goes on from."""
         states = self.widened(present)

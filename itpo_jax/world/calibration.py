@@ -9,27 +9,33 @@ import jax.numpy as jnp
 
 from itpo_jax.core.types import Array
 
-LARGE_ERROR = 0.06  # of a step's spread; from here on, a model gets the full pessimism
+LARGE_ERROR = 0.05  # of a step's spread; from here on, a model gets the full pessimism
 FEWEST_HELD_OUT = 20
 _GAUSSIAN_STD = 1.4826  # over the median absolute value
+
+
+def _beyond_noise(misses: Array, errors: float) -> Array:
+    """Returns the root of the mean squared miss, times the share of that which is not noise.
+
+    The mean is first lowered by so many standard errors. Rows of NaN do not count.
+    """
+    squares, count = jnp.square(misses), jnp.isfinite(misses).sum(0)
+    total = jnp.nanmean(squares, 0) - errors * jnp.nanstd(squares, 0) / jnp.sqrt(count)
+    excess = total - jnp.square(_GAUSSIAN_STD * jnp.nanmedian(jnp.abs(misses), 0))
+    return jnp.sqrt(jnp.mean(jnp.square(jnp.maximum(excess, 0)) / jnp.maximum(total, 1e-20)))
 
 
 def model_error(misses: Array, held_out: Array) -> Array:
     """Returns a model's RMS error beyond the noise, in units of a step's spread.
 
     Args:
-      misses: [N, columns] on the training rows, which are many, and show the noise.
+      misses: [N, columns] on the training rows, which are many.
       held_out: [M, columns] the same on other rows. They count where they are clearly worse. With
         too few of them, the model is taken to know nothing.
     """
     if len(held_out) < FEWEST_HELD_OUT:
         return jnp.ones(())
-    noise = jnp.square(_GAUSSIAN_STD * jnp.median(jnp.abs(misses), 0))
-    squares = jnp.square(held_out)
-    at_least = squares.mean(0) - 2 * squares.std(0) / jnp.sqrt(len(held_out))
-    total = jnp.maximum(jnp.square(misses).mean(0), at_least) + 1e-20
-    # The root of the total, times the share that is not noise.
-    return jnp.sqrt((jnp.square(jnp.maximum(total - noise, 0)) / total).mean())
+    return jnp.nan_to_num(jnp.maximum(_beyond_noise(misses, 0), _beyond_noise(held_out, 2)), nan=1)
 
 
 def caution(error: Array) -> Array:

@@ -26,6 +26,7 @@ from itpo_jax.world.exogenous import Jumps
 from itpo_jax.world.linear import Linear
 
 _TOLERANCE = 0.01  # of the held-out error
+_GATE_TOLERANCE = 1.03
 _PATIENCE = 4  # reviews, of which there are up to 20
 _CALIBRATION_ROWS = 10_000
 _JUMP = 4.0  # deviations of a column's change
@@ -166,13 +167,18 @@ def loss(config: EnsembleConfig, weights: Ensemble, index: int, rows: Batch) -> 
 
 
 def _misses(config: EnsembleConfig, weights: Ensemble, rows: Batch) -> tuple[Array, Array]:
-    """Returns the standardised misses, with the reward's last, and the disagreements."""
+    """Returns the standardised misses, with the reward's last, and the disagreements.
+
+    Misses are NaN in the rows that no model could predict: with no successor, with an exogenous
+    jump, or so early in an episode that the history is incomplete.
+    """
     structure, found = weights.structure, predict(config, weights, rows.observations, rows.actions)
     change = (found.next_state - rows.observations)[:, : structure.present]
     targets = weights.targets.encode(_targets(structure, rows))
     misses = weights.targets.encode(jnp.column_stack([change, found.reward])) - targets
     counted = has_next(rows) & _is_steady(structure, targets)
-    return (counted[:, None] * misses)[:, _modelled(structure)], found.disagreement
+    counted &= structure.has_history(rows.observations)
+    return jnp.where(counted[:, None], misses, jnp.nan)[:, _modelled(structure)], found.disagreement
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -188,7 +194,7 @@ def calibrate(
 
 
 def _gated(config: EnsembleConfig, weights: Ensemble, held_out: Batch) -> Ensemble:
-    """Shrinks the networks' part of each target as far as that helps on held-out rows.
+    """Shrinks the networks' part of each target as far as held-out rows allow.
 
     They may have fitted one column's noise while another still needed them.
     """
@@ -197,10 +203,11 @@ def _gated(config: EnsembleConfig, weights: Ensemble, held_out: Batch) -> Ensemb
 
     def errors(gate: Array) -> Array:
         tried = weights.replace(linear=fitted.replace(gate=gate))
-        return jnp.abs(_misses(config, tried, held_out)[0]).mean(0)
+        return jnp.nanmean(jnp.abs(_misses(config, tried, held_out)[0]), 0)
 
-    gates = jnp.linspace(1, 0, 5)
-    best = gates[jax.vmap(errors)(gates).argmin(0)]
+    gates = jnp.linspace(0, 1, 5)
+    found = jax.vmap(errors)(gates)
+    best = gates[(found <= _GATE_TOLERANCE * found.min(0)).argmax(0)]
     gate = fitted.gate.at[_modelled(weights.structure)].set(best)
     return weights.replace(linear=fitted.replace(gate=gate))
 
@@ -209,7 +216,8 @@ def _stopping(config: EnsembleConfig) -> Stopping[EnsembleState]:
     def review(state: EnsembleState, held_out: Batch) -> EnsembleState:
         best, members = state.best, state.weights.members
         assert best
-        error = jnp.log(jnp.abs(_misses(config, state.weights, held_out)[0]).mean(0) + 1e-6).mean()
+        misses = jnp.nanmean(jnp.abs(_misses(config, state.weights, held_out)[0]), 0)
+        error = jnp.log(jnp.nan_to_num(misses) + 1e-6).mean()
         new = optax.tree.where(
             error <= best.error + _TOLERANCE,
             Best(members, jnp.minimum(error, best.error), 0 * best.misses),

@@ -20,12 +20,13 @@ def test_gaussian_noise_is_no_error_and_rare_large_misses_are():
     spikes[::100] = 1
     assert model_error(noise, noise[:500]) < 0.015
     assert model_error(spikes, spikes[:500]) == pytest.approx(0.1)
-    assert caution(np.float32(0.03)) == pytest.approx(0.25)
+    assert caution(np.float32(0.025)) == pytest.approx(0.25)
     assert caution(np.float32(0.1)) == 1
 
 
 def test_rows_learned_by_heart_hide_no_error():
-    assert model_error(np.zeros((100, 1)), np.full((20, 1), 0.3)) == pytest.approx(0.3)
+    held_out = np.tile([[0], [0], [0], [1.0]], (100, 1))
+    assert model_error(np.zeros((100, 1)), held_out) ** 2 == pytest.approx(0.25 - 0.1 * 3**0.5 / 4)
 
 
 def rows_of(s, a, after):
