@@ -14,16 +14,20 @@ from itpo_jax.reports.text import markdown
 
 def _headline(parts: speed.Parts) -> str:
     def scores(rows: list[tables.Row]) -> str:
-        base, adapted, _ = tables.over_sets([x for x in rows if x["data"] != "near-expert"])
+        base, adapted, _ = tables.over_sets(rows)
         return f"{base} → {adapted}"
 
+    runs = read("development")
+    plants, dmsd = tables.where(runs, data="plant"), tables.where(runs, task="neorl2/DMSD")
+    samples = [x for x in tables.where(runs, data="sample") if "expert" not in x["task"]]
     diffmpc = tables.where(read("algorithm_1"), controller="DiffMPC (residual model)")
     hopper, times = parts["latency"]["hopper"], parts["step"]["times"]
     faster = [times[name]["ms"] / times["float32"]["ms"] for name in ("baseline", "compiled")]
     rows = [
-        ["Mean score of the default controller, on 12 datasets", scores(tables.default_runs())],
-        ["The same, refined with 20 real episodes", scores(refining.refined_runs())],
-        ["The paper's DiffMPC with CPU-sized networks, on 6", f"{scores(diffmpc)}, within noise"],
+        ["Score on NeoRL-2's DMSD, where the published record is 78.7", scores(dmsd)],
+        [f"Mean score on {len(tables.by(plants, 'task'))} small plants", scores(plants)],
+        ["Mean score on six samples of D4RL", scores(samples)],
+        ["The paper's DiffMPC on those, with small networks", f"{scores(diffmpc)}, within noise"],
         [
             f"Time to an action on Hopper, in a loop paced at {hopper['period']:g} ms",
             f"{hopper['p50']:.1f} ms (p99: {hopper['p99']:.1f} ms)",
@@ -40,9 +44,9 @@ def blocks() -> dict[str, str]:
     """Returns every generated piece of text, by the name that marks its place in a page."""
     parts = benchmark_parts()
     plain = (
-        *(tables.gains, tables.by_set, tables.algorithm_1, tables.paper_form, tables.inner_step),
-        *(tables.strong, tables.other_runs, tables.safety, tables.variants, tables.parts),
-        *(tables.imagined, tables.cloning),
+        *(tables.plants, tables.by_set, tables.algorithm_1, tables.paper_form, tables.inner_step),
+        *(tables.strong, tables.other_runs, tables.variants, tables.parts),
+        tables.cloning,
     )
     return {
         **{make.__name__: make() for make in plain},

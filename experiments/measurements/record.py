@@ -14,6 +14,7 @@ from experiments.measurements import study
 from experiments.measurements.study import Row
 from itpo_jax.commands.benchmark.record import Benchmark
 from itpo_jax.data.dataset import FULL_SIZE
+from itpo_jax.envs.plants import PLANTS
 from itpo_jax.evaluation.results import Result
 from itpo_jax.reports.result import is_doubtful
 from itpo_jax.reports.study import Cell, load_study
@@ -22,6 +23,8 @@ from itpo_jax.run.record import open_run
 
 def data_kind(source: str, name: str) -> str:
     """Returns what the manual calls this kind of data."""
+    if name in PLANTS:
+        return "plant"
     if source == "generated":
         return "full-size" if name.endswith(FULL_SIZE) else "generated"
     kinds = {"sample": "sample", "tqc": "near-expert", "sac": "SAC log"}

@@ -8,6 +8,8 @@ import numpy as np
 from experiments.measurements.study import Row, read
 from itpo_jax.core.errors import require
 from itpo_jax.core.grouping import grouped
+from itpo_jax.envs.plants import DEVELOPMENT, PLANTS
+from itpo_jax.envs.plants.plant import Plant
 from itpo_jax.evaluation.statistics import paired_gain
 from itpo_jax.reports.text import markdown
 
@@ -97,33 +99,41 @@ def _counts(rows: Sequence[Row]) -> list[str]:
     return [str(count) for count in (len(rows), kept, sum(map(is_loss, rows)))]
 
 
-def default_runs() -> list[Row]:
-    """Returns the suite's runs, and the other trainings before any real episode refined them."""
-    offline = where(read("refined"), controller="0 episodes", change=None)
-    return [*where(read(*SUITE), controller=DEFAULT), *offline]
-
-
-def gains() -> str:
-    groups = by(runs := default_runs(), "data")
-    groups["generated and sample"] = [row for row in runs if row["data"] != "near-expert"]
-    rows = [
-        [f"{len(by(own, 'data', 'task'))} {kind}", *over_sets(own), *_counts(own)]
-        for kind, own in groups.items()
-    ]
-    return markdown(["Sets", "Base", DEFAULT, "Gain", "Runs", "Kept", "Lost"], rows)
-
-
 def by_set() -> str:
     rows = [
         [
-            f"{kind} {task}",
+            task.removeprefix("itpo/") if kind in ("plant", "neorl2") else f"{kind} {task}",
             f"{mean(own, 'base'):.1f}",
-            ", ".join(f"{gain(row):+.0f}" if adapts(row) else "kept" for row in own),
+            f"{mean(own):.1f}",
+            "; ".join(map(run_gain, own)),
         ]
-        for (kind, task), own in by(default_runs(), "data", "task").items()
-        if kind != "near-expert"
+        for (kind, task), own in by(read("development"), "data", "task").items()
     ]
-    return markdown(["Set", "Base", "Gain of each training"], rows)
+    return markdown(["Set", "Base", DEFAULT, "Gain of each training"], rows)
+
+
+def plants() -> str:
+    rows = [
+        [
+            name,
+            "development" if name in DEVELOPMENT else "report",
+            "network" if plant.learned else "PID",
+            ", ".join(trait for trait, has in _traits(plant).items() if has),
+            f"{100 * (x['log'] - x['random']) / (x['best'] - x['random']):.0f}",
+        ]
+        for name, plant in PLANTS.items()
+        for x in where(read("best_known"), task=name)
+    ]
+    return markdown(["--env", "Set", "Logged under", "Has", "The log's score"], rows)
+
+
+def _traits(plant: Plant) -> dict[str, bool]:
+    return {
+        "set points": bool(plant.goals[0]),
+        "noise": any(plant.noise),
+        "a disturbance": bool(plant.disturbance.std),
+        "a delay": bool(plant.delay),
+    }
 
 
 def algorithm_1() -> str:
@@ -177,18 +187,6 @@ def other_runs() -> str:
     return markdown(["", "Base", DEFAULT, "Runs", "Kept", "Lost"], rows)
 
 
-def safety() -> str:
-    rows = []
-    for allowed, own in grouped(
-        where(read(*SUITE), controller=UNCHECKED), lambda row: bool(row["allowed"])
-    ).items():
-        found = list(map(gain, own))
-        spread = (f"{x:+.0f}" for x in (min(found), np.mean(found), max(found)))
-        counts = str(len(own)), str(sum(map(is_loss, own)))
-        rows.append(["Allowed adapting" if allowed else "Kept the base policy", *counts, *spread])
-    return markdown(["The check", "Runs", "Would lose", "Worst gain", "Mean", "Best"], rows)
-
-
 def variants() -> str:
     runs = read(*SUITE)
     adapting = [row for row in where(runs, controller=DEFAULT) if adapts(row)]
@@ -233,16 +231,6 @@ def planners(times: dict[str, Any]) -> str:
         rows[-1].append(f"{times[name]['ms'] / times['itpo']['ms']:.1f}×" if name in times else "")
     header = ["Planner", "From the fine-tuned policy", "Against itpo"]
     return markdown([*header, "From the base policy", "Against itpo", "Time"], rows)
-
-
-def imagined() -> str:
-    real = {_run(row): gain(row) for row in where(read(*SUITE), controller=UNCHECKED)}
-    pairs = [(row, real[_run(row)]) for row in read("imagined")]
-    right = sum(gain(row) * truth > 0 for row, truth in pairs)
-    covered = sum(row["low"] <= truth <= row["high"] for row, truth in pairs)
-    miss = np.median([abs(gain(row) - truth) for row, truth in pairs])
-    header = ["Runs", "Right sign", "Interval holds the real gain", "Median miss, points"]
-    return markdown(header, [[*map(str, (len(pairs), right, covered)), f"{miss:.1f}"]])
 
 
 def samplers(times: dict[str, Any]) -> str:

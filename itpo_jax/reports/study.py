@@ -79,11 +79,18 @@ class Cell:
     def gain(self) -> Interval:
         """Returns the gain over the training seeds, or over the episodes of a single seed."""
         pairs = self.by_seed if len(self.pairs) > 1 else next(iter(self.pairs.values()))
-        return paired_gain(pairs[:, 0], pairs[:, 1])
+        gain = paired_gain(pairs[:, 0], pairs[:, 1])
+        return dataclasses.replace(gain, low=None, high=None) if self.imagined else gain
+
+    @property
+    def imagined(self) -> bool:
+        return self.results[0].imagined
 
     @property
     def over(self) -> str:
         """Returns what the gain's interval is over."""
+        if self.imagined:
+            return "none: imagined"
         if len(self.pairs) > 1:
             return f"{len(self.pairs)} seeds"
         (pairs,) = self.pairs.values()

@@ -72,7 +72,7 @@ def _gains(study: Study) -> Table:
 def _aggregates(study: Study) -> Table:
     groups: dict[tuple[str, str, str], list[Cell]] = {}
     for cell in study.cells:
-        if cell.data.unit == "scores":
+        if cell.data.unit == "scores" and not cell.imagined:
             suite = f"{cell.data.kind} AntMaze" if "antmaze" in cell.data.task else cell.data.kind
             groups.setdefault((suite, cell.agent, cell.label), []).append(cell)
     rows: list[list[Value]] = []

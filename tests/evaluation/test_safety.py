@@ -106,7 +106,7 @@ def test_the_default_gains_and_the_estimate_foresees_it(run, controller, capsys)
     # It comes to rest at one point, so this is a single gap between the kept states.
     assert 0.3 < result.reach["adapted"].distance < 30
     assert report.main([str(path), f"--out={run.parent}/report"]) == 0
-    assert "imagined" in (run.parent / "report" / "gains.csv").read_text()
+    assert "none: imagined" in (run.parent / "report" / "gains.csv").read_text()
     assert itpo_eval.main([f"--run_dir={run}", "--noimagined"]) == 2
     assert "--imagined" in capsys.readouterr().err
 
@@ -125,6 +125,7 @@ def test_on_a_sparse_reward_reaching_the_goal_sooner_is_a_gain(run, tmp_path, mo
         return Imagined(arrivals, ones, 0 * ones, None, 0 * ones, ones), 1.0
 
     monkeypatch.setattr(safety, "_play", play)
+    monkeypatch.setattr(safety, "shared", lambda key, make: make())
     opened, data = open_run(run), aimless_log(tmp_path)
     sparse = dataclasses.replace(opened, settings=override(opened.settings, {"value.sparse": True}))
     check = check_run(sparse, data, np.arange(len(data)) < 500)

@@ -62,9 +62,9 @@ def test_a_set_point_jumps_at_the_logs_rate_and_takes_its_error_signal_along():
     s = np.column_stack([np.zeros(10_001), goals, -goals])  # y, the set point, and y less that
     rows, structure = rows_of(s[:-1], s[:-1, :1], s[1:]), Structure(3, 1, exogenous=(1,))
     jumps = exogenous.fit(structure, rows, rows.next_observations - rows.observations)
-    assert jumps.rate == pytest.approx(1 / 25, rel=0.15)
+    assert float(jumps.rate[0]) == pytest.approx(1 / 25, rel=0.15)
     moved = jax.vmap(
         lambda key: exogenous.jump(structure, jumps, np.float32([3, 1, 2]), np.full(3, 5), 10, key)
     )(jax.random.split(jax.random.key(0), 2000))
     np.testing.assert_allclose(np.unique(moved, axis=0), [[3, 1, 2], [3, 5, -2]], atol=1e-3)
-    assert np.mean(moved[:, 1] > 2) == pytest.approx(10 * jumps.rate[0], abs=0.04)
+    assert np.mean(moved[:, 1] > 2) == pytest.approx(10 * float(jumps.rate[0]), abs=0.04)
