@@ -1,8 +1,8 @@
 """Decides from the data alone how far to adapt, by one rule.
 
-Of five trust regions, from none to the widest, the one is chosen whose imagined return is highest
-when each step risks the rest of the episode, in proportion to the model's expected squared error
-there and to the action's distance from the base policy's.
+It widens the trust region in four steps for as long as that gains in imagination, and keeps the
+width that gains most when each step also risks the rest of the episode, by the model's error there
+and the action's distance from the base policy's.
 """
 
 import dataclasses
@@ -27,11 +27,12 @@ from itpo_jax.run.record import Run
 from itpo_jax.run.summary import Reason, SafetyCheck
 from itpo_jax.run.weights import ensemble_weights, load_world, value_state
 from itpo_jax.world import ensemble
-from itpo_jax.world.calibration import LARGE_ERROR, caution
+from itpo_jax.world.calibration import LARGE_ERROR
 from itpo_jax.world.ensemble import EnsembleConfig
 
 SHARES = (0.0, 0.25, 0.5, 0.75, 1.0)  # of the radius in which the policy was fine-tuned
 _EPISODES = 16  # in each of two worlds: one with noise and model perturbations, one without
+_STEEPNESS = 6  # of the risk below a large error, since small ones are seldom ruinous
 _LONGEST = 1000  # steps
 _ROWS = 10_000  # at most, to measure errors and distances on
 
@@ -58,7 +59,8 @@ def gains(played: Candidates, floor: float, *, risky: bool = True) -> np.ndarray
 def decide(played: Candidates, floor: float, radius: float) -> SafetyCheck:
     """Returns the check that allows the best candidate. The base policy wins a tie."""
     found, hoped = gains(played, floor), gains(played, floor, risky=False)
-    best = int(found.argmax())
+    # A gain that lies beyond a loss is more likely the model's invention than a discovery.
+    best = int(np.where(np.cumprod(hoped >= 0), found, -np.inf).argmax())
     refusal = Reason.TOO_UNCERTAIN if hoped.max() > 0 else Reason.NO_GAIN
     return SafetyCheck(
         reason=Reason.GAINS if best else refusal,
@@ -130,9 +132,10 @@ def check_run(run: Run, data: Dataset, held: np.ndarray) -> SafetyCheck:
     played, variety = jax.device_get(
         play(world, tuned, first_states(data, _EPISODES, run.seed), logged)
     )
-    expected_error = error * played.disagreement / disagreement
-    risks = np.square(expected_error / LARGE_ERROR) * played.shift / (variety + 1e-6)
-    risks *= np.square(caution(jnp.float32(error)))  # small errors are seldom ruinous
+    severity = min(error / LARGE_ERROR, (error / LARGE_ERROR) ** _STEEPNESS)
+    risks = (
+        severity * np.square(played.disagreement / disagreement) * played.shift / (variety + 1e-6)
+    )
     # Where only a goal pays, reaching it sooner is what beats an episode's time limit.
     weights = discount ** np.arange(steps) if sparse else 1.0
     floor = min(float(np.quantile(rows.rewards, 0.02)), 0.0)

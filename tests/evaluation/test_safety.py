@@ -56,6 +56,11 @@ def test_a_gain_must_hold_with_noise_and_without():
     assert decide(candidates(rewards), 0, 0.4).leash == 0.1
 
 
+def test_a_gain_beyond_a_loss_does_not_count():
+    assert decide(candidates([1, 1.2, 0.9, 2, 2]), 0, 0.4).leash == 0.1
+    assert decide(candidates([1, 0.9, 2, 2, 2]), 0, 0.4).leash == 0
+
+
 @pytest.mark.parametrize(
     ("rewards", "radius"),
     [([1, 2, np.nan, np.inf, 1], 0.1), ([np.nan, 2, 2, 2, 2], 0), ([1, 1, 1, 1, 1], 0)],
