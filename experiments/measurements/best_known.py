@@ -14,7 +14,8 @@ import jax
 from experiments.measurements import study
 from experiments.measurements.study import Row
 from itpo_jax.data.generate.plants import Behaviour, learn, logger, pid, play_many
-from itpo_jax.envs.plants import PLANTS, REFERENCES
+from itpo_jax.envs import plant_table
+from itpo_jax.envs.plants import PLANTS
 from itpo_jax.envs.plants.plant import PlantState
 
 _UPDATES, _EPISODES = 1000, 1000
@@ -44,5 +45,8 @@ if __name__ == "__main__":
     for name in sys.argv[1:] or PLANTS:
         print(row := measure(name), flush=True)
         study.update("best_known", [row])
-    lines = (f"{x['task']},{x['random']},{x['best']}\n" for x in study.read("best_known"))
-    Path(str(REFERENCES)).write_text("".join(["task,random,best\n", *lines]))
+    lines = (
+        f"{x['task']},{PLANTS[x['task']].steps},{x['random']},{x['best']}\n"
+        for x in study.read("best_known")
+    )
+    Path(str(plant_table.FILE)).write_text("".join(["task,steps,random,best\n", *lines]))

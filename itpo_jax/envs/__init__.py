@@ -4,7 +4,7 @@ import gymnasium
 
 from itpo_jax.envs.bodies import BODIES
 from itpo_jax.envs.mazes import MAZES
-from itpo_jax.envs.plants import PLANTS
+from itpo_jax.envs.plant_table import STEPS
 
 
 def _register() -> None:
@@ -25,9 +25,9 @@ def _register() -> None:
     gymnasium.register(
         "itpo/AntHeading-v0", "itpo_jax.envs.antmaze:AntHeading", max_episode_steps=1000
     )
-    for name, plant in PLANTS.items():
+    for name, steps in STEPS.items():
         entry = "itpo_jax.envs.plants.env:PlantEnv"
-        gymnasium.register(name, entry, max_episode_steps=plant.steps, kwargs={"name": name})
+        gymnasium.register(name, entry, max_episode_steps=steps, kwargs={"name": name})
     gymnasium.register("itpo/DMSD-v0", "itpo_jax.envs.neorl2:Dmsd", max_episode_steps=100)
     gymnasium.register(
         "itpo/SafetyHalfCheetah-v0",

@@ -15,7 +15,7 @@ from gymnasium.envs.registration import EnvSpec
 from itpo_jax.core.errors import ItpoError
 from itpo_jax.envs.bodies import BODIES
 from itpo_jax.envs.mazes import MAZES
-from itpo_jax.envs.plants import reference_returns
+from itpo_jax.envs.plant_table import REFERENCE_RETURNS
 
 KINDS = ("random", "medium", "expert", "medium-expert", "medium-replay", "full-replay")
 _MAZE_KINDS = (
@@ -109,7 +109,7 @@ def _own_tasks() -> dict[str, Task]:
             tasks[alias] = Task(
                 name=alias, env_id=maze.env_id, reference_returns=(0.0, 1.0), body="antmaze"
             )
-    for name, returns in reference_returns().items():
+    for name, returns in REFERENCE_RETURNS.items():
         tasks[name] = Task(name=name, env_id=name, reference_returns=returns)
     for name, returns in _NEORL2.items():
         for alias in (env_id := f"itpo/{name}-v0", f"neorl2/{name}"):

@@ -41,7 +41,8 @@ def test_every_sentence_becomes_its_reason():
     for sentence, code in SENTENCES.items():
         check = upgraded_check(reason=sentence, refused=sentence, settings={}, leash=0.3)
         assert (check["reason"], check["refused"], check["leash"]) == (code, code, 0.3)
-    assert {*SENTENCES.values(), "real_episodes", "outdated"} == set(Reason) == EXPLANATIONS.keys()
+    others = "real_episodes", "outdated", "too_uncertain"
+    assert {*SENTENCES.values(), *others} == set(Reason) == EXPLANATIONS.keys()
 
 
 def test_real_episodes_keep_their_numbers():

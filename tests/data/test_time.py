@@ -143,7 +143,7 @@ def test_the_real_cart_poles_wraps_are_steps(real_data):
     assert (data.has_next.sum(), len(data.episode_returns)) == (4833, 20)
     wraps = np.abs(data.next_observations - data.observations)[:, 0] > 3
     assert wraps.sum() == 80
-    assert np.abs(data.next_states - data.states)[wraps, -2:].max() < 0.5
+    assert np.abs(data.next_states - data.states)[wraps, 3:5].max() < 0.5
     assert data.spaces.period == pytest.approx(0.0203, abs=1e-4)
 
 

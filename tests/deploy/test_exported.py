@@ -119,10 +119,10 @@ def test_a_users_own_policy_is_traced_into_the_file(pendulum_log, tmp_path, act_
 def test_a_wrong_file_is_named_and_a_users_is_not_replaced(tiny_run, exported, tmp_path, capsys):
     with np.load(exported) as file:
         arrays = dict(file)
-    later = arrays["itpo_controller"].tobytes().replace(b'"format":2', b'"format":3')
+    later = arrays["itpo_controller"].tobytes().replace(b'"format":3', b'"format":4')
     unknown = arrays["itpo_controller"].tobytes().replace(b'"tanh"', b'"wobble"')
     cases = {
-        "format version 3": arrays | {"itpo_controller": np.frombuffer(later, np.uint8)},
+        "format version 4": arrays | {"itpo_controller": np.frombuffer(later, np.uint8)},
         "cannot run": arrays | {"programs/step": np.zeros(9, np.uint8)},
         "holds pickled objects": arrays | {"weights/0": np.array([{}])},
         "is damaged": arrays | {"weights/0": np.ones((3, 3, 3))},

@@ -10,7 +10,8 @@ import pytest
 import itpo_jax
 from experiments.measurements import study
 from itpo_jax.data.generate.plants import pid, play_many
-from itpo_jax.envs.plants import DEVELOPMENT, PLANTS, REPORT, reference_returns
+from itpo_jax.envs.plant_table import REFERENCE_RETURNS, STEPS
+from itpo_jax.envs.plants import DEVELOPMENT, PLANTS, REPORT
 from itpo_jax.envs.tasks import known_task
 
 
@@ -56,8 +57,8 @@ def test_episodes_of_one_seed_meet_the_same_set_points_whatever_is_done():
 
 def test_the_reference_returns_are_the_measured_ones_and_bracket_the_log():
     rows = study.read("best_known")
-    assert reference_returns() == {x["task"]: (x["random"], x["best"]) for x in rows}
-    assert reference_returns().keys() == PLANTS.keys()
+    assert {x["task"]: (x["random"], x["best"]) for x in rows} == REFERENCE_RETURNS
+    assert {name: plant.steps for name, plant in PLANTS.items()} == STEPS
     assert all(x["random"] < x["log"] < x["best"] and x["pid"] < x["best"] for x in rows)
     assert len(REPORT) >= len(DEVELOPMENT)
 

@@ -218,8 +218,9 @@ def test_a_function_of_the_wrong_shape_is_refused_and_not_broadcast(wrong):
 
 def test_an_episode_in_the_model_sums_rewards_until_the_end():
     model = ends_on_step_two(COUNTER)
-    plant = ImaginedPlant(model, lambda s, a: (0.0, 0.0))
-    assert play_in_model(plant, unadapted(model, ONE), ZERO, KEY, steps=6).rewards.sum() == 2
-    played = play_in_model(plant, itpo(model, ONE, optax.sgd(0.5), H=1), ZERO, KEY, steps=6)
+    plant = ImaginedPlant(model, lambda s, a: (0.0, 0.0), lambda s, key: s)
+    assert play_in_model(plant, unadapted(model, ONE), ZERO, KEY, 6, ONE).rewards.sum() == 2
+    played = play_in_model(plant, itpo(model, ONE, optax.sgd(0.5), H=1), ZERO, KEY, 6, ONE)
     assert played.rewards.sum() == pytest.approx(1.5 + 2)
     assert played.alive.tolist() == [1, 1, 0, 0, 0, 0]
+    assert played.shift[:2] == pytest.approx([0.5, 1])

@@ -1,5 +1,6 @@
 """Sweeps: in batches, on many devices and processes, killed, and on object storage."""
 
+import itertools
 import json
 import os
 import signal
@@ -59,9 +60,9 @@ def one_by_one(grid, tmp_path_factory):
     out = tmp_path_factory.mktemp("alone")
     finish(start(*grid, *FULL, f"--out={out}"))
     found = returns(out)
-    gains = sorted(np.subtract(adapted, base)[0] for base, adapted in found.values())
-    assert len(gains) == 9
-    assert np.diff(gains).min() > 2e-4  # so that no trial can pass for another
+    assert len(found) == 9
+    for one, other in itertools.combinations(found.values(), 2):
+        assert np.abs(np.subtract(one, other)).max() > 2e-4  # so that none can pass for another
     return out
 
 

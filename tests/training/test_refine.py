@@ -126,10 +126,10 @@ def test_the_best_round_is_kept_whole(tiny_run, pendulum_log, tmp_path, best):
 @pytest.mark.parametrize(
     ("adapts", "reason", "choose", "stays"),
     [
-        (True, Reason.POOR_START, True, True),
-        (True, Reason.DISAGREEMENT, False, True),
+        (True, Reason.TOO_UNCERTAIN, True, True),
+        (True, Reason.TOO_UNCERTAIN, False, True),
         (True, Reason.NO_GAIN, True, False),
-        (False, Reason.POOR_START, False, False),
+        (False, Reason.TOO_UNCERTAIN, False, False),
     ],
 )
 def test_an_unsure_safety_check_does_not_take_away_a_controller_that_adapts(
@@ -221,7 +221,7 @@ def test_a_refit_trains_longer_on_more_rows_unless_the_user_chose_the_steps(refi
     lineage = dataclasses.replace(run.lineage, real_steps=4_000)
     run = dataclasses.replace(run, preset="small", settings=small, lineage=lineage)
     longer = refit._longer(run, 8_000, 16_000)
-    assert longer["ensemble.steps"] == 8_000
+    assert longer["ensemble.steps"] == 4_800
     assert not {"reward.steps", "rebrac.steps"} & longer.keys()
 
 

@@ -1,8 +1,5 @@
 """Holds a suite of small plants, so that a default can be tried on more than locomotion."""
 
-import csv
-from importlib import resources
-
 from itpo_jax.envs.plants import drives, process, robots
 
 # Defaults may be chosen on these.
@@ -28,10 +25,3 @@ REPORT = {
     "itpo/Lane-v0": robots.LANE,
 }
 PLANTS = DEVELOPMENT | REPORT
-REFERENCES = resources.files(__name__).joinpath("references.csv")
-
-
-def reference_returns() -> dict[str, tuple[float, float]]:
-    """Returns each plant's mean returns under uniform actions and its best known controller."""
-    rows = csv.DictReader(REFERENCES.read_text().splitlines())
-    return {row["task"]: (float(row["random"]), float(row["best"])) for row in rows}
