@@ -215,7 +215,8 @@ def test_the_action_taken_is_in_float32_and_no_particle_need_be(wide, settings, 
         return
     # LayerNorm's way back sums each row against a vector, which is no matrix product.
     row_sum = "(tensor<19x1x37xf32>, tensor<37xf32>) -> tensor<19x1xf32>"
-    exact = [line for line in exact if row_sum not in line]
+    linear_part = "tensor<4x4xf32>"  # of the ensemble, which is tiny and must be exact
+    exact = [line for line in exact if row_sum not in line and linear_part not in line]
     assert exact
     assert all(re.search("[<x]37x", line) and not re.search("[<x]19x", line) for line in exact)
     bound = bind(

@@ -68,7 +68,7 @@ def test_the_reference_returns_are_the_measured_ones_and_bracket_the_log():
 def test_a_plants_pid_still_earns_what_was_measured(name):
     (row,), plant = (x for x in study.read("best_known") if x["task"] == name), PLANTS[name]
     played = jax.jit(lambda: play_many(plant, pid(plant), 0, jax.random.key(9), 300))()
-    returns = np.sum(played.rewards, 1)
+    returns = np.asarray(played.rewards, float).sum(1)
     assert returns.mean() == pytest.approx(row["pid"], abs=5 * returns.std() / 300**0.5)
 
 

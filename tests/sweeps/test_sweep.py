@@ -8,6 +8,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 import submitit  # noqa: F401  Its import resets logging, which would close a capturing stream.
@@ -134,6 +135,7 @@ sweep.main()
 
 @pytest.mark.slow
 def test_a_killed_sweep_gives_the_same_report(grid, tmp_path, capsys):
+    jax.clear_caches()  # other tests compile with other options, which round differently
     flags = [*grid, "--seed=1,2", "--eta=0.01,0.1", "--together=2"]
     straight, broken = tmp_path / "straight", tmp_path / "broken"
     assert sweep.main([*flags, f"--out={straight}"]) == 0

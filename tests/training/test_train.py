@@ -60,7 +60,9 @@ def assert_same_run(path, other):
         ours, theirs = (open_run(each).digests([name])[name] for each in (path, other))
         assert ours == theirs
         assert read_metrics(path / name) == read_metrics(other / name)
-        assert [row["step"] for row in read_metrics(path / name)] == list(range(1, 21))
+        steps = [row["step"] for row in read_metrics(path / name)]
+        assert steps == [*range(1, len(steps)), 20]
+        assert len(steps) == 20 or name in ("ensemble", "judge")  # which may stop early
 
 
 def signal_at(monkeypatch, updates, number):
