@@ -5,6 +5,7 @@ python -m experiments.measurements.pages
 
 import re
 from pathlib import Path
+from statistics import fmean
 
 from experiments.measurements import full_size, refining, speed, tables
 from experiments.measurements.record import benchmark_parts
@@ -14,8 +15,9 @@ from itpo_jax.reports.text import markdown
 
 def _headline(parts: speed.Parts) -> str:
     def scores(rows: list[tables.Row]) -> str:
-        base, adapted, _ = tables.over_sets(rows)
-        return f"{base} → {adapted}"
+        sets = tables.by(rows, "task").values()
+        means = (fmean(tables.mean(own, name) for own in sets) for name in ("base", "adapted"))
+        return "{:.1f} → {:.1f}".format(*means)
 
     runs = read("development")
     plants, dmsd = tables.where(runs, data="plant"), tables.where(runs, task="neorl2/DMSD")
