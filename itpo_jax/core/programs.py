@@ -1,9 +1,12 @@
 """Keeps one function for equal programs, since JAX knows a program by its function's identity."""
 
 import collections
+import gc
 import threading
 from collections.abc import Callable, Hashable
 from typing import TypeVar, cast
+
+import jax
 
 T = TypeVar("T")
 _MOST = 256
@@ -24,3 +27,11 @@ def shared(key: Hashable, make: Callable[[], T]) -> T:
 
 def once(factory: Callable[..., T], *inputs: Hashable) -> T:
     return shared((factory, *inputs), lambda: factory(*inputs))
+
+
+def forget() -> None:
+    """Frees all compiled programs. Linux allows a process only so many mappings of code."""
+    with _LOCK:
+        _KEPT.clear()
+    jax.clear_caches()
+    gc.collect()

@@ -9,6 +9,7 @@ from typing import TypeVar
 from itpo_jax.control.batch import filling_episodes
 from itpo_jax.control.defaults import control_settings
 from itpo_jax.control.memory import default_parallel, fitting_episodes
+from itpo_jax.core import programs
 from itpo_jax.core.devices import device_memory
 from itpo_jax.core.errors import ItpoError
 from itpo_jax.core.grouping import chunks, grouped
@@ -41,7 +42,11 @@ def work(sweep: Sweep, worker: int, workers: int, say: Say) -> tuple[list[str], 
     """Returns the names of this worker's failed trials, and how many trials it had."""
     fetch(sweep)
     mine = deal(sweep, workers)[worker]
-    failed = [name for trials in mine for name in _Share(sweep, trials, say).finish()]
+    failed = []
+    for index, trials in enumerate(mine):
+        if index and trials[0].env != mine[index - 1][0].env:
+            programs.forget()  # about twenty tasks' programs would exhaust the process
+        failed += _Share(sweep, trials, say).finish()
     return failed, sum(map(len, mine))
 
 
