@@ -5,6 +5,7 @@ import numpy as np
 from itpo_jax.core.errors import require, warn
 from itpo_jax.data.columns import END_FLAGS, Columns
 from itpo_jax.data.dataset import Transitions
+from itpo_jax.data.timing import ages_of
 from itpo_jax.envs.coordinates import Coordinates
 
 _MAZE_STRIDE = 2.0  # the ant covers well under this in one step; a cell is 4 wide
@@ -161,9 +162,7 @@ def _dones_that_time_out(
 
 def _steps_so_far(ends: np.ndarray) -> np.ndarray:
     """Returns each row's place in its episode, from 1."""
-    index = np.arange(len(ends))
-    starts = np.maximum.accumulate(np.where(np.append(True, ends[:-1]), index, 0))
-    return index - starts + 1
+    return np.asarray(ages_of(ends) + 1)
 
 
 def _leads_to_next_row(observations: np.ndarray, successors: np.ndarray) -> np.ndarray:

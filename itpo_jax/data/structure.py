@@ -9,7 +9,7 @@ from itpo_jax.core.errors import require
 from itpo_jax.core.structure import Structure
 from itpo_jax.data.dataset import Dataset
 from itpo_jax.data.names import matches
-from itpo_jax.data.timing import FEWEST_ROWS, some_columns, spread_out, unexplained
+from itpo_jax.data.timing import FEWEST_ROWS, ages_of, some_columns, spread_out, unexplained
 from itpo_jax.envs.spaces import Spaces, column_names
 
 _HISTORIES = (1, 2, 4, 8)
@@ -18,12 +18,6 @@ _WORTHWHILE = 0.75  # of the squared error with no history
 _ENOUGH = 1.05  # times the error of the best history
 _NEGLIGIBLE = 0.01  # of a step's variance: an error below this is the regression's own
 _AHEAD = 8  # steps, within which an action's effect must show
-
-
-def _ages(ends: np.ndarray) -> np.ndarray:
-    """Returns each row's number of steps since its episode began."""
-    index = np.arange(len(ends))
-    return np.asarray(index - np.maximum.accumulate(np.where(np.roll(ends, 1), index, 0)))
 
 
 def _is_set_point(values: np.ndarray, after: np.ndarray, ends: np.ndarray) -> bool:
@@ -48,7 +42,7 @@ def exogenous_columns(
 ) -> tuple[int, ...]:
     """Returns the set points, and the disturbances that nothing but their own past predicts."""
     found = {i for i in range(s.shape[1]) if _is_set_point(s[:, i], after[:, i], ends)}
-    ages = _ages(ends)
+    ages = ages_of(ends)
     rows = spread_out(np.flatnonzero((ages[:-_AHEAD] >= 2) & (ages[_AHEAD:] > ages[:-_AHEAD])))
     rows = rows[ages[rows + _AHEAD] == ages[rows] + _AHEAD]
     if len(rows) >= 5 * FEWEST_ROWS and s.shape[1] <= _WIDEST:
@@ -73,7 +67,7 @@ def history_errors(
     """Returns, for each length of history, the columns' geometric mean unexplained share."""
     none = Structure(s.shape[1], a.shape[1], exogenous)
     lengths = [k for k in _HISTORIES if k * (len(none.predicted) + a.shape[1]) <= _WIDEST]
-    rows = spread_out(np.flatnonzero(~ends & (_ages(ends) >= max(lengths, default=0))))
+    rows = spread_out(np.flatnonzero(~ends & (ages_of(ends) >= max(lengths, default=0))))
     if not lengths or len(rows) < 5 * FEWEST_ROWS:
         return {0: 1.0}
     change = (after - s)[:, none.predicted]

@@ -16,6 +16,12 @@ def spread_out(rows: np.ndarray) -> np.ndarray:
     return rows[:: 1 + len(rows) // _MOST_ROWS]
 
 
+def ages_of(ends: np.ndarray) -> np.ndarray:
+    """Returns each row's number of steps since its episode began."""
+    index = np.arange(len(ends))
+    return np.asarray(index - np.maximum.accumulate(np.where(np.append(True, ends[:-1]), index, 0)))
+
+
 def _standardized(x: np.ndarray) -> np.ndarray:
     x = x.astype(float)
     return np.asarray((x - x.mean(0)) / (x.std(0) + 1e-9))
@@ -99,9 +105,7 @@ def next_reward_error(
 
 def delays(s: np.ndarray, a: np.ndarray, after: np.ndarray, ends: np.ndarray) -> dict[int, int]:
     """Returns, for each action that has no effect at once, the rows until it has one."""
-    index = np.arange(len(ends))
-    age = index - np.maximum.accumulate(np.where(np.append(True, ends[:-1]), index, 0))
-    rows = spread_out(np.flatnonzero(~ends & (age >= _LONGEST_DELAY)))
+    rows = spread_out(np.flatnonzero(~ends & (ages_of(ends) >= _LONGEST_DELAY)))
     if len(rows) < FEWEST_ROWS:
         return {}
     state, count = some_columns(s[rows]), min(a.shape[1], _MOST_COLUMNS)

@@ -116,13 +116,11 @@ def _member(
 ) -> tuple[Array, Array]:
     """Returns one member's mean and log σ of the standardised target."""
     net, inputs = _net(config, weights.structure.present), _inputs(weights, s, a)
-    if weights.linear is None:
-        return mean_and_log_std(run(net, weights.members[index], inputs))
     mean, log_std = mean_and_log_std(run(net, weights.members[index], inputs))
-    kernel, scale = weights.linear.kernels[index], weights.linear.scale
-    return linear.apply(kernel, inputs) + weights.linear.gate * scale * mean, log_std + jnp.log(
-        scale
-    )
+    if (fitted := weights.linear) is None:
+        return mean, log_std
+    mean = linear.apply(fitted.kernels[index], inputs) + fitted.gate * fitted.scale * mean
+    return mean, log_std + jnp.log(fitted.scale)
 
 
 def _modelled(structure: Structure) -> np.ndarray:
