@@ -4,6 +4,7 @@ from .control.exporting import export as export
 from .core.errors import ItpoError as ItpoError
 from .core.errors import ItpoWarning as ItpoWarning
 from .core.info import Info as Info
+from .core.objective import Objective as Objective
 from .data.dataset import Dataset as Dataset
 from .data.load import load_dataset as load_dataset
 from .data.load import make_env as make_env
@@ -17,5 +18,8 @@ from .planning.mppi import mppi as mppi
 from .planning.planner import Planner as Planner
 from .planning.rollout import Model as Model
 from .planning.shooting import shooting as shooting
+from .run.improved import improved_policy as improved_policy
+from .run.pid import PID as PID
 from .training.refine.refine import refine as refine
+from .training.retarget import retarget as retarget
 from .training.train import train as train

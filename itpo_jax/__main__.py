@@ -14,6 +14,7 @@ COMMANDS = {
     "eval": ("itpo_eval", "compare the base policy with the controllers (also: itpo_eval)"),
     "export": ("export", "write a controller to one file"),
     "refine": ("refine", "improve a run with a few real episodes"),
+    "retarget": ("retarget", "give a run a new reward, limits or goals"),
     "plot": ("plot", "draw results or diagnostics"),
     "sweep": ("sweep", "train and evaluate a grid of trials"),
     "report": ("report", "make tables, figures and a page from results"),

@@ -8,6 +8,7 @@ import itpo_jax
 SETTINGS = {
     **{"ensemble.steps": 500, "judge.steps": 500, "value.steps": 250, "discount": 0.9},
     **{"value.policy_learning_rate": 1e-2, "value.penalty": 0.05, "value.anchor": 0.02},
+    "value.changes": 0.5,
 }
 
 

@@ -9,7 +9,7 @@ from tests.conftest import ROOT
 
 ORDER = [
     *("core", "planning", "world", "agents", "envs", "deploy", "data", "store"),
-    *("run", "control", "evaluation", "training", "sweeps", "reports", "commands"),
+    *("native", "run", "control", "evaluation", "training", "sweeps", "reports", "commands"),
 ]
 PURE = {"planning", "world", "agents"}
 

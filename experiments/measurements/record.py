@@ -42,6 +42,7 @@ def row_of(result: Result, controller: str) -> Row:
         "task": result.task.removesuffix("-v2"),
         "agent": training.agent_name,
         "controller": controller,
+        "change": result.environment.change,
         "seed": training.seed,
         **study.scores(*result.pairs.T.tolist()),
         **{name: settings[name] for name in ("planner", "sampler")},

@@ -17,7 +17,7 @@ from itpo_jax.store.versions import hardware, versions
 
 ROOT = Path(__file__).parents[2]
 RESULTS = ROOT / "experiments" / "results"
-_NAMES = ("data", "task", "agent", "controller")
+_NAMES = ("data", "task", "agent", "controller", "change")
 _PROVENANCE = ("commit", "machine")
 _TEXT = ("policy", *_PROVENANCE)  # a digest can look like a number
 

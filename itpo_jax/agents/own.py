@@ -27,11 +27,16 @@ class Policy:
       params: its trained weights. Every leaf is adapted.
       critic: `(observation, action) -> Q`, in the log's own rewards. Of several values, the
         lowest counts. Only Algorithm 1 reads it. With None, `train(update="paper")` fits one.
+      advance: for a policy with a state, `(state, observation, action) ->` the next state, which is
+        a vector that starts at 0. `apply` then takes the state as its third argument.
+      state_size: the length of that vector.
     """
 
-    apply: Callable[[Params, Array], Array]
+    apply: Callable[..., Array]
     params: Params
     critic: Callable[[Array, Array], Array] | None = None
+    advance: Callable[[Array, Array, Array], Array] | None = None
+    state_size: int = 0
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

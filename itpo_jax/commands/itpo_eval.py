@@ -2,6 +2,7 @@
 
 itpo eval --sampler=diffusion --K=10
 itpo eval --update=paper --M=512 --episodes=5
+itpo eval --change=reversed:1@500
 itpo eval --imagined
 
 With --update, only that controller plays beside the base policy. Without it, --eta and the guard's
@@ -21,10 +22,12 @@ from itpo_jax.control.settings import CONTROL, ControlSettings, check_values, is
 from itpo_jax.core.digests import json_digest
 from itpo_jax.core.errors import require
 from itpo_jax.core.info import Info
+from itpo_jax.envs import changes
 from itpo_jax.evaluation import algorithm_1, compare
 from itpo_jax.evaluation.estimate import default_length, estimate
 from itpo_jax.evaluation.results import Diagnostics, Episode, Result
 from itpo_jax.reports.result import describe_result
+from itpo_jax.run.objectives import from_file
 from itpo_jax.run.record import Run, newest_finished, open_run
 from itpo_jax.store.files import require_replaceable
 from itpo_jax.store.location import Location
@@ -35,6 +38,8 @@ COMMAND.settings(CONTROL, show_defaults=False)
 COMMAND.flag(
     "imagined", bool, "estimate in learned models (default: where the run has no simulator)"
 )
+COMMAND.flag("objective", str, "the Python file of the objective that the run was trained for")
+COMMAND.flag("change", str, f"of the plant, with @STEP for one in mid-episode: {changes.FORMS}")
 COMMAND.flag("episodes", int, "episodes for each policy", 10)
 COMMAND.flag("max_episode_steps", int, "a cap on their length (default: the task's)")
 COMMAND.flag("seed", int, "the first episode's seed", 0)
@@ -50,14 +55,18 @@ def _paper_too(
     run: Run, control: ControlSettings, args: FlagValues
 ) -> tuple[ControlSettings | None, str | None]:
     """Returns Algorithm 1's settings if it plays too, or else why it does not."""
-    if args.update or control.planning.update != "guarded":
+    if args.update or control.planning.update != "guarded" or run.objective:
         return None, None
     flags = algorithm_1.paper_flags(control.choices.sampler, COMMAND.given())
     steps = args.episodes * (args.max_episode_steps or default_length(run))
     try:
         return algorithm_1.algorithm_1(run, flags, steps), None
     except algorithm_1.NotPlayed as reason:
-        sizes = [name for name in ("episodes", "seed", "max_episode_steps") if args[name].present]
+        sizes = [
+            name
+            for name in ("episodes", "seed", "max_episode_steps", "change")
+            if args[name].present
+        ]
         flags |= {name: args[name].value for name in sizes}
         words = [f"--{name}={value}" for name, value in flags.items()]
         how = "Lower --M, or" if isinstance(reason, algorithm_1.TooSlow) else "Then"
@@ -65,7 +74,8 @@ def _paper_too(
 
 
 def _evaluate(args: FlagValues) -> None:
-    run, given = open_run(args.run_dir or newest_finished()), check_values(COMMAND.given())
+    given, objective = check_values(COMMAND.given()), args.objective and from_file(args.objective)
+    run = open_run(args.run_dir or newest_finished(), objective=objective or None)
     # Where both controllers play, --optimizer is for Algorithm 1 alone.
     both = not args.update and is_guarded(args.planner or "itpo")
     control = control_settings(run, given | {"optimizer": None} if both else given)
@@ -76,14 +86,15 @@ def _evaluate(args: FlagValues) -> None:
     paper, skipped = _paper_too(run, control, args)
     options = {name: getattr(args, name) for name in ("episodes", "seed", "max_episode_steps")}
     # Named for all that was asked, so that one evaluation does not overwrite another.
-    asked = [control.flat(), options, paper and paper.flat()]
+    asked = [control.flat(), options, paper and paper.flat(), args.change]
     tag = json_digest(asked, 8)
     sampler, planner = control.choices.sampler, control.choices.planner
     method = control.planning.update if is_guarded(planner) else planner
     imagined = run.task.env_id is None if args.imagined is None else args.imagined
     require(
-        not imagined or (args.video is None and not args.diagnostics),
-        "--video and --diagnostics need real episodes, and these are imagined. Leave them out.",
+        not imagined or (args.video is None and not args.diagnostics and not args.change),
+        "--video, --diagnostics and --change need real episodes, and these are imagined. Leave "
+        "them out.",
     )
     name = f"{'imagined-' if imagined else ''}{sampler}-{method}-{tag}.json"
     out = Location.of(args.out or run.path / "results" / name)
@@ -128,9 +139,9 @@ def _evaluate(args: FlagValues) -> None:
     if imagined:
         estimate(job, **sizes)
     else:
-        compare.evaluate([job], **sizes)
+        compare.evaluate([job], change=args.change, **sizes)
     if film:
-        video.record(run, control, args.seed, args.max_episode_steps, film)
+        video.record(run, control, args.seed, args.max_episode_steps, film, args.change)
         print(f"Video: {film}")
     if args.diagnostics:
         first = shlex.quote(f"{args.diagnostics}/episode-{args.seed}.json")

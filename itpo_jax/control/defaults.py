@@ -14,7 +14,9 @@ from itpo_jax.control.settings import (
     check_control,
     check_values,
     control_for,
+    goal_of,
     is_guarded,
+    largest_change,
     require_agent,
     unused_by_planner,
     unused_by_sampler,
@@ -24,6 +26,9 @@ from itpo_jax.core.settings import Changes, Scalar
 from itpo_jax.planning import LEARNED, PLANNERS
 from itpo_jax.run.record import Run
 from itpo_jax.run.summary import SafetyCheck
+from itpo_jax.world.ensemble import EnsembleConfig
+
+_USELESS_ERROR = 0.5  # of a step's spread
 
 
 def control_settings(run: Run, given: Mapping[str, object]) -> ControlSettings:
@@ -33,6 +38,7 @@ def control_settings(run: Run, given: Mapping[str, object]) -> ControlSettings:
     can_fail = run.task.healthy_range() is not None
     paper = paper_settings(run.task.name, run.preset, run.steps(run.agent_name), can_fail)
     control = control_for(asked, run.settings, _allowed(run, check, asked), paper)
+    control = dataclasses.replace(control, has_objective=run.objective is not None)
     _require_playable(run, control, asked)
     if "chunk" in asked:
         return control
@@ -78,16 +84,33 @@ def _allowed(run: Run, check: SafetyCheck | None, asked: Changes) -> dict[str, S
             "policy or --update=paper. Repeat its training command to add one.",
         )
         return {"critic": True, "leash": 0.0}
+    # The filter reads a change from the model's misses, so it needs a model that has learned.
+    evidence = run.summary().evidence
+    calibrated = run.settings.of("ensemble", EnsembleConfig).calibrated
+    follow = calibrated and evidence is not None and evidence.error < _USELESS_ERROR
     if not asked.get("verdict", True):
-        return {"leash": check.radius or 0.0}
+        return {"leash": check.radius or 0.0, "follow": follow}
     radius = check.fine_tuned_radius if asked.get("warm_start") else check.leash
-    return {"leash": radius, "warm_start": not check.refused}
+    return {"leash": radius, "warm_start": not check.refused, "follow": follow}
 
 
 def _require_playable(run: Run, control: ControlSettings, asked: Changes) -> None:
     choices = control.choices
+    if run.objective:
+        require(
+            not (choices.critic or PLANNERS[choices.planner].has_own_model),
+            f"The run {run.path} is for an objective, of which the agent's critic and other "
+            "systems' models know nothing. Play those on the run for the logged reward.",
+        )
+        run.wanted  # noqa: B018 (it refuses a run whose code is missing)
+    largest_change(run.spaces, control)
+    if caution := run.goals.unsupported(run.goals.from_unit(goal_of(run.goals, control))):
+        warn(caution)
     if choices.critic:
-        require(run.has_critic or control.keeps_base, f"The run {run.path} {no_critic(run)}")
+        require(
+            not choices.follow, "--follow is for the value learned in imagination. Leave it out."
+        )
+        require(run.has_critic or not control.adapts, f"The run {run.path} {no_critic(run)}")
         require(
             not (asked.get("penalty") or asked.get("warm_start")),
             "--penalty and --warm_start are for the value learned in imagination, not for the "
@@ -117,7 +140,10 @@ def unchecked(control: ControlSettings, check: SafetyCheck | None) -> str | None
     if not control.choices.verdict:  # then the boldest candidate plays, as was asked
         checked["leash"] = check.radius or 0.0
     checked.pop("act_first", None)  # the trust region bounds its actions all the same
-    if control.keeps_base:
+    # It plays an unchanged plant, with goals of every kind. A rate limit is the plant's own.
+    for name in ("follow", "policy_only", "long_H", "long_eta", "goal", "max_action_change"):
+        checked.pop(name, None)
+    if not control.adapts:
         checked["leash"] = 0.0
     if check.refused:  # then both starts were checked
         del checked["warm_start"]

@@ -1,5 +1,8 @@
-"""Writes a run's controller to one file."""
+"""Writes a run's controller for another process or machine: as JAX's programs, as C, or as ONNX."""
 
+import importlib.util
+import re
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -7,44 +10,98 @@ import jax
 import numpy as np
 
 from itpo_jax.agents.own import Policy
+from itpo_jax.control import native
 from itpo_jax.control.bound import bind
-from itpo_jax.control.controller import settings_to_deploy
+from itpo_jax.control.controller import interface_of, settings_to_deploy
+from itpo_jax.control.embedded import Embedded
 from itpo_jax.control.flat import Flat, flat_weights
 from itpo_jax.control.identity import policy_ids
+from itpo_jax.control.settings import ControlSettings
 from itpo_jax.core.errors import ItpoError, require
+from itpo_jax.core.objective import Objective
 from itpo_jax.core.types import Name
 from itpo_jax.deploy.exported import PLATFORMS, Contents, Header, is_exported
-from itpo_jax.run.record import open_run
+from itpo_jax.deploy.fallback import Fallback, constant_action
+from itpo_jax.deploy.programs import Arrays
+from itpo_jax.run.pid import PID
+from itpo_jax.run.record import Run, open_run
 from itpo_jax.run.refinement import step_limit_of
 from itpo_jax.store.files import replacing, require_replaceable
 from itpo_jax.store.location import Location
 from itpo_jax.store.versions import versions
 
 
-def export(run_dir: Name, out: Name, *, policy: Policy | None = None, **settings: Any) -> Path:
-    """Writes the controller that `load_controller` would give to one file, for `load_exported`.
+def _is_ours(path: Path) -> bool:
+    """Returns whether a C or an ONNX file begins by naming its maker, as ours do."""
+    with path.open("rb") as file:
+        return bool(re.match(rb"/\* Written by itpo-jax\.|..\x12\x08itpo-jax", file.read(64), re.S))
 
-    The file holds programs for CPU, CUDA and TPU. A `policy` is traced into them, so that loading
-    needs none of its code.
+
+_RECOGNISE: dict[str, Callable[[Path], bool]] = {
+    ".npz": is_exported,
+    ".c": _is_ours,
+    ".onnx": _is_ours,
+}
+
+
+def export(
+    run_dir: Name,
+    out: Name,
+    *,
+    policy: Policy | PID | None = None,
+    objective: Objective | None = None,
+    fallback: Fallback | None = None,
+    **settings: Any,
+) -> Path:
+    """Writes the controller that `load_controller` would give, in the format that `out` names.
+
+    An `.npz` file is for `load_exported`, on CPU, CUDA and TPU. A `.c` file comes with a header of
+    the same name. An `.onnx` file is one step. A `policy` and an `objective` are traced into each,
+    so that none of their code is needed. So is a `fallback` in `jax.numpy`, except into `.npz`.
     """
-    run, path = open_run(run_dir, policy), Location.of(out)
+    run, path = open_run(run_dir, policy, objective), Location.of(out)
+    kind, header = path.suffix.lower(), path.with_suffix(".h")
     require(
-        path.suffix.lower() == ".npz",
-        f"A controller is exported as .npz, and {path.name} names another format. Change --out.",
+        kind in _RECOGNISE,
+        f"A controller is exported as .npz, .c or .onnx, and {path.name} names another format. "
+        "Change --out.",
+    )
+    require(
+        kind != ".onnx" or importlib.util.find_spec("onnx") is not None,
+        "An .onnx file needs itpo-jax's `onnx` extra. Install it.",
+    )
+    require(
+        kind != ".c" or not re.search(r"[\"'\\\n?]", header.name),
+        f"C cannot include a header named {header.name}. Change --out.",
+    )
+    require(
+        kind != ".npz" or not callable(fallback),
+        "An .npz file holds only a constant fallback. Pass a function to load_exported instead.",
     )
     control = settings_to_deploy(run, settings)
-    require_replaceable(path, is_exported, "out")
+    for each in [path, header] if kind == ".c" else [path]:
+        require_replaceable(each, _RECOGNISE[kind], "out")
     bound = bind(run, control).adapted
-    flat = Flat(bound, run.spaces.state_size)
-    host = flat.host_answer if control.acts_first else None
-    action = jax.ShapeDtypeStruct((run.spaces.action_size,), np.float32)
-    programs = {
-        "start": _serialized(flat.start, flat.start_inputs),
-        "step": _serialized(flat.step, flat.step_inputs),
-        "forecast": _serialized(flat.forecast, (*flat.step_inputs[::2], action)),
-    }
-    if control.acts_first and not host:
-        programs["answer"] = _serialized(flat.answer, flat.step_inputs)
+    flat, weights = Flat(bound), flat_weights(bound)
+    if kind == ".npz":
+        with replacing(path) as temporary, temporary.open("wb") as file:
+            _contents(run, control, flat, weights, fallback).write(file)
+        return path
+    controller = Embedded(flat, run.spaces, interface_of(run, control, flat), fallback)
+    if kind == ".onnx":
+        files = {path: native.onnx_model(controller, weights)}
+    else:
+        source, declarations = native.c_files(controller, weights, header.name, control.acts_first)
+        files = {header: declarations.encode(), path: source.encode()}
+    for each, content in files.items():
+        with replacing(each) as temporary:
+            temporary.write_bytes(content)
+    return path
+
+
+def _contents(
+    run: Run, control: ControlSettings, flat: Flat, weights: Arrays, fallback: Any
+) -> Contents:
     header = Header(
         task=run.task.name,
         spaces=run.spaces,
@@ -53,17 +110,16 @@ def export(run_dir: Name, out: Name, *, policy: Policy | None = None, **settings
         players=policy_ids(run, control),
         base_returns=run.summary().base_returns,
         base_limit=step_limit_of(run.path),
-        operations=host.operations if host else None,
+        interface=interface_of(run, control, flat),
+        fallback=None
+        if fallback is None
+        else tuple(constant_action(fallback, run.spaces).tolist()),
     )
-    contents = Contents(
-        header=header,
-        programs=programs,
-        weights=list(map(np.asarray, flat_weights(bound))),
-        constants=host.constants if host else (),
-    )
-    with replacing(path) as temporary, temporary.open("wb") as file:
-        contents.write(file)
-    return path
+    programs = {
+        "start": _serialized(flat.start, flat.start_inputs),
+        "step": _serialized(flat.step, flat.step_inputs),
+    }
+    return Contents(header=header, programs=programs, weights=list(map(np.asarray, weights)))
 
 
 def _serialized(function: Any, inputs: tuple[Any, ...]) -> bytearray:

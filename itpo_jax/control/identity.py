@@ -14,4 +14,6 @@ def policy_ids(run: Run, control: ControlSettings) -> PolicyIds:
     if control.keeps_base:
         return PolicyIds(base=base, adapted=base)
     weights, settings = digests_for(run, control.choices), identity_settings(control.flat())
-    return PolicyIds(base=base, adapted=json_digest([base, weights, settings]))
+    adapted = json_digest([base, weights, settings])
+    # The base policy knows nothing of an objective, so it must not take turns with the controller.
+    return PolicyIds(base=adapted if run.objective else base, adapted=adapted)

@@ -16,6 +16,7 @@ from itpo_jax.core.nets import halve_hidden
 from itpo_jax.core.settings import flatten
 from itpo_jax.core.types import Array
 from itpo_jax.planning import LEARNED, PLANNERS, value
+from itpo_jax.planning.context import Context
 from itpo_jax.planning.rollout import Model, TrajectoryModel, outcome
 from itpo_jax.planning.value import ValueConfig, ValueWeights
 from itpo_jax.run import stages, weights
@@ -23,9 +24,11 @@ from itpo_jax.run.imagination import World, ensemble_model, gaussian, rewards_of
 from itpo_jax.run.record import Run
 from itpo_jax.world import SAMPLERS, ensemble, reward
 from itpo_jax.world.ensemble import Ensemble, EnsembleConfig, Prediction
+from itpo_jax.world.residual import Residual
 from itpo_jax.world.sampler import is_residual
 
 Earned = Callable[[Array, Array, Array], Array]  # (s, a, s') -> the reward that comes with a step
+Now = tuple[Context, Residual | None]
 
 
 class _Transitions:
@@ -39,7 +42,11 @@ class _Transitions:
 
     def draw(self, prediction: Prediction | None, s: Array, a: Array, noise: Array) -> Array:
         drawn = self.sampler.sample(self._weights, s, a, noise)
-        return gaussian(prediction, s, a, drawn) if prediction and self._residual else drawn
+        if prediction is None:
+            return drawn
+        return (
+            gaussian(prediction, s, a, drawn) if self._residual else drawn + prediction.correction
+        )
 
     def trajectory_model(self, earned: Earned) -> TrajectoryModel | None:
         if self.sampler.ahead is None:
@@ -76,24 +83,32 @@ class Trained(struct.PyTreeNode):
         """Returns the unit of the behaviour-cloning penalty, in scaled rewards."""
 
     @abc.abstractmethod
-    def _model(self, run: Run, choices: Choices, transitions: _Transitions) -> Model: ...
+    def _model(self, run: Run, choices: Choices, transitions: _Transitions, now: Now) -> Model: ...
 
-    def model(self, run: Run, control: ControlSettings) -> Model:
-        """Returns the model that the controller plans in."""
+    def model(
+        self,
+        run: Run,
+        control: ControlSettings,
+        context: Context | None = None,
+        residual: Residual | None = None,
+    ) -> Model:
+        """Returns the model that the controller plans in. With no context, all is as logged."""
+        context = context or Context.unchanged(run.spaces.action_size, jnp.zeros(run.goals.size))
         if control.choices.precision == "bfloat16":
             world = {name: getattr(self, name) for name in ("sampler", "ensemble", "reward")}
             self = dataclasses.replace(self, **halve_hidden(world))
-        return self._model(run, control.choices, _Transitions(run, control, self.sampler))
+        transitions = _Transitions(run, control, self.sampler)
+        return self._model(run, control.choices, transitions, (context, residual))
 
-    def forecast(self, run: Run, model: Model, s: Array, a: Array) -> tuple[Array, Array]:
-        """Returns the next state's mean and spread. With no ensemble, the spread is NaN."""
+    def forecast(
+        self, run: Run, model: Model, s: Array, a: Array, residual: Residual | None
+    ) -> tuple[Array, Array]:
+        """Returns the next state's mean and expected error. With no ensemble, that is NaN."""
         if self.ensemble is None:
             return outcome(model, s, a, jnp.zeros(model.noise_shape or s.shape))[0], jnp.nan * s
-        found = ensemble.predict(run.settings.of("ensemble", EnsembleConfig), self.ensemble, s, a)
-        # The normalised error, a mean over all columns, is then that of the predicted ones.
-        predicted = run.spaces.structure.is_predicted
-        spread = (found.spread + 1e-6) * predicted.mean() ** 0.5
-        return found.next_state, jnp.where(predicted, spread, jnp.inf)
+        config = run.settings.of("ensemble", EnsembleConfig)
+        found = ensemble.predict(config, self.ensemble, s, a, residual)
+        return found.next_state, ensemble.expected_error(self.ensemble, found)
 
 
 class WithValue(Trained):
@@ -112,9 +127,10 @@ class WithValue(Trained):
         assert self.ensemble
         return rewards_of(run, self.ensemble).cost_unit() * self.ensemble.caution
 
-    def _model(self, run: Run, choices: Choices, transitions: _Transitions) -> Model:
+    def _model(self, run: Run, choices: Choices, transitions: _Transitions, now: Now) -> Model:
         config, values = run.settings.of("value", ValueConfig), self.value
         assert self.ensemble and values
+        context, residual = now
         drawn_by = functools.partial(
             ensemble_model,
             run,
@@ -122,14 +138,17 @@ class WithValue(Trained):
             penalty=choices.penalty,
             failure_cost=config.fall_cost,
             ends=choices.ends,
+            goal=context.goal,
+            limit_cost=config.limit_cost,
+            residual=residual,
         )
         given_next = drawn_by(draw=lambda prediction, s, a, next_s: next_s)
-        return dataclasses.replace(
+        model = dataclasses.replace(
             drawn_by(draw=transitions.draw),
-            value=lambda s, a: value.predict(config, values, s),
             noise_shape=transitions.sampler.noise_shape,
             leap=transitions.trajectory_model(lambda *step: outcome(given_next, *step)[1]),
         )
+        return value.with_value(config, model, values, context, run.spaces.moves)
 
 
 class WithCritic(Trained):
@@ -152,7 +171,7 @@ class WithCritic(Trained):
     def cost_unit(self, run: Run) -> Array:
         return self.reward.targets.std if self.reward else jnp.ones(())
 
-    def _model(self, run: Run, choices: Choices, transitions: _Transitions) -> Model:
+    def _model(self, run: Run, choices: Choices, transitions: _Transitions, now: Now) -> Model:
         agent, settings, members, rewards = run.agent, run.settings, self.ensemble, self.reward
 
         def earned(s: Array, a: Array) -> Array:
@@ -163,7 +182,7 @@ class WithCritic(Trained):
         def dynamics(s: Array, a: Array, noise: Array) -> Array:
             config = settings.of("ensemble", EnsembleConfig)
             prediction = ensemble.predict(config, members, s, a) if members else None
-            return run.spaces.structure.complete(s, a, transitions.draw(prediction, s, a, noise))
+            return run.next_state(s, a, transitions.draw(prediction, s, a, noise))
 
         return Model(
             policy=lambda params, s: agent.policy(dataclasses.replace(self.agent, actor=params), s),

@@ -1,10 +1,14 @@
 """Defines a controller's settings: those that all have, its planner's, and its sampler's."""
 
 import dataclasses
+import math
 from collections.abc import Mapping
+
+import numpy as np
 
 from itpo_jax.control.paper import UNLISTED_SETTINGS, PaperSettings
 from itpo_jax.core.errors import require
+from itpo_jax.core.goals import Goals
 from itpo_jax.core.settings import (
     Changes,
     Scalar,
@@ -13,9 +17,11 @@ from itpo_jax.core.settings import (
     checked,
     declared,
     flatten,
+    numbers_in,
     override,
     setting,
 )
+from itpo_jax.envs.spaces import Spaces
 from itpo_jax.planning import PLANNERS
 from itpo_jax.planning.planner import PlannerSettings
 from itpo_jax.planning.trust_region import MAX_RADIUS
@@ -47,9 +53,16 @@ class Choices:
     verdict: bool = setting(
         True, "let the run's safety check refuse the fine-tuned policy, or all adapting"
     )
+    follow: bool = setting(False, "track how the plant changes (default: if the run's model can)")
+    goal: str = setting(
+        "", "for a run with an objective (default: its bounds' middle)", low=-math.inf
+    )
+    max_action_change: str = setting(
+        "", "in one step, in the actions' units: one for all, or one for each", saturates=True
+    )
 
 
-_NOT_IN_THE_PAPER = {"ends", "critic", "penalty", "verdict"}
+_NOT_IN_THE_PAPER = {"ends", "critic", "penalty", "verdict", "follow", "goal"}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -57,6 +70,7 @@ class ControlSettings:
     choices: Choices
     planning: PlannerSettings
     sampling: Sampling
+    has_objective: bool = False
 
     def flat(self) -> dict[str, Scalar]:
         return flatten(self.choices) | flatten(self.planning) | flatten(self.sampling)
@@ -70,8 +84,20 @@ class ControlSettings:
         return getattr(self.planning, "act_first", False)
 
     @property
+    def adapts(self) -> bool:
+        """Returns whether it may leave the base policy on an unchanged plant."""
+        return self.radius > 0
+
+    @property
+    def updates(self) -> bool:
+        """Returns whether its planner runs at each step."""
+        return self.adapts and not getattr(self.planning, "policy_only", False)
+
+    @property
     def keeps_base(self) -> bool:
-        return self.radius == 0
+        """Returns whether it is the base policy, whatever the plant does."""
+        limited = self.has_objective or self.choices.max_action_change
+        return not (self.adapts or self.choices.follow or limited)
 
     def traced(self) -> dict[str, float]:
         """Returns the planner's settings that reach a compiled step as numbers."""
@@ -80,8 +106,9 @@ class ControlSettings:
 
     def program(self) -> "ControlSettings":
         """Returns settings that are equal for controllers which share a compiled program."""
-        blank = dict.fromkeys(self.traced(), float(not self.keeps_base))
-        return dataclasses.replace(self, planning=override(self.planning, blank))
+        blank = dict.fromkeys(self.traced(), float(self.adapts))
+        planning, choices = override(self.planning, blank), override(self.choices, {"goal": ""})
+        return dataclasses.replace(self, planning=planning, choices=choices)
 
     def describe(self) -> str:
         flat, update = self.flat(), self.planning.update
@@ -94,11 +121,33 @@ class ControlSettings:
             method += " with the critic"
         if (optimizer := flat.get("optimizer", "sgd")) != "sgd":
             method += f" by {optimizer}"
+        if flat.get("policy_only"):
+            method = "the fine-tuned policy"
         if self.acts_first:
             method += ", acting first"
         if PLANNERS[self.choices.planner].has_own_model:
             return f"{self.choices.planner}, {values}"
         return f"{self.choices.sampler}, {method}, {values}"
+
+
+def goal_of(goals: Goals, control: ControlSettings) -> np.ndarray:
+    """Returns the controller's first goal, in [-1, 1]."""
+    given = control.choices.goal
+    return goals.to_unit(numbers_in(given).tolist()) if given else np.zeros(goals.size, np.float32)
+
+
+def largest_change(spaces: Spaces, control: ControlSettings) -> np.ndarray | None:
+    """Returns the rate limit for actions in [-1, 1], less what rounding could add to a change."""
+    if not len(given := numbers_in(control.choices.max_action_change)):
+        return None
+    require(
+        len(given) in (1, spaces.action_size),
+        f"max_action_change takes one number, or one for each of the {spaces.action_size} actions.",
+    )
+    low, high = np.array([spaces.action_low, spaces.action_high])
+    step = np.spacing(np.abs(spaces.from_unit(np.array([[-1.0], [1.0]]))).max(0))
+    unit = 2 * (given - 2 * step) / np.where(high > low, high - low, 1)
+    return np.asarray((unit - 1e-6).clip(0, 2), np.float32)
 
 
 def is_guarded(planner: str) -> bool:
@@ -192,7 +241,8 @@ def control_for(
 ) -> ControlSettings:
     """Returns `asked`, which names its sampler, over the defaults for a run.
 
-    `allowed` is what follows from the run's safety check: `leash`, `warm_start` and `critic`.
+    `allowed` is what follows from the run's safety check: `leash`, `warm_start`, `follow`
+    and `critic`.
     `paper` has the defaults under `--update=paper`.
     """
     sampler, planner = str(asked["sampler"]), str(asked.get("planner", DEFAULT_PLANNER))
@@ -204,10 +254,12 @@ def control_for(
         chosen |= {name: getattr(paper, name) for name in spec.from_paper}
         chosen |= {**spec.unguarded, "ends": False, "critic": True}
     elif asked.get("critic", allowed.get("critic") or asked.get("H") == 0):
-        chosen |= {**allowed, "critic": True}
+        chosen |= {**allowed, "critic": True, "follow": False}
     else:  # the costs with which the value was learned
         value = settings.of("value", ValueConfig)
         chosen |= {**allowed, "penalty": value.penalty, "anchor": value.anchor}
+        if asked.get("leash") == 0 or asked.get("policy_only") or spec.has_own_model:
+            chosen["follow"] = False
     chosen |= asked
     if spec.learns:
         chosen |= spec.learns.decides(settings.stages[planner])

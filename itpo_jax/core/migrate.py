@@ -110,13 +110,14 @@ class Format(NamedTuple):
 
 FORMATS = {
     # 2 added coordinates, the actions' names and checksums. 3 declares the survival stage, and
-    # marks its checkpoints itself, and may have a history and exogenous columns.
+    # marks its checkpoints itself, and may have a history, exogenous columns, a context and an
+    # objective.
     # The version of run.json is that of the whole folder.
     "run": Format(3, {2: _run_2}),
     "summary": Format(2, {1: _summary_1}),
     "result": Format(2, {1: _result_1}),
     "benchmark": Format(2, {1: _benchmark_1}),
-    "exported controller": Format(3),  # 2 added coordinates and the forecast, and 3 a history
+    "exported controller": Format(4),  # 2 added coordinates, 3 a history, and 4 the interface
     "episode log": Format(2, {1: _episode_log_1}, "itpo_episode_format"),
     "added rows": Format(key="itpo_rows_format"),
     "generated data": Format(),  # also in its file's name; raise it when the recipe changes
@@ -145,6 +146,10 @@ def identity_settings(settings: Changes) -> dict[str, Scalar]:
     Their digest says whose returns a log holds, so it must outlast settings that come and go.
     """
     known = {**settings, "chunk": 0}
+    unread = ["goal", "max_action_change", "follow", "policy_only"]
+    known = {name: value for name, value in known.items() if value or name not in unread}
+    if "follow" not in known:
+        known = {name: value for name, value in known.items() if not name.startswith("long_")}
     if known["planner"] == "itpo":
         known |= RETIRED_SETTINGS
     if known.get("optimizer") == "sgd":

@@ -65,16 +65,19 @@ class MLP(nn.Module):
     output_bound: float = 3e-3
 
     @nn.compact
-    def __call__(self, x: Array) -> Array:
+    def __call__(self, x: Array, hidden: bool = False) -> Array:
+        """Returns the outputs, or with `hidden` the last hidden layer."""
         for layer in range(self.depth):
             x = self.activation(Hidden(self.width, self.hidden_bias, name=f"hidden_{layer}")(x))
             if self.layer_norm:
                 x = LayerNorm(name=f"norm_{layer}")(x)
+        if hidden:
+            return x
         small = symmetric_uniform(self.output_bound)
         return nn.Dense(self.outputs, kernel_init=small, bias_init=small, name="output")(x)
 
 
-def run(module: nn.Module, params: Params, *inputs: Array) -> Array:
+def run(module: nn.Module, params: Params, *inputs: Array | bool) -> Array:
     """Returns `module.apply` for a network with one output and no mutable state."""
     return cast(Array, module.apply(params, *inputs))
 

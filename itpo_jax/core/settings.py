@@ -6,6 +6,8 @@ import numbers
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple, TypeAlias, TypeVar, cast
 
+import numpy as np
+
 from itpo_jax.core.errors import ItpoError, require, require_choice, suggestion
 
 T = TypeVar("T")
@@ -103,6 +105,8 @@ def checked(name: str, value: Any, known: Mapping[str, Setting]) -> Scalar:
         message = f"{name} ({rule.doc}) must be true or false; got {value!r}."
         require(isinstance(value, bool), message)
         return bool(value)
+    if kind is str:  # numbers, as text with commas
+        return _numbers_text(name, rule, value)
     whole = kind is int
     numeric = isinstance(value, numbers.Integral if whole else numbers.Real)
     if numeric and rule.saturates and value > rule.high:
@@ -114,6 +118,24 @@ def checked(name: str, value: Any, known: Mapping[str, Setting]) -> Scalar:
         f"{name} ({rule.doc}) must be a {'whole ' * whole}number, {span}; got {value!r}.",
     )
     return int(value) if whole else float(value)
+
+
+def _numbers_text(name: str, rule: Rule, value: Any) -> str:
+    try:
+        given = numbers_in(value) if isinstance(value, str) else np.ravel(np.array(value, float))
+    except (TypeError, ValueError):
+        given = np.array([math.nan])
+    least = f", each at least {rule.low:g}" * math.isfinite(rule.low)
+    require(
+        bool(((given >= rule.low) & (np.isfinite(given) | rule.saturates)).all()),
+        f"{name} ({rule.doc}) must be a number, or several with commas{least}; got {value!r:.200}.",
+    )
+    return ",".join(map(repr, given.tolist()))
+
+
+def numbers_in(text: str) -> np.ndarray:
+    """Returns the numbers of a setting that is text with commas."""
+    return np.array(text.split(",") if text else [], float)
 
 
 def check_counts(**counts: int | None) -> None:

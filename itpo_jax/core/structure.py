@@ -15,6 +15,8 @@ Vector = TypeVar("Vector", np.ndarray, jax.Array)
 class Structure:
     """A state is the present observation, then `history` earlier steps, newest first.
 
+    A policy that has a state of its own finds it at the end, as the `memory` columns.
+
     An earlier step is the change of the predicted columns, and the action that was taken. Before
     an episode's start, both are 0. Methods take NumPy or JAX arrays, with any leading axes.
 
@@ -23,12 +25,14 @@ class Structure:
       actions: the size of an action.
       exogenous: the present columns that no action moves, such as set points.
       history: the number of earlier steps.
+      memory: the size of the policy's own state, which no method here changes.
     """
 
     present: int
     actions: int
     exogenous: tuple[int, ...] = ()
     history: int = 0
+    memory: int = 0
 
     @functools.cached_property
     def predicted(self) -> np.ndarray:
@@ -41,12 +45,17 @@ class Structure:
         return np.isin(np.arange(self.size), self.predicted)
 
     @property
-    def size(self) -> int:
+    def plant(self) -> int:
+        """Returns the size of the state without the policy's memory."""
         return self.present + self.history * (len(self.predicted) + self.actions)
+
+    @property
+    def size(self) -> int:
+        return self.plant + self.memory
 
     def widened(self, present: Vector) -> Vector:
         """Returns a whole state with zeros for its history, as at an episode's start."""
-        if not self.history:
+        if self.size == self.present:
             return present
         widths = [(0, 0)] * (present.ndim - 1) + [(0, self.size - self.present)]
         return (
@@ -55,11 +64,12 @@ class Structure:
 
     def advance(self, state: Vector, action: Vector, present: Vector) -> Vector:
         """Returns the state after this action, given the observation that followed."""
-        if not self.history:
+        if self.size == self.present:
             return present
         change = (present - state[..., : self.present])[..., self.predicted]
-        older = state[..., self.present : self.size - len(self.predicted) - self.actions]
-        parts = [present, change, action, older]
+        older = state[..., self.present : self.plant - len(self.predicted) - self.actions]
+        memory = state[..., self.plant :]
+        parts = [present, change, action, older, memory] if self.history else [present, memory]
         if isinstance(present, np.ndarray):
             return np.concatenate(parts, -1)
         return jnp.concatenate(parts, -1)
@@ -72,9 +82,27 @@ class Structure:
             present = jnp.where(own, present, state[..., : self.present])
         return self.advance(state, action, present)
 
+    def _past(self, state: jax.Array) -> jax.Array:
+        return state[self.present : self.plant].reshape(
+            self.history, len(self.predicted) + self.actions
+        )
+
+    def past_actions(self, state: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """Returns one state's [history, A] actions, and which of them are within the episode."""
+        return self._past(state)[:, -self.actions :], (self._past(state) != 0).any(1)
+
+    def with_past_actions(self, state: jax.Array, actions: jax.Array) -> jax.Array:
+        if not self.history:
+            return state
+        past = jnp.hstack([self._past(state)[:, : -self.actions], actions])
+        return jnp.concatenate([state[: self.present], past.ravel(), state[self.plant :]])
+
+    def with_memory(self, state: jax.Array, memory: jax.Array) -> jax.Array:
+        return jnp.concatenate([state[..., : self.plant], memory], -1)
+
     def has_history(self, state: jax.Array) -> jax.Array | bool:
         """Returns whether the oldest step of the history is within the episode."""
-        oldest = state[..., self.size - len(self.predicted) - self.actions :]
+        oldest = state[..., self.plant - len(self.predicted) - self.actions : self.plant]
         return (oldest != 0).any(-1) if self.history else True
 
     def of_log(self, present: np.ndarray, actions: np.ndarray, ends: np.ndarray) -> np.ndarray:

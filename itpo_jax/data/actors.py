@@ -12,6 +12,7 @@ import safetensors.numpy
 from itpo_jax.core import archives
 from itpo_jax.core.errors import damage, require
 from itpo_jax.core.memory import array_bytes, require_room
+from itpo_jax.data import onnx_actor
 
 
 class _Layout(NamedTuple):
@@ -69,9 +70,11 @@ def read_arrays(path: Path) -> dict[str, np.ndarray]:
     """Returns the actor's arrays in a file."""
     path = path.expanduser()
     require(path.is_file(), f"There is no file {path}. Check --policy.")
+    if path.suffix == ".onnx":
+        return onnx_actor.read_arrays(path)
     require(
         path.suffix in (".npz", ".safetensors"),
-        f"{path} is not an npz or safetensors file, and pickles are never opened. Export it: "
+        f"{path} is not an npz, safetensors or ONNX file, and pickles are never opened. Export it: "
         "np.savez('actor.npz', **{k: v.cpu().numpy() for k, v in "
         "model.policy.state_dict().items()}).",
     )

@@ -5,6 +5,7 @@ import functools
 from collections.abc import Callable
 from typing import Any, Self
 
+import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -96,25 +97,43 @@ class Dataset(Transitions):
     bounds_guessed: bool = False  # some are only the logged range
     findings: tuple[str, ...] = ()
     reward_function: Reward | None = None  # that the user gave
+    # For a policy with a state of its own: from a state and an action in [-1, 1] to its next state.
+    remember: Callable[[Any, Any], jax.Array] | None = None
 
     @functools.cached_property
     def states(self) -> np.ndarray:
         """Returns the observations as networks read them: in smooth coordinates, with history."""
-        present = self.spaces.coordinates.encode(self.observations)
-        if not self.spaces.history:
-            return present
-        actions = self.spaces.to_unit(self.actions)
-        return self.spaces.structure.of_log(present, actions, self.episode_ends())
+        structure, present = (
+            self.spaces.structure,
+            self.spaces.coordinates.encode(self.observations),
+        )
+        if structure.size == structure.present:
+            return np.asarray(present)
+        actions, ends = self.spaces.to_unit(self.actions), self.episode_ends()
+        states = structure.of_log(present, actions, ends)
+        if remember := self.remember:
+
+            def step(memory: jax.Array, row: Any) -> tuple[jax.Array, jax.Array]:
+                s, a, ended = row
+                return remember(structure.with_memory(s, memory), a) * ~ended, memory
+
+            first = jax.numpy.zeros(structure.memory)
+            states[:, structure.plant :] = jax.lax.scan(step, first, (states, actions, ends))[1]
+        return states
 
     @functools.cached_property
     def next_states(self) -> np.ndarray:
         """Returns the next observations in the same form."""
-        present = self.spaces.coordinates.encode(self.next_observations)
-        if not self.spaces.history:
-            return present
-        after = self.spaces.structure.advance(
-            self.states, self.spaces.to_unit(self.actions), present
+        structure, present = (
+            self.spaces.structure,
+            self.spaces.coordinates.encode(self.next_observations),
         )
+        if structure.size == structure.present:
+            return np.asarray(present)
+        actions = self.spaces.to_unit(self.actions)
+        after = structure.advance(self.states, actions, present)
+        if self.remember:
+            after[:, structure.plant :] = jax.vmap(self.remember)(self.states, actions)
         return np.where(self.has_next[:, None], after, self.states)
 
     def summary(self) -> str:

@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import functools
 import json
 import os
 import zipfile
@@ -19,8 +18,8 @@ from itpo_jax.core import archives, migrate
 from itpo_jax.core.errors import ItpoError, damage, require
 from itpo_jax.core.settings import Scalar
 from itpo_jax.deploy.controller import Controller
-from itpo_jax.deploy.host import HostProgram, Operation
-from itpo_jax.deploy.programs import PolicyIds, Programs
+from itpo_jax.deploy.fallback import Fallback
+from itpo_jax.deploy.programs import Interface, PolicyIds, Programs, answer_of
 from itpo_jax.deploy.returns import load_statistics
 from itpo_jax.envs.spaces import Spaces
 
@@ -39,22 +38,21 @@ class Header:
     players: PolicyIds
     base_returns: Sequence[float]
     base_limit: int | None = None
-    operations: Sequence[Operation] | None  # of the answer, if that runs in NumPy
+    interface: Interface | None = None
+    fallback: tuple[float, ...] | None = None  # an action
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Contents:
     header: Header
-    programs: dict[str, bytearray]  # start, step, forecast, and the answer if that is compiled
+    programs: dict[str, bytearray]  # start and step
     weights: Sequence[np.ndarray]
-    constants: Sequence[np.ndarray]  # of the operations
 
     def write(self, file: BinaryIO) -> None:
         texts = {f"programs/{name}": each for name, each in self.programs.items()}
         texts[_HEADER] = bytearray(msgspec.json.encode(self.header))
         arrays = {name: np.frombuffer(text, np.uint8) for name, text in texts.items()}
-        for name in ("weights", "constants"):
-            arrays |= {f"{name}/{i}": x for i, x in enumerate(getattr(self, name))}
+        arrays |= {f"weights/{i}": x for i, x in enumerate(self.weights)}
         archives.write(file, arrays)
 
 
@@ -76,20 +74,19 @@ def _read(path: Path) -> Contents:
             names = (name.partition("/") for name in arrays)
             return {x: arrays[f"{folder}/{x}"] for first, _, x in names if first == folder}
 
-        weights, constants = under("weights"), under("constants")
+        weights = under("weights")
         return Contents(
             header=msgspec.convert(header, Header),
             programs={name: bytearray(x) for name, x in under("programs").items()},
             weights=[weights[str(i)] for i in range(len(weights))],
-            constants=[constants[str(i)] for i in range(len(constants))],
         )
 
 
-def _compiled(program: bytearray) -> Callable[..., Any]:
+def _compiled(program: bytearray, part: Callable[..., Any]) -> Callable[..., Any]:
     exported = jax.export.deserialize(program)
     shapes = [jax.ShapeDtypeStruct(each.shape, each.dtype) for each in exported.in_avals]
     inputs, _ = jax.tree.unflatten(exported.in_tree, shapes)
-    function: Callable[..., Any] = jax.jit(exported.call).lower(*inputs).compile()
+    function: Callable[..., Any] = part(exported.call).lower(*inputs).compile()
     return function
 
 
@@ -98,11 +95,12 @@ def load_exported(
     *,
     log: str | os.PathLike[str] | None = None,
     base_returns: Sequence[float] | None = None,
+    fallback: Fallback | None = None,
     wait: bool = True,
 ) -> Controller:
     """Opens a file from `itpo export` or `export`, without the training stack.
 
-    Its settings were fixed when it was exported. `log` and `base_returns` are `load_controller`'s.
+    Its settings were fixed when it was exported. The other keywords are `load_controller`'s.
     With `wait=False`, a controller that acts first returns before its update is compiled. Until
     then it acts on its starting weights, and counts its updates as late.
     """
@@ -113,10 +111,9 @@ def load_exported(
         f"Each action of {path} needs its update. Export with --act_first, or leave out `wait`.",
     )
 
-    @functools.cache
-    def load(name: str) -> Callable[..., Any]:
+    def load(name: str, part: Callable[..., Any] = jax.jit) -> Callable[..., Any]:
         try:
-            return _compiled(contents.programs[name])
+            return _compiled(contents.programs[name], part)
         except Exception as error:  # JAX has no one class for a program that it cannot read
             raise ItpoError(
                 f"JAX {jax.__version__} cannot run {path}, which JAX {header.versions.get('jax')} "
@@ -127,28 +124,19 @@ def load_exported(
     step = pool.submit(load, "step")
     pool.shutdown(wait=False)
     load_statistics()  # while the thread compiles
-    start, answer = load("start"), load("answer") if "answer" in contents.programs else None
-    host = HostProgram(contents.constants, header.operations) if header.operations else None
-    if host:
-        with damage(path, _REMEDY):
-            state = start(contents.weights, np.int32(0), np.False_)
-            host.given([*contents.weights, *state])(np.zeros(header.spaces.state_size, np.float32))
-
-    def forecast(*inputs: Any) -> Any:
-        return load("forecast")(*inputs)  # few loops need it, so it does not delay the start
-
     programs = Programs(
         weights=jax.device_put(list(contents.weights)),
-        start=start,
+        start=load("start"),
+        answer=load("step", answer_of) if header.settings.get("act_first") else None,
         step=step.result() if wait else lambda *inputs: step.result()(*inputs),
-        answer=host or answer,
+        interface=header.interface,
         players=header.players,
-        forecast=forecast if "forecast" in contents.programs else None,
         base_returns=header.base_returns,
         base_limit=header.base_limit,
         compiling=not wait,
     )
     try:
-        return Controller(programs, header.spaces, log, base_returns)
+        fallback = header.fallback if fallback is None else fallback
+        return Controller(programs, header.spaces, log, base_returns, fallback)
     except TypeError as error:  # the programs do not take the arrays that are stored with them
         raise ItpoError(f"{path} is damaged ({error!s:.200}). {_REMEDY}") from error

@@ -4,41 +4,39 @@ import math
 import queue
 import threading
 import weakref
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from itpo_jax.core.info import Info
-from itpo_jax.deploy.host import HostProgram
 from itpo_jax.deploy.programs import Arrays, Programs
 
 
 class InOrder:
     late = 0
 
-    def __init__(self, programs: Programs) -> None:
-        self._step, self._weights = programs.step, programs.weights
+    def __init__(self, programs: Programs, actions: int) -> None:
+        self._step, self._weights, self._actions = programs.step, programs.weights, actions
 
     def begin(self, state: Arrays) -> None:
-        self._state = state
+        self.state = state
         self.finished: np.ndarray | None = None  # the packed diagnostics of the last whole step
 
-    def answer(self, observation: np.ndarray) -> np.ndarray:
-        action, info, self._state = self._step(self._weights, self._state, observation)
+    def answer(self, inputs: np.ndarray) -> tuple[np.ndarray, bool]:
+        """Returns the action, and whether the observation is far outside the log."""
+        action, info, self.state = self._step(self._weights, self.state, inputs)
         self.finished = np.asarray(info)
-        return np.asarray(action)
+        return np.asarray(action), bool(self.finished[Info.OUTSIDE])
 
     def answered(self) -> None:
         pass
 
     def info(self) -> Info | None:
-        return None if self.finished is None else Info.unpack(self.finished)
+        return None if self.finished is None else Info.unpack(self.finished, self._actions)
 
 
 class _Ready(NamedTuple):
     state: Arrays
-    answer: Callable[[np.ndarray], np.ndarray]
     info: np.ndarray | None = None  # of the step that led here
 
 
@@ -50,7 +48,7 @@ class _Update:
 
     def __init__(self, before: _Ready) -> None:
         self.before = before
-        self.observation: np.ndarray | None = None
+        self.inputs: np.ndarray | None = None
         self.outcome: _Ready | BaseException | None = None
         self.next: _Update | None = None  # made by the thread, off the action's path
         self.running = threading.Lock()
@@ -64,22 +62,12 @@ class _Update:
             return self.outcome
 
 
-def _ready(programs: Programs, state: Arrays, info: np.ndarray | None = None) -> _Ready:
-    answer, weights = programs.answer, programs.weights
-    assert answer
-    if isinstance(answer, HostProgram):
-        return _Ready(state, answer.given([*weights, *state]), info)
-    return _Ready(state, lambda observation: np.asarray(answer(weights, state, observation)), info)
-
-
 def _serve(programs: Programs, updates: "queue.SimpleQueue[_Update | None]") -> None:
     while update := updates.get():
         try:
-            assert update.observation is not None
-            _, info, state = programs.step(
-                programs.weights, update.before.state, update.observation
-            )
-            ready = _ready(programs, state, np.asarray(info))
+            assert update.inputs is not None
+            _, info, state = programs.step(programs.weights, update.before.state, update.inputs)
+            ready = _Ready(state, np.asarray(info))
             update.next, update.outcome = _Update(ready), ready
         except BaseException as error:  # the control loop's thread raises it
             update.outcome = error
@@ -98,8 +86,8 @@ class ActFirst:
     While an update is under way, no other begins: those steps' updates are skipped and counted.
     """
 
-    def __init__(self, programs: Programs) -> None:
-        self._programs, self.late = programs, 0
+    def __init__(self, programs: Programs, actions: int) -> None:
+        self._programs, self._actions, self.late = programs, actions, 0
         self._updates: queue.SimpleQueue[_Update | None] = queue.SimpleQueue()
         self._running: _Update | None = None
         thread = threading.Thread(target=_serve, args=(programs, self._updates), daemon=True)
@@ -110,18 +98,28 @@ class ActFirst:
         if self._running:
             with self._running.running:  # so that the episode's first update is not late
                 pass
-        self._next, self._running = _Update(_ready(self._programs, state)), None
-        self._observation: np.ndarray | None = None
+        self._next, self._running = _Update(_Ready(state)), None
+        self._inputs: np.ndarray | None = None
         self._skips = self._follows_skip = False
         self.finished: np.ndarray | None = None
 
-    def answer(self, observation: np.ndarray) -> np.ndarray:
-        running, self._observation, self._follows_skip = self._running, observation, self._skips
+    @property
+    def state(self) -> Arrays:
+        """Returns the newest state, once the update under way is done."""
+        return (self._running.result() if self._running else self._next.before).state
+
+    def answer(self, inputs: np.ndarray) -> tuple[np.ndarray, bool]:
+        running, self._inputs, self._follows_skip = self._running, inputs, self._skips
         self._skips = running is not None and running.outcome is None
         if running and not self._skips:
             self._next = running.next or _Update(running.result())
             self.finished = self._next.before.info
-        return self._next.before.answer(observation)
+        programs = self._programs
+        if programs.interface and (self._skips or self._follows_skip):
+            inputs[-1] = 1
+        assert programs.answer
+        found = np.asarray(programs.answer(programs.weights, self._next.before.state, inputs))
+        return found[:-1], bool(found[-1])
 
     def answered(self) -> None:
         """Starts the update.
@@ -132,18 +130,18 @@ class ActFirst:
             self.late += 1
             return
         self._running = self._next
-        self._running.observation = self._observation
+        self._running.inputs = self._inputs
         self._updates.put(self._running)
 
     def info(self) -> Info | None:
         """Returns the last diagnostics, once the update under way is done."""
-        if self._running is None or self._observation is None:
+        if self._running is None or self._inputs is None:
             return None
         packed, programs = self._running.result().info, self._programs
         if self._skips:
             state = self._running.before.state
-            packed = np.asarray(programs.step(programs.weights, state, self._observation)[1])
-        info, unknown = Info.unpack(packed), np.float32(math.nan)
+            packed = np.asarray(programs.step(programs.weights, state, self._inputs)[1])
+        info, unknown = Info.unpack(packed, self._actions), np.float32(math.nan)
         if self._skips:
             info = info.replace(
                 imagined_return=unknown, gradient_norm=unknown, skipped=np.float32(1)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -60,19 +61,20 @@ class Coordinates:
         products = [each.first for each in self.quaternions for _ in _UPPER[0]]
         return [*self._plain(size)[0].tolist(), *angles, *products]
 
-    def encode(self, observations: np.ndarray) -> np.ndarray:
-        """Returns the states of observations, which may have leading axes."""
+    def encode(self, observations: Any) -> Any:
+        """Returns the states of observations, in NumPy or in JAX. They may have leading axes."""
         if not self:
             return observations.astype(np.float32, copy=False)
+        xp = np if isinstance(observations, np.ndarray) else jnp
         plain, offsets = self._plain(observations.shape[-1])
         parts = [observations[..., plain] - offsets]
         for angle in self.angles:
             phase = observations[..., angle.column, None].astype(float) * (math.tau / angle.period)
-            parts += [np.cos(phase), np.sin(phase)]
+            parts += [xp.cos(phase), xp.sin(phase)]
         for each in self.quaternions:
             q = observations[..., each.first : each.first + 4]
             parts.append(q[..., _UPPER[0]] * q[..., _UPPER[1]])
-        return np.concatenate(parts, -1, dtype=np.float32)
+        return xp.concatenate(parts, -1, dtype=np.float32)
 
     def decode(self, state: jax.Array) -> jax.Array:
         """Returns the observation of one state, differentiably, for a user's own policy."""
@@ -90,7 +92,10 @@ class Coordinates:
         for each in self.quaternions:
             upper, rest = jnp.split(rest, [len(_UPPER[0])])
             products = jnp.zeros((4, 4), state.dtype).at[_UPPER].set(upper)
-            row = products.at[_UPPER[::-1]].set(upper)[products.diagonal().argmax()]
+            products, squares = products.at[_UPPER[::-1]].set(upper), products.diagonal()
+            row = products[0]
+            for index in range(1, 4):  # the row of the largest square
+                row = jnp.where(squares[index] > squares[:index].max(), products[index], row)
             q = jnp.where(row[each.positive] < 0, -row, row) / jnp.linalg.norm(row)
             observation = observation.at[each.first : each.first + 4].set(q)
         return observation

@@ -92,6 +92,7 @@ class Spaces:
     # These are the state's columns that no action moves, and the earlier steps that it includes.
     exogenous: tuple[int, ...] = dataclasses.field(default=(), repr=False)
     history: int = dataclasses.field(default=0, repr=False)
+    memory: int = dataclasses.field(default=0, repr=False)  # the size of a policy's own state
 
     @property
     def observation_size(self) -> int:
@@ -105,11 +106,16 @@ class Spaces:
     @functools.cached_property
     def structure(self) -> Structure:
         present = self.observation_size + self.coordinates.added
-        return Structure(present, self.action_size, self.exogenous, self.history)
+        return Structure(present, self.action_size, self.exogenous, self.history, self.memory)
 
     @property
     def action_size(self) -> int:
         return len(self.action_low)
+
+    @property
+    def moves(self) -> np.ndarray:
+        """Returns a flag for each action that varies in the log."""
+        return ~np.isin(np.arange(self.action_size), list(dict(self.fixed_actions)))
 
     def flatten(self, observation: Any) -> np.ndarray:
         """Returns one observation as a vector, in float32 unless that would lose its digits."""

@@ -13,7 +13,7 @@ from itpo_jax.run.progress import can_run_algorithm_1
 from itpo_jax.run.record import Run
 
 # These mean the same under both updates. `eta` does not: ours is a length, and the paper's a rate.
-_SHARED = ("H", "E", "M", "chunk", "precision", "optimizer")
+_SHARED = ("H", "E", "M", "chunk", "precision", "optimizer", "max_action_change")
 _MOST_HOURS = 1.0
 
 

@@ -19,6 +19,7 @@ from itpo_jax.core.files import cache_dir
 from itpo_jax.core.info import Info
 from itpo_jax.core.settings import check_counts, require_seed
 from itpo_jax.envs.spaces import Spaces
+from itpo_jax.evaluation import conditions
 from itpo_jax.evaluation.episodes import play
 from itpo_jax.evaluation.journals import Episodes, journal_name, simulator_digest
 from itpo_jax.evaluation.results import (
@@ -111,6 +112,7 @@ def evaluate(
     episodes: int,
     max_episode_steps: int | None = None,
     parallel: int | None = None,
+    change: str | None = None,
     in_run: bool = False,
     known: dict[Path, Episodes] | None = None,
 ) -> None:
@@ -127,10 +129,10 @@ def evaluate(
     parallel = min(parallel or devices * fitting, episodes)
 
     def make_env() -> gymnasium.Env:
-        return run.task.make(max_episode_steps=max_episode_steps)
+        return conditions.make_env(run, control, change, max_episode_steps=max_episode_steps)
 
     with make_env() as env:
-        environment, code = _environment(run, env), simulator_digest(env)
+        environment, code = _environment(run, env, change), simulator_digest(env)
     simulator = _Simulator(make_env, run.spaces, parallel, environment.max_episode_steps)
     headings = [heading_of(job, environment, episodes, parallel) for job in jobs]
     bases: dict[Path, _Entrant] = {}
@@ -198,19 +200,19 @@ def with_paper(result: Result, paper: Result) -> Result:
 
 
 def _result(run: Run, heading: Heading, *entrants: _Entrant) -> Result:
-    unit: Unit = "returns" if run.task.reference_returns is None else "scores"
     before, after = (_describe(run, entrant.episodes.in_order()) for entrant in entrants)
+    unit: Unit = "returns" if before.scores is None else "scores"
     gain = Gain(**vars(paired_gain(before.values(unit), after.values(unit))), of=unit)
     return Result(**vars(heading), base=before, adapted=after, gain=gain)
 
 
-def _environment(run: Run, env: gymnasium.Env) -> Environment:
+def _environment(run: Run, env: gymnasium.Env, change: str | None) -> Environment:
     assert env.spec is not None
     limit = env.spec.max_episode_steps or 0
     require(limit > 0, f"{run.task.env_id} has no step limit. Add --max_episode_steps.")
     # They can be anything, infinities included.
     kwargs = json.loads(json.dumps(env.spec.kwargs, default=repr), parse_constant=str)
-    return Environment(id=run.task.env_id, kwargs=kwargs, max_episode_steps=limit)
+    return Environment(id=run.task.env_id, kwargs=kwargs, max_episode_steps=limit, change=change)
 
 
 def heading_of(job: Job, environment: Environment, episodes: int, parallel: int) -> Heading:
@@ -241,6 +243,8 @@ def heading_of(job: Job, environment: Environment, episodes: int, parallel: int)
         trust=run.summary().trust.get(job.control.choices.sampler),
         versions=record.versions | hardware() | {"device": jax.local_devices()[0].device_kind},
         episode_seeds=list(range(job.seed, job.seed + episodes)),
+        has_objective=run.objective is not None,
+        logged=None if run.has_own_reward else run.summary().logged,
     )
 
 
@@ -250,9 +254,10 @@ def _describe(run: Run, episodes: list[Episode]) -> Played:
     successes = [episode.success for episode in episodes if episode.success is not None]
     return Played(
         returns=returns,
-        scores=run.task.scores(returns),
+        scores=run.scores(returns),
         lengths=lengths,
         successes=successes if len(successes) == len(episodes) else None,
         ms_per_step=1000 * sum(episode.seconds for episode in episodes) / sum(lengths),
         skipped_updates=sum(episode.skipped_updates for episode in episodes),
+        broken=[each.broken for each in episodes if each.broken is not None] or None,
     )

@@ -85,7 +85,7 @@ def play(
                 slot.trace.append(infos[slot.place].copy())
                 slot.episode.seconds += share
                 if slot.ended:
-                    info = Info.unpack(np.array(slot.trace))
+                    info = Info.unpack(np.array(slot.trace), spaces.action_size)
                     slot.episode.skipped_updates = int(info.skipped.sum())
                     yield slot.place[0], slot.episode, info
 
@@ -103,5 +103,7 @@ def _advance(slot: _Slot, spaces: Spaces, state: np.ndarray, action: np.ndarray)
     episode.steps += 1
     if (success := extra.get("success", extra.get("is_success"))) is not None:
         episode.success = bool(success or episode.success)
+    if "broke_limit" in extra:
+        episode.broken = (episode.broken or 0) + bool(extra["broke_limit"])
     slot.ended = terminal or cut
     return flat

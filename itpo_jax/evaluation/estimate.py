@@ -13,8 +13,9 @@ from itpo_jax.core.settings import check_counts
 from itpo_jax.evaluation.compare import Job, heading_of, paper_job, with_paper
 from itpo_jax.evaluation.in_model import Imagined, play_in_ensemble, while_alive, worst_disagreement
 from itpo_jax.evaluation.results import Environment, Gain, Played, Reach, Result, Unit
+from itpo_jax.run.imagination import own_reward_scale
 from itpo_jax.run.record import Run
-from itpo_jax.run.weights import value_state
+from itpo_jax.run.weights import load_world, value_state
 
 _UNSEEN = 1 << 20  # apart from the safety check's seeds, whose luck must not be counted twice
 _LONGEST = 5_000  # steps, where only the log says how long an episode is
@@ -56,7 +57,7 @@ def _estimate(
     with memory_advice(LESS_MEMORY):
         sides = play_in_ensemble(run, control, starts, (seeds + _UNSEEN) % 2**31, steps, parallel)
     base, adapted = (_describe(run, each) for each in sides)
-    unit: Unit = "returns" if run.task.reference_returns is None else "scores"
+    unit: Unit = "returns" if base.scores is None else "scores"
     gain = float(np.mean(adapted.values(unit)) - np.mean(base.values(unit)))
     spent = 1000 * (time.perf_counter() - clock) / episodes / steps
     return Result(
@@ -80,17 +81,20 @@ def default_length(run: Run) -> int:
 
 
 def _describe(run: Run, played: Imagined) -> Played:
-    """Returns the imagined episodes in the log's own rewards."""
+    """Returns the imagined episodes in the log's own rewards, or the objective's."""
     lengths = np.asarray(played.alive, float).sum(1)
     scaled = np.asarray(played.rewards, float).sum(1)
     returns = (scaled - run.settings.reward_shift * lengths) / run.settings.reward_scale
+    if run.has_own_reward:
+        scale = own_reward_scale(run, load_world(run))
+        returns = float(scale.std) * scaled + float(scale.mean) * lengths
     require(
         bool(np.isfinite(returns).all()),
         "Imagined episodes blew up. Check the log with itpo inspect.",
     )
     return Played(
         returns=returns.tolist(),
-        scores=run.task.scores(returns.tolist()),
+        scores=run.scores(returns.tolist()),
         lengths=lengths.round().astype(int).tolist(),
         successes=None,
         ms_per_step=0.0,

@@ -13,7 +13,7 @@ from flax import struct
 from tqdm import tqdm
 
 from itpo_jax.control.bound import BoundPlanner, bind
-from itpo_jax.control.settings import ControlSettings
+from itpo_jax.control.settings import ControlSettings, goal_of
 from itpo_jax.core.nets import matmul_precision
 from itpo_jax.core.programs import shared
 from itpo_jax.core.types import Array, Key, Params, tree_map
@@ -69,10 +69,13 @@ def play_in_model(
 
 
 def imagined_plant(
-    run: Run, stage: str, world: World, perturbation: Array, noise_scale: Array
+    run: Run, world: World, perturbation: Array, noise_scale: Array, **objective: Any
 ) -> ImaginedPlant:
-    """Returns an ensemble as a plant. With no `noise_scale`, it follows the mean prediction."""
-    coverage = world.ensemble.coverage
+    """Returns the validation ensemble as a plant. With no `noise_scale`, it follows the mean.
+
+    `objective` has `ensemble_model`'s goal and the cost of its limits.
+    """
+    coverage, stage = world.ensemble.coverage, "judge"
 
     def move(s: Array, key: Key) -> Array:
         row_key, key = jax.random.split(key)
@@ -84,7 +87,9 @@ def imagined_plant(
         return found.disagreement, coverage.distance(s)
 
     return ImaginedPlant(
-        ensemble_model(run, world, stage=stage, perturbation=noise_scale * perturbation),
+        ensemble_model(
+            run, world, stage=stage, perturbation=noise_scale * perturbation, **objective
+        ),
         uncertainty,
         move,
         noise_scale,
@@ -97,11 +102,12 @@ def _play(
     steps: int,
     weights: Any,
     world: World,
+    goal: Array,
     *each: Array,
 ) -> Any:
     def one(start: Array, perturbation: Array, seed: Array) -> Imagined:
         plant, planner = (
-            imagined_plant(run, "judge", world, perturbation, jnp.ones(())),
+            imagined_plant(run, world, perturbation, jnp.ones(()), goal=goal),
             bound.planner(weights),
         )
         return play_in_model(plant, planner, start, jax.random.key(seed), steps, world.agent.actor)
@@ -131,7 +137,7 @@ def play_in_ensemble(
     def played(bound: BoundPlanner) -> Imagined:
         play = functools.partial(_play, run, bound, steps)
         program = shared(("in an ensemble", bound.program, steps), lambda: jax.jit(play))
-        parts, given = [], (bound.weights, world)
+        parts, given = [], (bound.weights, world, goal_of(run.goals, control))
         for first in tqdm(range(0, len(seeds), parallel), "imagining", leave=False):
             some = np.arange(first, first + parallel) % len(seeds)
             parts.append(

@@ -29,9 +29,11 @@ def simulator_digest(env: gymnasium.Env) -> str:
 def journal_name(side: str, heading: Heading, simulator: str) -> str:
     """Names all that decides the episodes: the weights, the simulator and the layout included."""
     if side == "base":  # shared by controllers of one policy
-        kept = {key: heading.settings[key] for key in ("parallel", "precision")}
+        kept = {key: heading.settings[key] for key in ("parallel", "precision", "goal")}
         agent = (heading.training.weights or {}).get(heading.training.agent_name)
-        training = dataclasses.replace(heading.training, weights={"agent": str(agent)})
+        # Under an objective, what the base policy earns depends on that too.
+        weights = heading.training.weights if heading.has_objective else {"agent": str(agent)}
+        training = dataclasses.replace(heading.training, weights=weights)
         asked: object = [
             heading.environment,
             heading.versions,

@@ -13,7 +13,7 @@ from itpo_jax.core.info import Info
 from itpo_jax.core.migrate import RETIRED_SETTINGS
 from itpo_jax.core.settings import Scalar
 from itpo_jax.data.dataset import Origin
-from itpo_jax.run.summary import SafetyCheck
+from itpo_jax.run.summary import Logged, SafetyCheck
 from itpo_jax.store.files import Record
 
 SUPERSEDED = "superseded"  # a sweep's folder for results whose inputs have changed since
@@ -40,6 +40,7 @@ class Environment:
     id: str | None
     kwargs: dict[str, Any]
     max_episode_steps: int
+    change: str | None = None  # of the plant
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -65,6 +66,7 @@ class Played:
     successes: list[bool] | None  # None unless the task reports them
     ms_per_step: float
     skipped_updates: int
+    broken: list[int] | None = None  # each episode's steps beyond a limit, if there are limits
 
     def values(self, unit: Unit) -> list[float]:
         return self.returns if unit == "returns" else self.scores or []
@@ -99,6 +101,7 @@ class TrialOptions:
     episodes: int = 10
     max_episode_steps: int | None = None
     parallel: int | None = None
+    change: str | None = None
     training: dict[str, Scalar]
     control: dict[str, Scalar]
     tuning: bool = False  # a candidate, played only to choose among settings
@@ -125,6 +128,8 @@ class Heading:
     trust: SafetyCheck | None  # None in a run for Algorithm 1 alone
     versions: dict[str, str]
     episode_seeds: list[int]
+    has_objective: bool = False
+    logged: Logged | None = None
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -217,6 +222,7 @@ class Episode:
     success: bool | None = None  # at any step; None where the task does not say
     seconds: float = 0.0  # its share of the controller's time
     skipped_updates: int = 0
+    broken: int | None = None  # steps beyond a limit; None where there are no limits
 
 
 @dataclasses.dataclass(frozen=True)

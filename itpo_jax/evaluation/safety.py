@@ -1,12 +1,12 @@
 """Decides from the data alone how far to adapt, by one rule.
 
-It widens the trust region in four steps for as long as that gains in imagination, and keeps the
-width that gains most when each step also risks the rest of the episode, by the model's error there
-and the action's distance from the base policy's.
+Of five trust regions, it keeps the one that gains most in imagination when each step also risks
+the rest of the episode, by the model's error there and the distance from the base policy.
 """
 
 import dataclasses
 import functools
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import jax
@@ -15,24 +15,27 @@ import numpy as np
 
 from itpo_jax.control.settings import ControlSettings, control_for
 from itpo_jax.core.programs import shared
+from itpo_jax.core.settings import Changes
 from itpo_jax.core.types import Array
-from itpo_jax.data.batches import as_batch, first_states
+from itpo_jax.data.batches import as_batch
 from itpo_jax.data.dataset import Dataset
 from itpo_jax.evaluation.in_model import Imagined, imagined_plant, play_in_model
+from itpo_jax.planning.context import Conditioned, Context, in_context
 from itpo_jax.planning.itpo import unadapted
-from itpo_jax.planning.trust_region import distance, near_base
+from itpo_jax.planning.trust_region import near_base
 from itpo_jax.planning.value import ValueConfig, ValueWeights, horizon
 from itpo_jax.run.imagination import World
 from itpo_jax.run.record import Run
-from itpo_jax.run.summary import Reason, SafetyCheck
-from itpo_jax.run.weights import ensemble_weights, load_world, value_state
-from itpo_jax.world import ensemble
+from itpo_jax.run.stages import checked_stages
+from itpo_jax.run.summary import Evidence, Reason, SafetyCheck
+from itpo_jax.run.weights import ensemble_weights, load_world, policy_weights, value_state
 from itpo_jax.world.calibration import LARGE_ERROR
-from itpo_jax.world.ensemble import EnsembleConfig
+from itpo_jax.world.ensemble import EnsembleConfig, calibrate
 
-SHARES = (0.0, 0.25, 0.5, 0.75, 1.0)  # of the radius in which the policy was fine-tuned
+_CANDIDATES = 5  # trust regions, from none to the one in which the policy was fine-tuned
 _EPISODES = 16  # in each of two worlds: one with noise and model perturbations, one without
 _STEEPNESS = 6  # of the risk below a large error, since small ones are seldom ruinous
+_UPDATE_SHIFT = 0.1
 _LONGEST = 1000  # steps
 _ROWS = 10_000  # at most, to measure errors and distances on
 
@@ -59,13 +62,12 @@ def gains(played: Candidates, floor: float, *, risky: bool = True) -> np.ndarray
 def decide(played: Candidates, floor: float, radius: float) -> SafetyCheck:
     """Returns the check that allows the best candidate. The base policy wins a tie."""
     found, hoped = gains(played, floor), gains(played, floor, risky=False)
-    # A gain that lies beyond a loss is more likely the model's invention than a discovery.
-    best = int(np.where(np.cumprod(hoped >= 0), found, -np.inf).argmax())
+    best, shares = int(found.argmax()), np.linspace(0, 1, len(found))
     refusal = Reason.TOO_UNCERTAIN if hoped.max() > 0 else Reason.NO_GAIN
     return SafetyCheck(
         reason=Reason.GAINS if best else refusal,
         radius=radius,
-        leash=float(f"{SHARES[best] * radius:.3g}"),
+        leash=float(f"{shares[best] * radius:.3g}"),
         gain=float(found[best]) if best else None,
     )
 
@@ -77,74 +79,93 @@ def is_unsure(check: SafetyCheck) -> bool:
 
 def candidate(run: Run, sampler: str, radius: float, fine_tuned: bool = True) -> ControlSettings:
     """Returns the default controller with this trust region."""
-    allowed = {"leash": radius, "warm_start": fine_tuned}
-    return control_for({"sampler": sampler, "chunk": 0}, run.settings, allowed)
+    asked: Changes = {"sampler": sampler, "chunk": 0, "leash": radius}
+    return control_for(asked, run.settings, {"warm_start": fine_tuned})
 
 
-def for_sampler(check: SafetyCheck, run: Run, sampler: str) -> SafetyCheck:
-    """Returns the check with the settings of the controller that it allows."""
-    settings = candidate(run, sampler, check.leash or check.radius or 0).flat()
-    return dataclasses.replace(check, settings=settings)
+def for_samplers(check: SafetyCheck, run: Run, samplers: Iterable[str]) -> dict[str, SafetyCheck]:
+    """Returns the check for each, with the settings that it allows and the weights that it read."""
+    return {
+        name: dataclasses.replace(
+            check,
+            settings=candidate(run, name, check.leash or check.radius or 0).flat(),
+            rests_on=run.digests(checked_stages(run, name)),
+        )
+        for name in samplers
+    }
 
 
-def _play(
-    run: Run, steps: int, world: World, tuned: ValueWeights, starts: Array, logged: Array
-) -> tuple[Imagined, Array]:
-    """Returns the candidates' episodes, and the RMS distance of `logged` from the base policy."""
-    base = world.agent.actor
+def _play(run: Run, steps: int, world: World, tuned: ValueWeights, starts: Array) -> Imagined:
+    base, config = world.agent.actor, run.settings.of("value", ValueConfig)
 
     def one(share: Array, noise_scale: Array, start: Array, seed: Array) -> Imagined:
         key, perturbation_key = jax.random.split(jax.random.key(seed))
         perturbation = jax.random.normal(perturbation_key, start.shape)
-        plant = imagined_plant(run, "judge", world, perturbation, noise_scale)
-        model = near_base(plant.model, base, radius=share * tuned.radius, cloning=0.0)
-        planner = unadapted(model, tuned.policy)
-        return play_in_model(plant, planner, start, key, steps, base)
+        goal = jax.random.uniform(jax.random.fold_in(key, 1), (run.goals.size,), minval=-1)
+        wanted = {"goal": goal, "limit_cost": config.limit_cost}
+        plant = imagined_plant(run, world, perturbation, noise_scale, **wanted)
+        context = Context.unchanged(run.spaces.action_size, goal, share)
+        model = in_context(plant.model, context, tuned.states, run.spaces.moves)
+        model = near_base(model, base, radius=share * tuned.radius, cloning=0.0)
+        return play_in_model(plant, unadapted(model, tuned.policy), start, key, steps, base)
 
+    # A policy with a context knows only the trust regions that it was trained in.
+    count = 2 if isinstance(tuned.policy, Conditioned) and not config.narrow else _CANDIDATES
     episodes = jax.vmap(one, (None, None, 0, 0))
     worlds = jax.vmap(episodes, (None, 0, None, None))
     played = jax.vmap(worlds, (0, None, None, None))(
-        jnp.array(SHARES), jnp.array([1.0, 0.0]), starts, jnp.arange(len(starts))
+        jnp.linspace(0, 1, count), jnp.array([1.0, 0.0]), starts, jnp.arange(len(starts))
     )
-    s, a = jnp.split(logged, [starts.shape[1]], 1)
-    policy = imagined_plant(run, "judge", world, starts[0], jnp.zeros(())).model.policy
-    # The distance from the data plays no part, and so is never computed.
-    return played.replace(distance=None), distance(jax.vmap(policy, (None, 0))(base, s), a)
+    return played.replace(distance=None)  # which plays no part, and so is never computed
 
 
-def check_run(run: Run, data: Dataset, held: np.ndarray) -> SafetyCheck:
-    """Plays the fine-tuned policy in each trust region in the validation ensemble, and chooses."""
-    config, planning = run.settings.of("judge", EnsembleConfig), load_world(run)
-    world = planning.replace(ensemble=ensemble_weights(run, "judge"))
-    tuned = value_state(run, planning).weights
+def evidence_of(run: Run, data: Dataset, held: np.ndarray) -> Evidence:
+    """Measures the validation ensemble and the base policy on the log."""
+    config, members = run.settings.of("judge", EnsembleConfig), ensemble_weights(run, "judge")
     rows = jax.device_get(as_batch(data, run.settings.reward_scale, run.settings.reward_shift))
     seen, unseen = (np.flatnonzero(data.has_next & each) for each in (~held, held))
     parts = (rows.take(each[:: 1 + len(each) // _ROWS]) for each in (seen, unseen))
-    error, disagreement = map(float, ensemble.calibrate(config, world.ensemble, *parts))
+    error, disagreement = map(float, calibrate(config, members, *parts))
+    some = rows.map_columns(lambda x: x[:: 1 + len(rows) // _ROWS])
+    policy = shared(("on rows", run.agent), lambda: jax.jit(jax.vmap(run.agent.policy, (None, 0))))
+    apart = np.asarray(policy(policy_weights(run), some.observations)) - some.actions
+    return Evidence(
+        error=error,
+        disagreement=disagreement,
+        variety=float(np.sqrt(np.square(apart).mean())),
+        low_reward=float(np.quantile(rows.rewards, 0.02)),
+        steps=min(_step_limit(run, data) or _LONGEST, _LONGEST),
+    )
 
+
+def check_in_model(run: Run, evidence: Evidence) -> SafetyCheck:
+    """Plays the fine-tuned policy in each trust region in the validation ensemble, and chooses."""
+    planning = load_world(run)
+    world, tuned = (
+        planning.replace(ensemble=ensemble_weights(run, "judge")),
+        value_state(run, planning),
+    )
     sparse, discount = run.settings.of("value", ValueConfig).sparse, run.settings.discount
-    steps = min(_step_limit(run, data) or _LONGEST, _LONGEST)
-    steps = max(steps, round(horizon(discount))) if sparse else steps
+    steps = max(evidence.steps, round(horizon(discount))) if sparse else evidence.steps
     play = shared(
         ("candidates", run.program, steps), lambda: jax.jit(functools.partial(_play, run, steps))
     )
-    logged = np.hstack([rows.observations, rows.actions])[:: 1 + len(rows) // _ROWS]
-    played, variety = jax.device_get(
-        play(world, tuned, first_states(data, _EPISODES, run.seed), logged)
-    )
-    severity = min(error / LARGE_ERROR, (error / LARGE_ERROR) ** _STEEPNESS)
-    risks = (
-        severity * np.square(played.disagreement / disagreement) * played.shift / (variety + 1e-6)
-    )
+    played = jax.device_get(play(world, tuned.weights, tuned.starts[:_EPISODES]))
+    # The update is not played. Within the trust region, it can go so far by itself.
+    radii = np.linspace(0, tuned.weights.radius, len(played.shift))[:, None, None, None]
+    shift = np.maximum(played.shift, np.minimum(radii, _UPDATE_SHIFT)) / (evidence.variety + 1e-6)
+    large = evidence.error / LARGE_ERROR
+    # The base policy knows nothing of an objective, so it is then no safer than the others.
+    severity = 0.0 if run.objective else min(large, large**_STEEPNESS)
+    risks = severity * np.square(played.disagreement / evidence.disagreement) * shift
     # Where only a goal pays, reaching it sooner is what beats an episode's time limit.
     weights = discount ** np.arange(steps) if sparse else 1.0
-    floor = min(float(np.quantile(rows.rewards, 0.02)), 0.0)
     check = decide(
         Candidates(weights * played.rewards, weights * played.alive, risks),
-        floor,
-        float(f"{tuned.radius:.3g}"),
+        min(evidence.low_reward, 0.0),
+        float(f"{tuned.weights.radius:.3g}"),
     )
-    return dataclasses.replace(check, ensemble_error=error)
+    return dataclasses.replace(check, ensemble_error=evidence.error)
 
 
 def _step_limit(run: Run, data: Dataset) -> int | None:

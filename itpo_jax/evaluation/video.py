@@ -18,6 +18,7 @@ from itpo_jax.control.bound import bind
 from itpo_jax.control.settings import ControlSettings
 from itpo_jax.core.errors import require
 from itpo_jax.envs.tasks import Task
+from itpo_jax.evaluation import conditions
 from itpo_jax.evaluation.episodes import play
 from itpo_jax.run.record import Run
 from itpo_jax.store.files import MARK, is_marked, replacing, require_replaceable
@@ -65,7 +66,14 @@ class _Camera(gymnasium.Wrapper):
         return outcome
 
 
-def record(run: Run, control: ControlSettings, seed: int, limit: int | None, path: Path) -> None:
+def record(
+    run: Run,
+    control: ControlSettings,
+    seed: int,
+    limit: int | None,
+    path: Path,
+    change: str | None = None,
+) -> None:
     """Writes the video, in which the shorter episode keeps its last frame."""
     with run.task.make() as env:
         rate = env.metadata.get("render_fps", _MOST_FRAMES_PER_SECOND)
@@ -75,7 +83,9 @@ def record(run: Run, control: ControlSettings, seed: int, limit: int | None, pat
         films.append([])
 
         def make_env(label: str = label) -> gymnasium.Env:
-            env = run.task.make(max_episode_steps=limit, render_mode="rgb_array")
+            env = conditions.make_env(
+                run, control, change, max_episode_steps=limit, render_mode="rgb_array"
+            )
             return _Camera(env, label, every, films[-1])
 
         with tqdm(desc=f"filming {label}", unit="step") as bar:

@@ -18,6 +18,7 @@ from itpo_jax.planning.planner import (
     PlannerSettings,
     PlannerSpec,
     Problem,
+    either,
     per_device,
     require_sizes,
 )
@@ -87,7 +88,6 @@ def itpo(
     """
     require_sizes(H, E, M)
     exact, base, first = in_full_precision(model), params, params if start is None else start
-    chex.assert_trees_all_equal_shapes(base, first)
     if guard:
         model = near_base(model, base, radius=guard.leash, cloning=guard.anchor)
 
@@ -178,6 +178,11 @@ class ItpoSettings(PlannerSettings):
     act_first: bool = setting(
         False, "act on the current weights at once, then update them for the predicted next state"
     )
+    policy_only: bool = setting(
+        False, "act on the fine-tuned policy as it is, with no update, and by default no filter"
+    )
+    long_H: int = setting(20, "H once the model is corrected for a changed plant; 0 never corrects")
+    long_eta: float = setting(2e-2, "the step's length from then on", traced=True)
 
 
 def _build(c: ItpoSettings, run: Problem) -> Planner:
@@ -188,12 +193,21 @@ def _build(c: ItpoSettings, run: Problem) -> Planner:
         guard = Guard(leash=c.leash, anchor=c.anchor * run.cost_unit, decay=c.decay)
     sizes = {"H": c.H, "E": c.E, "M": c.M, "chunk": c.chunk}
     start = run.start if c.warm_start else None
-    return itpo(run.model, run.params, optimizer, guard=guard, start=start, **sizes)
+    usual = itpo(run.model, run.params, optimizer, guard=guard, start=start, **sizes)
+    if not (guard and run.corrected and c.long_H):
+        return usual
+    # V and the policy are for the plant as it was. So this leans less on V, and moves further.
+    (changed, model), sizes["H"] = run.corrected, c.long_H
+    optimizer = in_units(steady_steps(c.long_eta), run.units)
+    guard = dataclasses.replace(guard, decay=c.decay / 2)
+    longer = itpo(model, run.params, optimizer, guard=guard, start=start, **sizes)
+    return either(changed, longer, usual, run.action_size)
 
 
 SPEC = PlannerSpec(
     settings=ItpoSettings(),
     build=_build,
     from_paper=("H", "E", "eta", "M"),
-    unguarded={"leash": MAX_RADIUS, "anchor": 0.0, "warm_start": False, "decay": 0.0},
+    unguarded={"leash": MAX_RADIUS, "anchor": 0.0, "warm_start": False, "decay": 0.0}
+    | {"policy_only": False, "long_H": 0, "long_eta": 0.0},
 )

@@ -1,6 +1,7 @@
 """Defines a planner as `init`, and a `step` that returns an action with diagnostics."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, Generic, NamedTuple, TypeVar
 
@@ -9,6 +10,7 @@ import jax.numpy as jnp
 
 from itpo_jax.core.errors import require
 from itpo_jax.core.fit import FitState, Weights
+from itpo_jax.core.flow import when
 from itpo_jax.core.info import Info
 from itpo_jax.core.recipe import Config, Recipe
 from itpo_jax.core.settings import Changes, setting
@@ -57,6 +59,8 @@ class Problem:
     units: Params | None = None  # of the weights, for steps of the guarded update
     learned: tuple[Any, Weights] | None = None  # the planner's own stage: its settings and weights
     latent: Latent | None = None  # the agent's own model
+    # Whether the plant has left the model, and the model that is corrected for it.
+    corrected: tuple[Array, Model] | None = None
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -83,6 +87,21 @@ class PlannerSpec(Generic[Own]):
     def has_own_model(self) -> bool:
         """Returns whether it is a system of its own, without our world model, value or guard."""
         return bool(self.learns or self.agent)
+
+
+def either(flag: Array, first: Planner, second: Planner, action_size: int) -> Planner:
+    """Returns a planner that steps as `first` if `flag`, and else as `second`, on one state."""
+
+    def step(state: Any, observation: Array) -> tuple[Any, Array, Info]:
+        def by(planner: Planner, found: Any) -> Any:
+            state, action, info = planner.step(found[0], observation)
+            return state, action, tree_map(jnp.float32, info)
+
+        found = state, jnp.zeros(action_size), Info(*jnp.zeros(5))
+        found = when(flag, functools.partial(by, first), found)
+        return when(~flag, functools.partial(by, second), found)
+
+    return Planner(second.init, step)
 
 
 def require_sizes(H: int, E: int, M: int) -> None:

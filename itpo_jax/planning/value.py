@@ -6,6 +6,7 @@ that end in V, as in SVG (Heess et al., 2015), and stays in a trust region aroun
 """
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -20,7 +21,8 @@ from itpo_jax.core.kernels import silu
 from itpo_jax.core.nets import MLP, Standardizer, Trainable, muon, run
 from itpo_jax.core.recipe import Recipe, StageConfig
 from itpo_jax.core.settings import setting
-from itpo_jax.core.types import Array, Batch, Key, Learner, Metrics, Params
+from itpo_jax.core.types import Array, Batch, Key, Learner, Metrics, Params, tree_map
+from itpo_jax.planning.context import Conditioned, Context, draw_context, in_context, with_head
 from itpo_jax.planning.rollout import (
     Model,
     Trajectory,
@@ -66,6 +68,11 @@ class ValueConfig(StageConfig):
     from_starts: float = setting(0.2, "share of restarts from an episode's first state", high=1)
     H: int = setting(10, "imagined steps that the policy is improved through", low=1)
     policy_share: float = setting(0.33, "share of the chains that improve the policy", high=1)
+    changes: float = setting(
+        0.0, "share of the chains with weakened or offset actuators; 0 learns no context", high=1
+    )
+    narrow: float = setting(0.6, "share of the contexts with a narrower trust region", high=1)
+    limit_cost: float = setting(10.0, "cost of a step that is one deviation beyond a limit")
     any_units: bool = setting(False, "step a user's policy in units that its actions give")
     sparse: bool = setting(False, "only a goal pays; costs are in its worth over the horizon")
 
@@ -73,7 +80,9 @@ class ValueConfig(StageConfig):
 class Imagination(NamedTuple):
     """The other stages' weights give these to the value's stage."""
 
-    model: Callable[[Array], Model]  # for a chain's errors; it has no value yet
+    model: Callable[
+        [Array, Array | None], Model
+    ]  # for a chain's errors and goal; it has no value yet
     base: Params  # the policy's
     starts: Array  # [N, S] first states of logged episodes
     cost_unit: Array  # of both penalties, and of a failure
@@ -82,6 +91,8 @@ class Imagination(NamedTuple):
     # (s, a logged state, steps, key) -> s after the exogenous jumps of so many steps
     move: Callable[[Array, Array, int, Key], Array] = lambda s, logged, steps, key: s
     caution: Array | float = 1.0  # the share of the full pessimism that the model gets
+    goal_size: int = 0
+    moves: Any = True  # [A] a flag for each action that the log varies
 
 
 class ValueWeights(struct.PyTreeNode):
@@ -99,6 +110,7 @@ class Chains(struct.PyTreeNode):
     states: Array  # [N, S]
     errors: Array  # [N, S] how each chain's dynamics differ from the model's
     alive: Array  # [N] the probability
+    contexts: Context | None = None
 
 
 class ValueState(struct.PyTreeNode):
@@ -118,9 +130,31 @@ def _net(config: ValueConfig) -> MLP:
     return MLP(1, config.width, config.depth, silu, layer_norm=True)
 
 
-def predict(config: ValueConfig, weights: ValueWeights, states: Array) -> Array:
-    out = run(_net(config), weights.params, weights.states.encode(states))
-    return weights.returns.decode(out[..., 0])
+def predict(
+    config: ValueConfig, weights: ValueWeights, state: Array, context: Context | None = None
+) -> Array:
+    """Returns V(s), in the context if it was learned with one."""
+    inputs = weights.states.encode(state)
+    if context and isinstance(weights.policy, Conditioned):
+        inputs = jnp.concatenate([inputs, context.features()])
+    return weights.returns.decode(run(_net(config), weights.params, inputs)[..., 0])
+
+
+def with_value(
+    config: ValueConfig,
+    model: Model,
+    weights: ValueWeights,
+    context: Context | None,
+    moves: Any = True,
+) -> Model:
+    """Returns the model in the context, with V as its value."""
+    if context:
+        model = in_context(model, context, weights.states, moves)
+    return dataclasses.replace(model, value=lambda s, a: predict(config, weights, s, context))
+
+
+def radius_in(weights: ValueWeights, context: Context | None) -> Array:
+    return weights.radius * (context.share + context.widening) if context else weights.radius
 
 
 def lambda_returns(rewards: Array, values: Array, weights: Array, mix: float) -> Array:
@@ -160,7 +194,8 @@ def learner(
     def init(key: Key, rows: Batch) -> ValueState:
         world, s = imagination(rows.frozen), rows.observations
         some = slice(None, None, 1 + len(rows) // _RADIUS_ROWS)
-        policy = world.model(jnp.zeros(s.shape[1])).policy
+        goal = jnp.zeros(world.goal_size)
+        policy = world.model(jnp.zeros(s.shape[1]), None).policy
         variety = distance(jax.vmap(policy, (None, 0))(world.base, s[some]), rows.actions[some])
         few = s[:: 1 + len(rows) // _UNIT_ROWS]
         steps = horizon(discount)
@@ -170,16 +205,26 @@ def learner(
             Standardizer.for_inputs(s),
             Standardizer(paid * rows.rewards.mean(), steps * world.cost_unit),
         )
+        tuned, inputs, contexts = world.base, s[0], None
+        units = units_of(policy, world.base, few) if own and config.any_units else None
+        if config.changes or world.goal_size:
+            context = Context.unchanged(rows.actions.shape[1], goal)
+            tuned = with_head(jax.random.fold_in(key, 1), world.base, s[0], context)
+            if units is not None:
+                units = Conditioned(units, tree_map(jnp.ones_like, tuned.head))
+            inputs = jnp.concatenate([inputs, context.features()])
+            contexts = tree_map(lambda x: jnp.broadcast_to(x, (count, *x.shape)), context)
         weights = ValueWeights(
-            params=_net(config).init(key, s[0]),
+            params=_net(config).init(key, inputs),
             states=states,
             returns=returns,
-            policy=world.base,
+            policy=tuned,
             radius=jnp.minimum(config.radius * variety / world.caution, MAX_RADIUS),
-            units=units_of(policy, world.base, few) if own and config.any_units else None,
+            units=units,
         )
-        ended = Chains(*map(jnp.zeros, [(count, s.shape[1]), (count, s.shape[1]), count]))
-        optimizers = value_muon.init(weights.params), policy_muon.init(world.base)
+        zeros = jnp.zeros((count, s.shape[1]))
+        ended = Chains(zeros, zeros + 0, jnp.zeros(count), contexts)
+        optimizers = value_muon.init(weights.params), policy_muon.init(tuned)
         return ValueState(weights, *optimizers, weights.params, ended, world.starts)
 
     def restart(
@@ -196,7 +241,12 @@ def learner(
             fresh[:, None], size * jax.random.normal(keys[4], logged.shape), chains.errors
         )
         states = jnp.where(fresh[:, None], states, chains.states)
-        return Chains(states, errors, jnp.ones(count)), fresh
+        if contexts := chains.contexts:
+            sizes = contexts.low.shape[1], world.goal_size, config.changes, config.narrow
+            keys = jax.random.split(jax.random.fold_in(key, 5), count)
+            drawn = jax.vmap(lambda key: draw_context(key, *sizes))(keys)
+            contexts = jax.vmap(optax.tree.where)(fresh, drawn, contexts)
+        return Chains(states, errors, jnp.ones(count), contexts), fresh
 
     def update(state: ValueState, batch: Batch, key: Key, _: Array) -> tuple[ValueState, Metrics]:
         world, weights = imagination(batch.frozen), state.weights
@@ -211,11 +261,13 @@ def learner(
         cloning = config.anchor * world.cost_unit * world.caution
         exploration = config.action_noise * jnp.maximum(world.caution, LEAST_CAUTION)
 
-        def model_of(errors: Array, critic: ValueWeights) -> Model:
-            model = near_base(
-                world.model(errors), world.base, radius=weights.radius, cloning=cloning
-            )
-            return dataclasses.replace(model, value=lambda s, a: predict(config, critic, s))
+        def unbounded(chain: Chains, critic: ValueWeights) -> Model:
+            model = world.model(chain.errors, chain.contexts.goal if chain.contexts else None)
+            return with_value(config, model, critic, chain.contexts, world.moves)
+
+        def model_of(chain: Chains, critic: ValueWeights) -> Model:
+            radius = radius_in(weights, chain.contexts)
+            return near_base(unbounded(chain, critic), world.base, radius=radius, cloning=cloning)
 
         def roll(model: Model, params: Params, s: Array, key: Key, spread: Array) -> Trajectory:
             noise_key, action_key = jax.random.split(key)
@@ -224,26 +276,25 @@ def learner(
             action_noise = spread[:, None] * jax.random.normal(action_key, shape)
             return imagine(model, params, s, noise, action_noise, lambda a, n: (a + n).clip(-1, 1))
 
-        def explore(s: Array, errors: Array, fresh: Array, key: Key) -> tuple[Trajectory, Array]:
+        def explore(chain: Chains, fresh: Array, key: Key) -> tuple[Trajectory, Array]:
             key, first_key = jax.random.split(key)
             first = jnp.where(fresh, _FIRST_NOISE * jax.random.uniform(first_key), exploration)
             spread = jnp.full(_VALUE_STEPS + 1, exploration).at[0].set(first)
-            model = model_of(errors, dataclasses.replace(weights, params=state.target))
-            path = roll(model, weights.policy, s, key, spread)
+            model = model_of(chain, dataclasses.replace(weights, params=state.target))
+            path = roll(model, weights.policy, chain.states, key, spread)
             values = jax.vmap(model.value)(path.states, path.actions)
             return path, lambda_returns(
                 weighted_rewards(model, path), values, path.weights, _LAMBDA
             )
 
         keys = jax.random.split(value_key, count)
-        paths, targets = jax.vmap(explore)(chains.states, chains.errors, fresh, keys)
+        paths, targets = jax.vmap(explore)(chains, fresh, keys)
         alive = paths.weights / max(discount, 1e-3) ** jnp.arange(_VALUE_STEPS + 1)
         counted = alive[:, :-1].at[:, 0].multiply(~fresh)
 
         def value_loss(params: Params) -> tuple[Array, Metrics]:
-            values = predict(
-                config, dataclasses.replace(weights, params=params), paths.states[:, :-1]
-            )
+            one = functools.partial(predict, config, weights.replace(params=params))
+            values = jax.vmap(jax.vmap(one, (0, None)))(paths.states[:, :-1], chains.contexts)
             loss = (counted * jnp.square((values - targets) / weights.returns.std)).mean()
             return loss, {"value_loss": loss, "value": values.mean()}
 
@@ -253,21 +304,23 @@ def learner(
         weights = dataclasses.replace(weights, params=value.params)
         places = jax.random.randint(pick_key, (count,), 0, _VALUE_STEPS)
         some = slice(max(math.ceil(count * config.policy_share), 1))
-        visited = paths.states[jnp.arange(count), places][some]
-        keys = jax.random.split(policy_key, len(visited))
+        visited = chains.replace(states=paths.states[jnp.arange(count), places])
+        visited = tree_map(lambda x: x[some], visited)
+        keys = jax.random.split(policy_key, len(visited.states))
 
         def policy_loss(params: Params) -> tuple[Array, Metrics]:
-            def one(s: Array, errors: Array, key: Key) -> tuple[Array, Array]:
-                model, policy = model_of(errors, weights), world.model(errors).policy
+            def one(chain: Chains, key: Key) -> tuple[Array, Array]:
+                model, policy = model_of(chain, weights), unbounded(chain, weights).policy
+                s = chain.states
                 path = roll(model, params, s, key, jnp.full(config.H + 1, exploration))
                 shift = jnp.sqrt(
                     jnp.square(policy(params, s) - policy(world.base, s)).mean() + 1e-12
                 )
                 return imagined_return(model, path, blend=True), shift
 
-            returns, shifts = jax.vmap(one)(visited, chains.errors[some], keys)
+            returns, shifts = jax.vmap(one)(visited, keys)
             # The projection hides how far beyond it the weights would go. This keeps them near it.
-            beyond = 10 * jnp.square(jax.nn.relu(shifts - weights.radius))
+            beyond = 10 * jnp.square(jax.nn.relu(shifts - radius_in(weights, visited.contexts)))
             return (beyond - returns / world.cost_unit).mean(), {"action_shift": shifts.mean()}
 
         policy = Trainable(weights.policy, state.policy_optimizer)
@@ -279,7 +332,7 @@ def learner(
             value_optimizer=value.opt_state,
             policy_optimizer=policy.opt_state,
             target=optax.incremental_update(value.params, state.target, config.polyak),
-            chains=Chains(paths.states[:, -1], chains.errors, alive[:, -1]),
+            chains=chains.replace(states=paths.states[:, -1], alive=alive[:, -1]),
             starts=state.starts,
         ), metrics | {"ended": 1 - alive[:, -1].mean()}
 
@@ -289,13 +342,19 @@ def learner(
 # Over the hundreds of steps to a goal, the usual pessimism makes standing still the best policy.
 _SPARSE = {
     **{"sparse": True, "penalty": 0.0, "fall_cost": 0.0, "errors": 1.0, "anchor": 1.0},
-    **{"restarts": 0.25, "policy_share": 1.0},
+    **{"restarts": 0.25, "policy_share": 1.0, "changes": 0.0},
 }
+# The base policy was made for another reward, so staying near it would only be in the way.
+OWN_REWARD = {"anchor": 0.0, "radius": 100.0, "penalty": 0.1, "changes": 0.2, "narrow": 0.0}
 RECIPE = Recipe(
     config=ValueConfig(),
-    published=lambda facts: {"any_units": True, **(_SPARSE if facts.sparse else {})},
+    published=lambda facts: {
+        "any_units": True,
+        "changes": 0.5,
+        **(_SPARSE if facts.sparse else {}),
+    },
     small={
-        "steps": 800,
+        "steps": 1600,
         "batch_size": 192,
         "learning_rate": 4e-3,
         "policy_learning_rate": 2e-3,
@@ -303,6 +362,6 @@ RECIPE = Recipe(
     },
     mid={"polyak": 0.02},
     for_data=lambda config, facts: (
-        {"polyak": 0.1, "steps": 5 * config.steps // 4} if facts.sparse else {}
+        {"polyak": 0.1, "steps": 5 * config.steps // 8} if facts.sparse else {}
     ),
 )

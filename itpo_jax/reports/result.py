@@ -37,6 +37,8 @@ def is_doubtful(result: Result) -> bool:
 def _means(played: Played, reach: Reach | None) -> dict[str, float]:
     columns = {"score": played.scores, "return": played.returns, "success": played.successes}
     means = {name: float(np.mean(each)) for name, each in columns.items() if each is not None}
+    if played.broken is not None:
+        means["% broken"] = 100 * sum(played.broken) / sum(played.lengths)
     if reach:
         return means | {"distance": reach.distance, "disagree": reach.disagreement}
     return means | {"ms/step": played.ms_per_step}
@@ -73,11 +75,18 @@ def describe_result(result: Result, absent: str | None = None) -> str:
         rows.append((GUARDED, f"  not played: {absent}"))
     width = max(len(label) for label, _ in rows)
     lines = [f"{label:<{width}}{text}" for label, text in rows]
+    if logged := result.logged:
+        lines.append(
+            f"The logging controller's mean return: {logged.mean:,.2f}, over {logged.episodes:,} "
+            f"logged episodes of {logged.steps:,.0f} steps on average"
+        )
     for each in controllers:
         of = f" for {controller_name(each)}" if len(controllers) > 1 else ""
         lines.append(_gain(each) + of)
         if skipped := each.adapted.skipped_updates:
             lines.append(f"{skipped:,} updates were skipped because they were not finite.")
+    if change := result.environment.change:
+        lines.append(f"The plant was changed: {change}.")
     if steps := result.training.real_steps:
         lines.append(f"Not an offline result: the run was refined with {steps:,} real steps.")
     if result.reach:

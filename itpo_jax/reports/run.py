@@ -5,6 +5,8 @@ from pathlib import Path
 import numpy as np
 
 from itpo_jax.core.grouping import grouped
+from itpo_jax.run.improved import improved_policy
+from itpo_jax.run.pid import PID
 from itpo_jax.run.record import open_run
 from itpo_jax.run.refinement import NAME, Refinement
 from itpo_jax.run.summary import SafetyCheck
@@ -38,6 +40,11 @@ def describe_run(path: Path) -> str:
         if (error := check.ensemble_error) is not None:
             lines.append(f"The model's error: {_percent(error)} of a step's spread")
         lines.append(check.describe())
+    if run.policy and run.policy.loops and run.has("value") and not run.goals.size:
+        improved = improved_policy(path)
+        assert isinstance(improved, PID)
+        for loop in improved.loops(run.spaces):
+            lines.append(f"Improved gains: kp={loop.kp:.4g}, ki={loop.ki:.4g}, kd={loop.kd:.4g}")
     if summary.paper_only:
         lines.append(
             f"For Algorithm 1 alone, with no safety check: {', '.join(summary.paper_only)}"

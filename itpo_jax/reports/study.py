@@ -160,6 +160,7 @@ def _asked(result: Result) -> Asked:
     asked["critic"] = result.settings["critic"]
     environment, bounds = result.environment, result.training.action_bounds
     asked |= {"max_episode_steps": environment.max_episode_steps, "environment": environment.id}
+    asked["change"] = environment.change
     asked |= {f"environment {name}": str(value) for name, value in environment.kwargs.items()}
     asked["action bounds"] = str(bounds) if bounds else None
     return {name: value for name, value in asked.items() if name not in _INCIDENTAL}

@@ -10,15 +10,20 @@ from flax import struct
 
 from itpo_jax.agents.parts import AgentWeights
 from itpo_jax.core.fit import FitConfig, Weights
+from itpo_jax.core.nets import Standardizer
 from itpo_jax.core.types import Array, Batch, Key, ModelSample
+from itpo_jax.planning.limits import KEPT_ERRORS, safe_margins
 from itpo_jax.planning.rollout import Model
 from itpo_jax.planning.value import LEAST_CAUTION, Imagination, ValueConfig, horizon
 from itpo_jax.run.record import Run
 from itpo_jax.world import ensemble, exogenous, survival
 from itpo_jax.world.coverage import Coverage
 from itpo_jax.world.ensemble import Ensemble, EnsembleConfig, Prediction
+from itpo_jax.world.residual import Residual
 from itpo_jax.world.reward_kinds import DenseReward, SparseReward
 
+# An objective's spread is mostly that between its goals, while what matters is the last bit of one.
+_EMPHASIS = 4.0
 Survival = Callable[[Array, Array, Array], Array]  # (s, a, s') -> the probability of going on
 Draw = Callable[[Prediction, Array, Array, Array], Array]  # (prediction, s, a, ε) -> s'
 
@@ -62,6 +67,25 @@ def rewards_of(run: Run, weights: Ensemble) -> DenseReward:
     return kind(weights, horizon(run.settings.discount))
 
 
+def own_reward_scale(run: Run, world: World) -> Standardizer:
+    """Returns the map from the imagined rewards to an objective's own.
+
+    A step that does better than a poor logged one then earns more than a failure leaves.
+    """
+    assert run.objective
+    coverage = world.ensemble.coverage
+    shifted = world.survival is None or coverage.ends_are_falls
+    unit = run.objective.reward_std / (_EMPHASIS * coverage.reward_std)
+    return Standardizer(jnp.asarray(shifted * run.objective.poor_reward), unit)
+
+
+def own_reward(
+    run: Run, world: World, s: Array, a: Array, next_s: Array, goal: Array | None
+) -> Array:
+    goal = jnp.zeros(run.goals.size) if goal is None else goal
+    return own_reward_scale(run, world).encode(run.wanted.reward(s, a, next_s, goal))
+
+
 def ensemble_model(
     run: Run,
     world: World,
@@ -72,6 +96,9 @@ def ensemble_model(
     perturbation: Array | None = None,
     ends: bool = True,
     draw: Draw = gaussian,
+    goal: Array | None = None,
+    limit_cost: float = 0.0,
+    residual: Residual | None = None,
 ) -> Model:
     """Returns a model that earns r - penalty·u, where u is the members' disagreement.
 
@@ -88,6 +115,9 @@ def ensemble_model(
         disagreement, which makes this one of the many models that the log allows.
       ends: with False, no episode ends.
       draw: gives the next state.
+      goal: [G] in [-1, 1], for the run's objective. None is the middle of its bounds.
+      limit_cost: the cost of a step that is one deviation beyond one of the objective's limits.
+      residual: corrects the ensemble for a plant that has changed.
     """
     config, coverage = run.settings.of(stage, EnsembleConfig), world.ensemble.coverage
     survives, rewards = survival_of(run, world.survival), rewards_of(run, world.ensemble)
@@ -95,7 +125,9 @@ def ensemble_model(
     doubt = penalty * unit * world.ensemble.caution
     failing = failure_cost * rewards.horizon * unit
     failing *= jnp.maximum(world.ensemble.caution, LEAST_CAUTION)
-    leaving = failing + rewards.horizon * jnp.maximum(-coverage.lowest_reward, 0)
+    leaving = failing + rewards.horizon * jnp.maximum(-coverage.lowest_reward, 0) * (
+        not run.has_own_reward
+    )
     if survives and world.survival is not None:
         failing *= coverage.ends_are_falls
         survives = _near_logged_ends(survives, coverage)
@@ -105,14 +137,22 @@ def ensemble_model(
         return rewards.is_covered(next_s) * alive
 
     def dynamics(s: Array, a: Array, noise: Array) -> tuple[Array, Array]:
-        prediction = ensemble.predict(config, world.ensemble, s, a)
+        prediction = ensemble.predict(config, world.ensemble, s, a, residual)
         next_s = draw(prediction, s, a, noise)
         if perturbation is not None:
             next_s += perturbation * prediction.half_difference
-        next_s = run.spaces.structure.complete(s, a, next_s)
+        next_s = run.next_state(s, a, next_s)
         alive = survives(s, a, next_s) if survives else 1.0
-        earned = run.known_reward(s, a) if run.reward else rewards.reward(prediction, alive)
+        if run.has_own_reward:
+            earned = own_reward(run, world, s, a, next_s, goal)
+        else:
+            earned = run.known_reward(s, a) if run.reward else rewards.reward(prediction, alive)
         reward = earned - doubt * prediction.disagreement
+        if limit_cost and run.objective and run.objective.margin_stds:
+            error = KEPT_ERRORS * ensemble.expected_error(world.ensemble, prediction)
+            margins = safe_margins(run.wanted.margins, s, a, next_s, error)
+            beyond = jax.nn.relu(-margins) / jnp.array(run.objective.margin_stds)
+            reward -= limit_cost * unit * jnp.log1p(beyond).sum()
         if ends:
             reward -= (1 - alive) * failing + alive * ~rewards.is_covered(next_s) * leaving
         return next_s, reward
@@ -133,13 +173,15 @@ def imagination(run: Run, frozen: tuple[World, Array]) -> Imagination:
     """Returns what the value is learned in, from the other stages' weights and first states."""
     (world, starts), config = frozen, run.settings.of("value", ValueConfig)
 
-    def model(perturbation: Array) -> Model:
+    def model(perturbation: Array, goal: Array | None) -> Model:
         return ensemble_model(
             run,
             world,
             penalty=config.penalty,
             failure_cost=config.fall_cost,
             perturbation=perturbation,
+            goal=goal,
+            limit_cost=config.limit_cost,
         )
 
     rewards = rewards_of(run, world.ensemble)
@@ -153,6 +195,8 @@ def imagination(run: Run, frozen: tuple[World, Array]) -> Imagination:
         scales=rewards.value_scales(),
         move=functools.partial(exogenous.jump, run.spaces.structure, world.ensemble.jumps),
         caution=world.ensemble.caution,
+        goal_size=run.goals.size,
+        moves=run.spaces.moves,
     )
 
 

@@ -1,10 +1,14 @@
 """Derives a run's training settings from a preset."""
 
+from collections.abc import Collection
+
 import jax
 
 from itpo_jax.core.errors import require, require_choice
+from itpo_jax.core.objective import Objective
 from itpo_jax.core.recipe import DatasetFacts
 from itpo_jax.core.settings import Changes, Scalar, check_counts, flatten, override
+from itpo_jax.planning.value import OWN_REWARD
 from itpo_jax.run.settings import RECIPES, Settings, concerns
 
 PRESETS = ("paper", "mid", "small", "smoke")
@@ -17,7 +21,7 @@ _SMALL: Changes = {
     "layer_norm": True,  # without it, the critics overestimate at these rates
 }
 _LONGER = 5  # `mid` has so many times the updates of `small`
-_SMOKE: Changes = {"steps": 100, "width": 32, "depth": 2, "batch_size": 64}
+_SMOKE: Changes = {"steps": 100, "width": 32, "depth": 2, "batch_size": 64, "changes": 0.0}
 
 
 def default_preset() -> str:
@@ -48,6 +52,17 @@ def _stage(
     if steps is not None:
         chosen["steps"] = steps
     return {f"{name}.{key}" if key in known else key: value for key, value in chosen.items()}
+
+
+def objective_settings(preset: str, named: Collection[str], objective: Objective) -> Changes:
+    """Returns the value's settings for an objective, less those that a user has `named`."""
+    if objective.reward is None:
+        return {}
+    dense = _stage("value", preset, DatasetFacts(), None, False)
+    chosen = {f"value.{name}": x for name, x in flatten(RECIPES["value"].config).items()} | dense
+    chosen |= {f"value.{name}": x for name, x in OWN_REWARD.items()}
+    kept = {*named, *(["value.steps"] if "steps" in named else [])}
+    return {name: x for name, x in chosen.items() if name.startswith("value.") and name not in kept}
 
 
 def settings_for(

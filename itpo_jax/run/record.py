@@ -3,17 +3,20 @@
 import dataclasses
 import functools
 import re
-from collections.abc import Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from pathlib import Path
 from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from itpo_jax.agents import AGENTS, own
 from itpo_jax.agents.parts import Agent, holding
 from itpo_jax.core import archives
-from itpo_jax.core.errors import require, require_choice
+from itpo_jax.core.errors import ItpoError, require, require_choice
+from itpo_jax.core.goals import Goals
+from itpo_jax.core.objective import Objective
 from itpo_jax.core.programs import once
 from itpo_jax.core.settings import Scalar, flatten, override
 from itpo_jax.core.types import Array, Name
@@ -21,7 +24,7 @@ from itpo_jax.data import actors
 from itpo_jax.data.dataset import Origin
 from itpo_jax.envs.spaces import Spaces
 from itpo_jax.envs.tasks import Task
-from itpo_jax.run import known_reward, policies
+from itpo_jax.run import known_reward, objectives, pid, policies
 from itpo_jax.run.settings import OPTIONAL, OWN, Settings, concerns
 from itpo_jax.run.summary import Summary
 from itpo_jax.store import checkpoints
@@ -57,6 +60,7 @@ class _Identity:
     named: tuple[str, ...] = ()  # the settings that a command gave, in place of the preset's
     lineage: Lineage | None = None
     reward: bytes | None = None  # the user's function as a program, if JAX could trace it
+    objective: objectives.ObjectiveRecord | None = None
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -82,6 +86,7 @@ class Run(_Identity):
     settings: Settings
     unset: frozenset[str] = frozenset()  # stages whose settings are still open
     given: own.Policy | dict[str, np.ndarray] | None = None  # a user's policy, or its file's arrays
+    code: Objective | None = None  # of the objective
 
     @functools.cached_property
     def agent(self) -> Agent[Any]:
@@ -90,7 +95,21 @@ class Run(_Identity):
             config = self.settings.stages[self.agent_name]
             agent = once(AGENTS[self.agent_name].build, config, spaces.action_size, discount)
             return once(holding, agent, tuple(dict(spaces.fixed_actions)))
+        policy, config = (
+            policies.on_states(self.own_policy, spaces),
+            self.settings.of(OWN, own.OwnConfig),
+        )
+        low, high = jnp.array(spaces.action_low), jnp.array(spaces.action_high)
+        agent = own.agent(config, policy, low, high, discount)
+        return holding(agent, tuple(dict(spaces.fixed_actions)))
+
+    @functools.cached_property
+    def own_policy(self) -> own.Policy:
+        """Returns the user's policy, for a run that has one."""
+        assert self.policy
         policy, config = self.given, self.settings.of(OWN, own.OwnConfig)
+        if self.policy.loops:
+            return pid.as_policy(self.policy.loops)
         if policy is None:
             require(
                 self.policy.imported,
@@ -99,11 +118,44 @@ class Run(_Identity):
             )
             policy = actors.read_arrays(self.path / "policy.npz")
         if isinstance(policy, dict):
-            policy = policies.imported(policy, spaces, config.activation, config.output)
-        policies.require_same_policy(self.policy, policy)
-        low, high = jnp.array(spaces.action_low), jnp.array(spaces.action_high)
-        agent = own.agent(config, policies.on_states(policy, spaces), low, high, discount)
-        return holding(agent, tuple(dict(spaces.fixed_actions)))
+            policy = policies.imported(policy, self.spaces, config.activation, config.output)
+        with jax.ensure_compile_time_eval():
+            policies.require_same_policy(self.policy, policy)
+        return policy
+
+    @functools.cached_property
+    def remember(self) -> Callable[[Array, Array], Array] | None:
+        """Returns the function from a state and an action to the policy's next state, if any."""
+        return policies.remembering(self.own_policy, self.spaces) if self.spaces.memory else None
+
+    def next_state(self, s: Array, a: Array, drawn: Array) -> Array:
+        """Returns the whole state after an action, from the predicted columns of `drawn`."""
+        structure = self.spaces.structure
+        after = structure.complete(s, a, drawn)
+        return structure.with_memory(after, self.remember(s, a)) if self.remember else after
+
+    @functools.cached_property
+    def wanted(self) -> objectives.InUnits:
+        """Returns the objective in the networks' units, for a run that has one."""
+        if self.objective is None or self.code is None:
+            raise ItpoError(
+                f"The run {self.path} is for an objective, and stores no code. Pass it again: "
+                "objective=objective in Python, or --objective=FILE.py to a command."
+            )
+        return objectives.InUnits(self.code, self.spaces, self.goals)
+
+    @property
+    def has_own_reward(self) -> bool:
+        """Returns whether an objective takes the place of the logged reward."""
+        return bool(self.objective and self.objective.has_reward)
+
+    @property
+    def goals(self) -> Goals:
+        return self.objective.goals if self.objective else Goals()
+
+    def scores(self, returns: list[float]) -> list[float] | None:
+        """Returns normalised scores, which only the task's own reward has."""
+        return None if self.has_own_reward else self.task.scores(returns)
 
     def known_reward(self, s: Array, a: Array) -> Array:
         """Returns the scaled reward by the user's function, for a run that has one."""
@@ -134,7 +186,8 @@ class Run(_Identity):
     def program(self) -> Hashable:
         """Returns a key that is equal for runs whose compiled programs are the same."""
         settings = tuple(flatten(self.settings).items())
-        return self.agent, self.spaces, self.task.body, self.reward, settings
+        wanted = self.objective, self.code and (self.code.reward, self.code.limits)
+        return self.agent, self.spaces, self.task.body, self.reward, wanted, settings
 
     def require_intact(self, stages: Iterable[str]) -> None:
         """Refuses stages whose weights are not those that the safety check was made on."""
@@ -191,7 +244,9 @@ def mismatch(stored: Run, asked: Run) -> list[str]:
             "action bounds": (each.spaces.action_low, each.spaces.action_high),
             "seed": each.seed,
             "agent": each.agent_name,
-            "policy": each.policy and (each.policy.digest, each.policy.has_critic),
+            "policy": each.policy
+            and (each.policy.digest, each.policy.has_critic, each.policy.loops),
+            "objective": each.objective is not None,
             **fixed_settings(each, stored),
         }
 
@@ -203,6 +258,8 @@ def start_or_resume(run: Run) -> None:
         run.record().write(run.path / "run.json")
     stored = open_run(run.path)
     require_same(run.path, mismatch(stored, run))
+    if stored.objective and run.code:
+        objectives.require_same_objective(stored.objective, run.code, run.spaces)
     record, now = RunRecord.read(run.path / "run.json"), run.record()
     record_now = dataclasses.replace(
         record, settings=now.settings, learns_ends=now.learns_ends, named=now.named
@@ -216,7 +273,9 @@ def start_or_resume(run: Run) -> None:
         policies.require_same_policy(stored.policy, run.given)
 
 
-def open_run(name: Name, policy: own.Policy | None = None) -> Run:
+def open_run(
+    name: Name, policy: own.Policy | pid.PID | None = None, objective: Objective | None = None
+) -> Run:
     path = Location.of(name).fetch()
     require(
         (path / "run.json").is_file(),
@@ -227,12 +286,30 @@ def open_run(name: Name, policy: own.Policy | None = None) -> Run:
         policy is None or stored.policy is not None,
         f"The run {name} has an agent of its own. Leave out `policy`, or train a run with it.",
     )
+    require(
+        objective is None or stored.objective is not None,
+        f"The run {name} was trained for the logged reward, with no objective. Make a run for "
+        "yours with itpo_jax.retarget or itpo retarget.",
+    )
+    if stored.policy and (stored.policy.loops or isinstance(policy, pid.PID)):
+        given = policy.loops(stored.spaces) if isinstance(policy, pid.PID) else policy
+        require(
+            given is None or given == stored.policy.loops,
+            f"This is not the policy that the run {name} was trained for. A PID is stored in its "
+            "run, and need not be passed again.",
+        )
+    if isinstance(policy, pid.PID):
+        policy = None
+    if stored.objective and objective is not None:
+        objectives.require_same_objective(stored.objective, objective, stored.spaces)
     require_choice("The run's agent", stored.agent_name, [*AGENTS, OWN])
     settings = override(Settings(), stored.settings)
     # A stage's settings are open if the run stores none, or if it is optional and never began.
     unset = frozenset(name for name in settings.stages if f"{name}.steps" not in stored.settings)
     unset |= {name for name in OPTIONAL if not (path / name).exists()}
-    return Run(**_identity(stored), path=path, settings=settings, unset=unset, given=policy)
+    return Run(
+        **_identity(stored), path=path, settings=settings, unset=unset, given=policy, code=objective
+    )
 
 
 def newest_finished() -> Path:

@@ -70,7 +70,7 @@ def _policy_stages(run: Run) -> tuple[str, ...]:
 
 
 def _reward_stages(run: Run) -> tuple[str, ...]:
-    return () if run.reward else ("reward",)
+    return () if run.reward or run.objective else ("reward",)
 
 
 def _world_stages(run: Run) -> tuple[str, ...]:
@@ -163,6 +163,8 @@ def inputs_of(run: Run, name: str) -> dict[str, object]:
         "structure": run.spaces.structure,
         "known reward": run.reward is not None,
     }
+    if name == "value":
+        found["objective"] = run.objective
     if stage.reads_policy:
         found |= {"agent": run.agent_name, "policy": run.policy and run.policy.digest}
         found["the agent's data"] = run.lineage.first_fingerprint if run.lineage else found["data"]

@@ -58,6 +58,14 @@ EXPLANATIONS = {
 }
 
 
+class Logged(NamedTuple):
+    """This is what the controller that made the log earned there."""
+
+    mean: float  # return
+    episodes: int
+    steps: float  # of an episode, on average
+
+
 class MeanReturn(NamedTuple):
     mean: float
     episodes: int
@@ -107,6 +115,17 @@ class SafetyCheck:
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
+class Evidence:
+    """This is all that a safety check needs of the log."""
+
+    error: float  # of the validation ensemble, beyond the noise
+    disagreement: float  # its members' RMS on held-out rows
+    variety: float  # the RMS distance of the logged actions from the base policy's
+    low_reward: float  # the 2nd percentile, scaled
+    steps: int  # of an episode
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
 class Summary(Record):
     KIND: ClassVar[str] = "summary"
 
@@ -117,6 +136,8 @@ class Summary(Record):
     errors: dict[str, float] = dataclasses.field(default_factory=dict)
     base_returns: list[float] = dataclasses.field(default_factory=list)  # of real episodes
     paper_only: list[str] = dataclasses.field(default_factory=list)  # samplers with no check
+    evidence: Evidence | None = None
+    logged: Logged | None = None
 
     @property
     def samplers(self) -> list[str]:

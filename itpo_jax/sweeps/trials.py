@@ -22,6 +22,7 @@ from itpo_jax.control.settings import (
 from itpo_jax.core.digests import json_digest
 from itpo_jax.core.errors import require, suggestion
 from itpo_jax.core.settings import Scalar, check_counts, declared
+from itpo_jax.envs.changes import Change
 from itpo_jax.evaluation.results import TrialOptions, TrialRecord
 from itpo_jax.run.settings import Settings, concerns
 from itpo_jax.training.options import Options
@@ -40,6 +41,7 @@ OPTIONS: dict[str, tuple[type, str]] = {
     "episodes": (int, "episodes for each policy of a trial (default: 10)"),
     "max_episode_steps": (int, "a cap on their length"),
     "parallel": (int, "episodes of one trial played side by side"),
+    "change": (str, "changes of the plant, as in itpo eval; none is the plant as it was"),
     "tune": (str, "controller settings of which only the best values are reported"),
     "tune_seed": (int, "the training seed that they are chosen on (default: 0)"),
     "tune_episodes": (int, "episodes for each candidate (default: as --episodes)"),
@@ -110,6 +112,8 @@ class Trial(TrialOptions):
         """Returns a name that depends on the trial alone, so that a grid can grow."""
         words = [_slug(self.name)[:40], "tuning" * self.tuning, self.agent, f"seed{self.seed}"]
         asked = {key: value for key, value in vars(self.record()).items() if key != "tuned"}
+        if self.change is None:  # so that the files of sweeps with no changes keep their names
+            del asked["change"]
         return f"{self.data_name}/{'-'.join(filter(None, words))}-{json_digest(asked, 8)}.json"
 
 
@@ -166,6 +170,10 @@ def _trial(point: Grid, **fields: Any) -> Trial:
         control=_control(among(CONTROL)),
         **fields,
     )
+    if trial.change == "none":
+        trial = dataclasses.replace(trial, change=None)
+    elif trial.change is not None:
+        Change.parse(trial.change)
     require_agent(str(point.get("planner", DEFAULT_PLANNER)), agent)
     check_counts(**{k: getattr(trial, k) for k in ("episodes", "max_episode_steps", "parallel")})
     require(

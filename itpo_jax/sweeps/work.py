@@ -154,7 +154,7 @@ class _Share:
 
         def shape(pair: tuple[Trial, compare.Job]) -> tuple[object, ...]:
             t, job = pair
-            sizes = t.episodes, t.max_episode_steps, t.parallel
+            sizes = t.episodes, t.max_episode_steps, t.parallel, t.change
             return t.family, job.run.program, sizes, job.control.program()
 
         for trial in trials:
@@ -176,6 +176,7 @@ class _Share:
                 episodes=trial.episodes,
                 max_episode_steps=trial.max_episode_steps,
                 parallel=trial.parallel,
+                change=trial.change,
                 in_run=True,
                 known=self.base_episodes,
             )

@@ -32,6 +32,6 @@ def with_fingerprint(data: Dataset, spaces: Spaces, fingerprint: str) -> Dataset
 
 def as_trained(data: Dataset, run: Run) -> Dataset:
     """Returns the log as the run reads it."""
-    if (data.spaces, data.fingerprint()) == (run.spaces, run.fingerprint):
-        return data
-    return with_fingerprint(data, run.spaces, run.fingerprint) or data
+    if (data.spaces, data.fingerprint()) != (run.spaces, run.fingerprint):
+        data = with_fingerprint(data, run.spaces, run.fingerprint) or data
+    return dataclasses.replace(data, remember=run.remember) if run.remember else data

@@ -9,12 +9,12 @@ import numpy as np
 
 from itpo_jax.agents.parts import Agent, AgentWeights
 from itpo_jax.core.programs import shared
-from itpo_jax.core.types import Array, Batch
+from itpo_jax.core.types import Array, Batch, Key
 from itpo_jax.data.batches import first_states, held_out_rows
 from itpo_jax.data.dataset import Dataset
 from itpo_jax.planning import LEARNED
 from itpo_jax.run import weights
-from itpo_jax.run.imagination import largest_gap, model_sample
+from itpo_jax.run.imagination import largest_gap, model_sample, own_reward
 from itpo_jax.run.record import Run
 from itpo_jax.run.stages import Stage, stages_of
 from itpo_jax.training.driver import Member
@@ -23,12 +23,26 @@ from itpo_jax.world.ensemble import Ensemble, EnsembleConfig, Prediction
 from itpo_jax.world.sampler import Likelihood, is_residual
 
 
+def _key(run: Run, name: str) -> Key:
+    """Returns a key by the stage's name, so that it does not matter which others are trained."""
+    return jax.random.fold_in(jax.random.key(run.seed), zlib.crc32(name.encode()) >> 1)
+
+
+def value_member(run: Run, rows: Batch, starts: np.ndarray) -> Member:
+    """Returns the value's stage, whose chains restart at these rows and first states."""
+    world = weights.load_world(run)
+    if run.has_own_reward:  # which sets the level at which V starts
+        earned = jax.jit(jax.vmap(functools.partial(own_reward, run, world, goal=None)))
+        rows = rows.replace(rewards=earned(rows.observations, rows.actions, rows.next_observations))
+    return Member(run.path / "value", _key(run, "value"), rows.replace(frozen=(world, starts)))
+
+
 def member_of(run: Run, name: str, data: Dataset, rows: Batch) -> Member:
     """Returns the stage as the training loop takes it, once the stages that it needs are done."""
     stage = stages_of(run)[name]
-    # By name, so that a stage comes out the same whichever others are trained.
-    key = jax.random.fold_in(jax.random.key(run.seed), zlib.crc32(name.encode()) >> 1)
-    rows = prepared(run, stage, data, rows)
+    if name == "value":
+        return value_member(run, rows, first_states(data, weights.FIRST_STATES, run.seed))
+    key, rows = _key(run, name), prepared(run, stage, rows)
     if stage.rows == "all":
         return Member(run.path / name, key, rows)
     usable = data.has_next | (stage.rows == "training")
@@ -38,11 +52,8 @@ def member_of(run: Run, name: str, data: Dataset, rows: Batch) -> Member:
     return Member(run.path / name, key, *parts)
 
 
-def prepared(run: Run, stage: Stage, data: Dataset, rows: Batch) -> Batch:
+def prepared(run: Run, stage: Stage, rows: Batch) -> Batch:
     """Adds to the rows what the stage needs of other stages: their weights or predictions."""
-    if stage.name == "value":
-        starts = first_states(data, weights.FIRST_STATES, run.seed)
-        return rows.replace(frozen=(weights.load_world(run), starts))
     if stage.name in SAMPLERS:
         return _for_sampler(run, stage.name, rows)
     if stage.name in LEARNED:

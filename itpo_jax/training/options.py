@@ -10,21 +10,24 @@ import numpy as np
 from itpo_jax.agents import AGENTS
 from itpo_jax.agents.own import OwnConfig, Policy
 from itpo_jax.control.settings import require_agent
-from itpo_jax.core.errors import require, require_choice
+from itpo_jax.core.digests import json_digest
+from itpo_jax.core.errors import require, require_choice, warn
+from itpo_jax.core.objective import Objective
 from itpo_jax.core.recipe import DatasetFacts
 from itpo_jax.core.settings import Changes, flatten, override, require_seed
-from itpo_jax.core.types import Name
-from itpo_jax.data import actors
+from itpo_jax.core.types import Batch, Name
+from itpo_jax.data import actors, onnx_actor
+from itpo_jax.data.batches import as_batch
 from itpo_jax.data.dataset import Dataset
 from itpo_jax.planning import PLANNERS
 from itpo_jax.planning.value import ValueConfig
-from itpo_jax.run import known_reward, policies
-from itpo_jax.run.presets import settings_for
+from itpo_jax.run import known_reward, objectives, pid, policies
+from itpo_jax.run.presets import objective_settings, settings_for
 from itpo_jax.run.record import Run, default_path, fixed_settings, open_run
 from itpo_jax.run.settings import OWN, Settings
 from itpo_jax.store.location import Location
 from itpo_jax.training.actor_check import check_actor
-from itpo_jax.training.matching import with_fingerprint
+from itpo_jax.training.matching import as_trained, with_fingerprint
 from itpo_jax.training.tracking import require_trackers
 from itpo_jax.world import SAMPLERS
 
@@ -42,9 +45,10 @@ class Options:
     steps: int | None = None
     seed: int = 0
     settings: Changes | None = None
-    policy: Policy | Name | None = None
+    policy: Policy | pid.PID | Name | None = None
     log: Sequence[str] = ()
     update: str = "guarded"
+    objective: Objective | None = None
 
     def __post_init__(self) -> None:
         require_choice("agent", self.agent, AGENTS)
@@ -54,8 +58,17 @@ class Options:
             f"A policy of your own takes the agent's place. Leave out --agent={self.agent}.",
         )
         require(
-            isinstance(self.policy, Policy | str | os.PathLike | None),
-            "policy must be an itpo_jax.Policy(apply, params), or the path of an actor's file.",
+            isinstance(self.policy, Policy | pid.PID | str | os.PathLike | None),
+            "policy must be an itpo_jax.Policy(apply, params), an itpo_jax.PID, or the path of an "
+            "actor's file.",
+        )
+        require(
+            self.objective is None or not self.paper_only,
+            "Algorithm 1's critic knows only the logged reward. Leave out the objective or "
+            "--update=paper.",
+        )
+        require(
+            isinstance(self.objective, Objective | None), "objective must be an itpo_jax.Objective."
         )
         self.settings_for(DatasetFacts())
         require_seed(self.seed)
@@ -84,7 +97,7 @@ class Options:
         return tuple(sorted({*(self.settings or {}), *(["steps"] if self.steps else [])}))
 
     def settings_for(self, facts: DatasetFacts) -> Settings:
-        return settings_for(
+        settings = settings_for(
             self.preset,
             facts,
             agent=self.agent_name,
@@ -92,6 +105,9 @@ class Options:
             changes=self.settings,
             paper_only=self.paper_only,
         )
+        if self.objective is None:
+            return settings
+        return override(settings, objective_settings(self.preset, self.named, self.objective))
 
 
 def _facts(data: Dataset) -> DatasetFacts:
@@ -123,13 +139,21 @@ def new_run(data: Dataset, run_dir: Name | None, options: Options) -> Run:
         "of at most 0. This log's rewards are not so: leave it out.",
     )
     record, arrays = None, None
+    loops = policy.loops(data.spaces) if isinstance(policy, pid.PID) else ()
+    if isinstance(policy, pid.PID):
+        policy = pid.as_policy(loops)
     if isinstance(policy, str | os.PathLike):
         arrays = actors.read_arrays(Path(policy))
         config = settings.of(OWN, OwnConfig)
         policy = policies.imported(arrays, data.spaces, config.activation, config.output)
-        check_actor(arrays, config, data)
+        if not onnx_actor.is_chain(arrays):  # which says all that the check would guess
+            check_actor(arrays, config, data)
     if policy:
         record = policies.examine(policy, data, from_file=arrays is not None)
+        if loops:  # its weights do not say what it reads
+            record = dataclasses.replace(
+                record, loops=loops, digest=json_digest([vars(x) for x in loops])
+            )
         require(
             not record.has_critic or (settings.reward_scale, settings.reward_shift) == (1, 0),
             "Your critic is in the data's own rewards. Leave out reward_scale and reward_shift.",
@@ -138,11 +162,13 @@ def new_run(data: Dataset, run_dir: Name | None, options: Options) -> Run:
     kind = options.preset
     if options.paper_only and kind != "paper":
         kind += "-algorithm1"
+    if options.objective:
+        kind += "-objective"
     path = run_dir or default_path(data.task, data.origin, agent, kind, options.seed)
     asked = Run(
         path=Location.of(path),
         task=data.task,
-        spaces=data.spaces,
+        spaces=dataclasses.replace(data.spaces, memory=policy.state_size if policy else 0),
         origin=data.origin,
         fingerprint=data.fingerprint(),
         preset=options.preset,
@@ -150,12 +176,22 @@ def new_run(data: Dataset, run_dir: Name | None, options: Options) -> Run:
         agent_name=agent,
         settings=settings,
         policy=record,
-        given=arrays or policy,
+        given=None if loops else arrays or policy,
         learns_ends=learns_ends(data),
         named=options.named,
         reward=None if facts.sparse else known_reward.traced(data),
     )
+    if options.objective:
+        asked = with_objective(asked, options.objective, as_batch(as_trained(data, asked), 1.0))
     return _resumed(asked, data, own_folder=run_dir is not None)
+
+
+def with_objective(run: Run, objective: Objective, rows: Batch) -> Run:
+    """Returns the run for this objective, and warns of goals that these rows do not support."""
+    record = objectives.examine(objective, run.spaces, rows)
+    if caution := record.goals.unsupported(record.goals.low, record.goals.high):
+        warn(caution)
+    return dataclasses.replace(run, objective=record, code=objective)
 
 
 def _resumed(run: Run, data: Dataset, *, own_folder: bool) -> Run:
@@ -172,7 +208,8 @@ def _resumed(run: Run, data: Dataset, *, own_folder: bool) -> Run:
     bounds = [list(zip(each.action_low, each.action_high, strict=True)) for each in both]
     if run.fingerprint != stored.fingerprint:  # the actions may be in another order
         bounds = list(map(sorted, bounds))
-    if bounds[0] == bounds[1] and with_fingerprint(data, stored.spaces, stored.fingerprint):
+    alike = bounds[0] == bounds[1] and run.spaces.memory == stored.spaces.memory
+    if alike and with_fingerprint(data, stored.spaces, stored.fingerprint):
         run = dataclasses.replace(
             run, spaces=stored.spaces, fingerprint=stored.fingerprint, reward=stored.reward
         )

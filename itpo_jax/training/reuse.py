@@ -1,12 +1,16 @@
 """Copies a trained stage from another run, where training it again would give the same."""
 
-from collections.abc import Sequence
+import dataclasses
+from collections.abc import Iterable, Sequence
 
+from itpo_jax.data import actors
 from itpo_jax.run.progress import is_trained
-from itpo_jax.run.record import Run
+from itpo_jax.run.provenance import read_inputs, write_inputs
+from itpo_jax.run.record import Run, start_or_resume
 from itpo_jax.run.stages import inputs_of, stages_of
 from itpo_jax.store import checkpoints
 from itpo_jax.store.folders import differences
+from itpo_jax.store.location import Location
 from itpo_jax.store.metrics import read_metrics, write_metrics
 from itpo_jax.world import SAMPLERS
 
@@ -31,3 +35,19 @@ def adopt(run: Run, stage: str, donors: Sequence[Run]) -> None:
             write_metrics(target, read_metrics(source))
             checkpoints.copy(source / "checkpoints", target / "checkpoints", run.steps(stage))
             return
+
+
+def copied(run: Run, path: Location, stages: Iterable[str]) -> Run:
+    """Returns the same run in another folder, with copies of some stages."""
+    imported = run.policy and run.policy.imported
+    given = actors.read_arrays(run.path / "policy.npz") if imported else run.given
+    there = dataclasses.replace(run, path=path, given=given)
+    start_or_resume(there)
+    for stage in stages:
+        source, target = run.path / stage, path / stage
+        if not there.has(stage):
+            write_metrics(target, read_metrics(source))
+            if (inputs := read_inputs(source)) is not None:
+                write_inputs(target, inputs)
+            checkpoints.copy(source / "checkpoints", target / "checkpoints", run.steps(stage))
+    return there

@@ -1,7 +1,6 @@
 """Trains a run's stages, and then makes the safety check of each sampler."""
 
 import contextlib
-import dataclasses
 import functools
 import os
 import threading
@@ -17,18 +16,20 @@ from itpo_jax.agents.own import Policy
 from itpo_jax.core.devices import memory_advice
 from itpo_jax.core.errors import ItpoError, require, warn
 from itpo_jax.core.nets import matmul_precision
+from itpo_jax.core.objective import Objective
 from itpo_jax.core.settings import Changes
 from itpo_jax.core.types import Name
 from itpo_jax.data.batches import as_batch, held_out_rows
 from itpo_jax.data.dataset import Dataset
 from itpo_jax.evaluation.model_error import many_step_errors
-from itpo_jax.evaluation.safety import check_run, for_sampler
+from itpo_jax.evaluation.safety import check_in_model, evidence_of, for_samplers
 from itpo_jax.run import progress
+from itpo_jax.run.pid import PID
 from itpo_jax.run.presets import default_preset
 from itpo_jax.run.record import Run, open_run, start_or_resume
 from itpo_jax.run.refinement import NAME, Refinement
-from itpo_jax.run.stages import checked_stages, stages_of, wanted_stages
-from itpo_jax.run.summary import SafetyCheck, Summary
+from itpo_jax.run.stages import stages_of, wanted_stages
+from itpo_jax.run.summary import Logged, SafetyCheck, Summary
 from itpo_jax.store.folders import claimed
 from itpo_jax.store.metrics import Row, read_metrics
 from itpo_jax.training.driver import OnRow, run_stage
@@ -54,10 +55,11 @@ def train(
     steps: int | None = None,
     seed: int = 0,
     settings: Changes | None = None,
-    policy: Policy | Name | None = None,
+    policy: Policy | PID | Name | None = None,
     reuse: Sequence[Name] = (),
     log: Sequence[str] = (),
     update: str = "guarded",
+    objective: Objective | None = None,
 ) -> Path:
     """Trains whatever the run folder still lacks, and returns the folder.
 
@@ -71,10 +73,11 @@ def train(
       steps: updates for every stage, in place of the preset's.
       seed: of all training.
       settings: single settings by their dotted names, as in `{"meanflow.tilt": 0.0}`.
-      policy: a `Policy`, or an actor's file, in the agent's place.
+      policy: a `Policy`, a `PID` or an actor's file, in the agent's place.
       reuse: runs from which to copy each stage that would come out the same.
       log: where metrics also go: `tensorboard`, `wandb`.
       update: `paper` trains only what Algorithm 1 reads, and makes no safety check.
+      objective: a reward, limits and goals, for the controller to pursue.
     """
     options = Options(
         preset=preset or default_preset(),
@@ -87,6 +90,7 @@ def train(
         policy=policy,
         log=_listed(log),
         update=update,
+        objective=objective,
     )
     run = new_run(data, run_dir, options)
     data = as_trained(data, run)
@@ -147,7 +151,7 @@ def train_together(
 
 
 @contextlib.contextmanager
-def _computing(run: Run, stage: str | None = None) -> Iterator[None]:
+def computing(run: Run, stage: str | None = None) -> Iterator[None]:
     """Sets a stage's matmul precision, which JAX keeps for each thread."""
     # A policy acts in float32, and must not have been trained in a TPU's bfloat16.
     exact = stage == run.agent_name and jax.default_backend() == "tpu"
@@ -180,7 +184,7 @@ def train_stages(
                     progress.begin(run, name)
                     adopt(run, name, donors)
         if not all(run.has(name) for run in runs):
-            with _computing(first, name):
+            with computing(first, name):
                 members = [member_of(run, name, data, rows) for run in runs]
                 run_stage(stages[name].learner(), first.steps(name), members, tell, len(data), stop)
 
@@ -200,21 +204,19 @@ def summarise(run: Run, data: Dataset, paper_only: bool = False) -> None:
     ]
     fresh = [] if paper_only else fresh
     found: dict[str, SafetyCheck] = {}
+    evidence = run.summary().evidence if (run.path / "summary.json").exists() else None
 
     def check(stop: Stop) -> None:
+        nonlocal evidence
         if fresh:
-            with _computing(run):
-                shared = check_run(run, data, held)
-        for sampler in fresh:
-            digests = run.digests(checked_stages(run, sampler))
-            found[sampler] = dataclasses.replace(
-                for_sampler(shared, run, sampler), rests_on=digests
-            )
+            with computing(run):
+                evidence = evidence_of(run, data, held)
+                found.update(for_samplers(check_in_model(run, evidence), run, fresh))
         bar.update()
 
     def measure(stop: Stop) -> None:
         if run.has("ensemble"):
-            with _computing(run):
+            with computing(run):
                 errors.update(many_step_errors(run, data, held))
 
     with tqdm(desc="safety check", total=1, disable=not fresh) as bar:
@@ -225,6 +227,8 @@ def summarise(run: Run, data: Dataset, paper_only: bool = False) -> None:
         trust=checks | {name: found[name] for name in fresh},
         longest_episode=int(np.diff(np.flatnonzero(data.episode_ends()), prepend=-1).max()),
         errors=errors,
+        evidence=evidence,
+        logged=_logged(data),
         base_returns=_base_returns(run),
         paper_only=[
             name
@@ -232,6 +236,11 @@ def summarise(run: Run, data: Dataset, paper_only: bool = False) -> None:
             if name not in {*checks, *fresh} and progress.can_run_algorithm_1(run, name)
         ],
     ).write(run.path / "summary.json")
+
+
+def _logged(data: Dataset) -> Logged:
+    returns = data.episode_returns
+    return Logged(float(returns.mean()), len(returns), data.rows_read / len(returns))
 
 
 def _base_returns(run: Run) -> list[float]:

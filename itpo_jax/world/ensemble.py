@@ -24,12 +24,14 @@ from itpo_jax.world import calibration, exogenous, linear
 from itpo_jax.world.coverage import Coverage
 from itpo_jax.world.exogenous import Jumps
 from itpo_jax.world.linear import Linear
+from itpo_jax.world.residual import Residual
 
 _TOLERANCE = 0.01  # of the held-out error
 _GATE_TOLERANCE = 1.03
 _PATIENCE = 4  # reviews, of which there are up to 20
 _CALIBRATION_ROWS = 10_000
 _JUMP = 4.0  # deviations of a column's change
+_SMALLEST_ERROR = 0.01  # of a column's change
 _LOG_STD = -6.0, 1.0  # its bounds, in deviations of the target
 
 
@@ -90,6 +92,7 @@ class Prediction(struct.PyTreeNode):
     half_difference: Array  # [..., S] from the mean to the first member
     reward: Array
     disagreement: Array  # over its usual size on the log
+    correction: Array  # [..., S] the part of the mean that is a residual's
 
 
 def _net(config: EnsembleConfig, size: int) -> MLP:
@@ -108,7 +111,9 @@ def beta_nll(miss: Array, log_std: Array) -> Array:
 
 
 def _inputs(weights: Ensemble, s: Array, a: Array) -> Array:
-    return jnp.concatenate([weights.coverage.states.encode(s), a], -1)
+    return jnp.concatenate(
+        [weights.coverage.states.encode(s)[..., : weights.structure.plant], a], -1
+    )
 
 
 def _member(
@@ -128,11 +133,31 @@ def _modelled(structure: Structure) -> np.ndarray:
     return np.append(structure.is_predicted[: structure.present], True)
 
 
-def predict(config: EnsembleConfig, weights: Ensemble, s: Array, a: Array) -> Prediction:
+def features(config: EnsembleConfig, weights: Ensemble, s: Array, a: Array) -> Array:
+    """Returns the first member's last hidden layer."""
+    net = _net(config, weights.structure.present)
+    return run(net, weights.members[0], _inputs(weights, s, a), True)
+
+
+def expected_error(weights: Ensemble, prediction: Prediction) -> Array:
+    """Returns the standard deviation of each column's miss, from the noise and the disagreement."""
+    floor = _SMALLEST_ERROR * weights.structure.widened(weights.targets.std[:-1])
+    return jnp.sqrt(prediction.spread**2 + 2 * prediction.half_difference**2 + floor**2)
+
+
+def predict(
+    config: EnsembleConfig, weights: Ensemble, s: Array, a: Array, residual: Residual | None = None
+) -> Prediction:
+    """Returns the members' prediction, with the `residual`'s correction if that is in use."""
     structure, modelled = weights.structure, _modelled(weights.structure)
     (one, log_one), (two, log_two) = (_member(config, weights, i, s, a) for i in range(2))
     half = modelled * (one - two) / 2
     mean = weights.targets.decode(two + half)
+    correction = jnp.zeros_like(s)
+    if residual:
+        change = residual.in_use * residual.predict(features(config, weights, s, a))
+        correction = (change[:, None] * np.eye(len(s), dtype=bool)[structure.predicted]).sum(0)
+        mean += jnp.append(correction[: structure.present], 0)
     spread = modelled * weights.targets.std * jnp.exp((log_one + log_two) / 2)
     disagreement = jnp.sqrt(jnp.square(half).sum(-1) / modelled.sum() + 1e-12) / weights.usual
     return Prediction(
@@ -141,6 +166,7 @@ def predict(config: EnsembleConfig, weights: Ensemble, s: Array, a: Array) -> Pr
         half_difference=structure.widened((weights.targets.std * half)[..., :-1]),
         reward=mean[..., -1],
         disagreement=disagreement,
+        correction=correction,
     )
 
 
@@ -245,7 +271,7 @@ def learner(config: EnsembleConfig, structure: Structure) -> Learner[EnsembleSta
 
     def init(key: Key, rows: Batch) -> EnsembleState:
         key, *member_keys = jax.random.split(key, 3)
-        example = jnp.concatenate([rows.observations[0], rows.actions[0]])
+        example = jnp.concatenate([rows.observations[0, : structure.plant], rows.actions[0]])
         members = [_net(config, structure.present).init(each, example) for each in member_keys]
         targets = Standardizer.fit(changes := _targets(structure, rows))
         coverage = Coverage.fit(key, rows, structure)

@@ -72,7 +72,7 @@ def test_a_late_update_is_skipped_and_counted_and_delays_no_action():
 
 def test_an_error_in_the_update_reaches_the_loop_and_the_thread_ends_with_the_controller():
     def failing(step):
-        return lambda weights, state, s: step(weights, state, s) if s < 9 else 1 / 0
+        return lambda weights, state, s: step(weights, state, s) if s[0] < 9 else 1 / 0
 
     gc.collect()
     before = set(threading.enumerate())

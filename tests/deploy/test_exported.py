@@ -64,9 +64,9 @@ def test_the_file_alone_acts_as_the_run_does_with_no_training_stack(tiny_run, ex
 def test_without_waiting_it_acts_while_its_update_compiles(exported, monkeypatch):
     usual, compile_, go = itpo_jax.load_exported(exported), loading._compiled, threading.Event()
 
-    def held_up(program):
+    def held_up(*program):
         assert threading.current_thread() is threading.main_thread() or go.wait(60)
-        return compile_(program)
+        return compile_(*program)
 
     monkeypatch.setattr(loading, "_compiled", held_up)
     early = itpo_jax.load_exported(exported, wait=False)
@@ -82,7 +82,6 @@ def test_it_is_plain_arrays_for_three_platforms_with_no_path_of_this_machine(exp
         arrays = dict(file)
     step = jax.export.deserialize(bytearray(arrays["programs/step"]))
     assert step.platforms == ("cpu", "cuda", "tpu")
-    assert "programs/answer" not in arrays  # that runs in NumPy
     assert str(ROOT).encode() not in exported.read_bytes()
 
 
@@ -119,15 +118,15 @@ def test_a_users_own_policy_is_traced_into_the_file(pendulum_log, tmp_path, act_
 def test_a_wrong_file_is_named_and_a_users_is_not_replaced(tiny_run, exported, tmp_path, capsys):
     with np.load(exported) as file:
         arrays = dict(file)
-    later = arrays["itpo_controller"].tobytes().replace(b'"format":3', b'"format":4')
-    unknown = arrays["itpo_controller"].tobytes().replace(b'"tanh"', b'"wobble"')
+    later = arrays["itpo_controller"].tobytes().replace(b'"format":4', b'"format":5')
+    unknown = arrays["itpo_controller"].tobytes().replace(b'"lasting"', b'"wobble"')
     cases = {
-        "format version 4": arrays | {"itpo_controller": np.frombuffer(later, np.uint8)},
+        "format version 5": arrays | {"itpo_controller": np.frombuffer(later, np.uint8)},
         "cannot run": arrays | {"programs/step": np.zeros(9, np.uint8)},
         "holds pickled objects": arrays | {"weights/0": np.array([{}])},
         "is damaged": arrays | {"weights/0": np.ones((3, 3, 3))},
         "damaged.*recursion": arrays | {"itpo_controller": np.frombuffer(b"[" * 10**6, np.uint8)},
-        "damaged.*wobble": arrays | {"itpo_controller": np.frombuffer(unknown, np.uint8)},
+        "damaged.*lasting": arrays | {"itpo_controller": np.frombuffer(unknown, np.uint8)},
         "not an exported controller": {"mine": np.ones(1)},
     }
     for message, content in cases.items():
@@ -137,7 +136,7 @@ def test_a_wrong_file_is_named_and_a_users_is_not_replaced(tiny_run, exported, t
     assert export.main([f"--run_dir={tiny_run}", f"--out={path}"]) == 2
     assert "not one of itpo-jax's own" in capsys.readouterr().err
     with pytest.raises(itpo_jax.ItpoError, match=r"exported as \.npz"):
-        itpo_jax.export(tiny_run, tmp_path / "controller.onnx")
+        itpo_jax.export(tiny_run, tmp_path / "controller.pt")
     with pytest.raises(itpo_jax.ItpoError, match="There is no file"):
         itpo_jax.load_exported(tmp_path)
 

@@ -101,8 +101,9 @@ def test_every_bad_observation_is_refused_and_so_is_an_action_that_is_not_finite
 
 @pytest.mark.parametrize("act_first", [False, True])
 def test_the_applied_action_is_logged_and_forecast_with(tmp_path, act_first):
-    with toy.controller(act_first, log=tmp_path) as controller:
+    with toy.controller(act_first, moved_by_action=True, log=tmp_path) as controller:
         controller.act([1])
+        assert np.isnan(controller.info.surprise)
         controller.observe([9], 0, action=[150])  # 0.5 of the way up, so the forecast is 7 ± 2
         controller.act([9])
         assert controller.info.surprise == pytest.approx(1)

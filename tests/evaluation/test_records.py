@@ -34,10 +34,11 @@ def test_a_radius_of_zero_is_no_missing_radius(pendulum_log, tmp_path):
 
 @pytest.mark.parametrize(("env", "steps"), [(None, 50), ("Pendulum-v1", 200)])
 def test_the_safety_check_plays_the_tasks_own_length(tmp_path, monkeypatch, env, steps):
-    def stop(key, make):
-        raise LookupError(key[-1])
+    def stop(run, steps, *_):
+        raise LookupError(steps)
 
-    monkeypatch.setattr(safety, "shared", stop)
+    monkeypatch.setattr(safety, "_play", stop)
+    monkeypatch.setattr(safety, "shared", lambda key, make: make())
     with pytest.raises(LookupError, match=f"^{steps}$"):
         itpo_jax.train(itpo_jax.load_dataset(full(), env=env), tmp_path, **TINY)
 

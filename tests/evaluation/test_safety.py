@@ -14,7 +14,14 @@ from itpo_jax.core.settings import override
 from itpo_jax.evaluation import safety
 from itpo_jax.evaluation.in_model import Imagined
 from itpo_jax.evaluation.results import Result
-from itpo_jax.evaluation.safety import Candidates, check_run, decide, gains, is_unsure
+from itpo_jax.evaluation.safety import (
+    Candidates,
+    check_in_model,
+    decide,
+    evidence_of,
+    gains,
+    is_unsure,
+)
 from itpo_jax.run.record import open_run
 from itpo_jax.run.summary import Reason
 from tests.slider import SETTINGS, aimless_log, real_return
@@ -54,11 +61,6 @@ def test_a_gain_must_hold_with_noise_and_without():
     """Noise fails the base policy, which without it earns more than the bolder candidates."""
     rewards = [[0.2, 1], [0.3, 1.1], [0.9, 0.95], [0.9, 0.9], [0.9, 0.9]]
     assert decide(candidates(rewards), 0, 0.4).leash == 0.1
-
-
-def test_a_gain_beyond_a_loss_does_not_count():
-    assert decide(candidates([1, 1.2, 0.9, 2, 2]), 0, 0.4).leash == 0.1
-    assert decide(candidates([1, 0.9, 2, 2, 2]), 0, 0.4).leash == 0
 
 
 @pytest.mark.parametrize(
@@ -116,6 +118,10 @@ def test_the_default_gains_and_the_estimate_foresees_it(run, controller, capsys)
     assert "--imagined" in capsys.readouterr().err
 
 
+def check_run(run, data, held):
+    return check_in_model(run, evidence_of(run, data, held))
+
+
 def test_with_too_few_held_out_rows_the_model_is_taken_to_know_nothing(run, tmp_path):
     data = aimless_log(tmp_path)
     checks = [check_run(open_run(run), data, np.arange(len(data)) < rows) for rows in (19, 500)]
@@ -127,7 +133,7 @@ def test_on_a_sparse_reward_reaching_the_goal_sooner_is_a_gain(run, tmp_path, mo
     def play(run, steps, *_):
         arrivals = np.eye(steps)[[30, 10, 20, 20, 20]][:, None, None]
         ones = np.ones_like(arrivals)
-        return Imagined(arrivals, ones, 0 * ones, None, 0 * ones, ones), 1.0
+        return Imagined(arrivals, ones, 0 * ones, None, 0 * ones, ones)
 
     monkeypatch.setattr(safety, "_play", play)
     monkeypatch.setattr(safety, "shared", lambda key, make: make())
@@ -175,7 +181,7 @@ def test_far_from_the_log_the_base_policy_acts_and_says_so(run, controller):
     near = controller.info
     np.testing.assert_allclose(near.base_action, base.act([0, 20]), atol=1e-6)
     with pytest.warns(itpo_jax.ItpoWarning, match="far outside"):
-        far = controller.act([-3, 20])
+        far = [controller.act([x, 20]) for x in np.linspace(0, -3, 20)][-1]
     np.testing.assert_allclose(far, controller.info.base_action, atol=1e-6)
     assert (near.fell_back, controller.info.fell_back) == (0, 1)
     assert controller.info.distance > 100 * near.distance

@@ -52,7 +52,7 @@ def test_the_paper_preset_has_the_published_settings():
 def test_mid_trains_for_longer_than_small_where_the_log_is_large_enough(rows, agent, ensemble):
     stages = presets.settings_for("mid", DatasetFacts(rows=rows)).stages
     names = "rebrac", "ensemble", "judge", "value", "meanflow"
-    assert [stages[name].steps for name in names] == [agent, ensemble, ensemble, 4_000, 10_000]
+    assert [stages[name].steps for name in names] == [agent, ensemble, ensemble, 8_000, 10_000]
     assert (stages["rebrac"].width, stages["meanflow"].predicts) == (128, "residual")
 
 

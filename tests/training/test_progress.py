@@ -29,7 +29,9 @@ def again(tiny_run, pendulum_log, tmp_path, monkeypatch):
             return member_of(run, name, data, rows.replace(rewards=rows.rewards + 1))
 
         monkeypatch.setattr(training, "member_of", otherwise)
-        monkeypatch.setattr(training, "check_run", lambda *_: SafetyCheck(reason=Reason.DIVERGES))
+        monkeypatch.setattr(
+            training, "check_in_model", lambda *_: SafetyCheck(reason=Reason.DIVERGES)
+        )
         itpo_jax.train(data, run, **TINY)
         return trained, open_run(run).summary().trust["meanflow"].reason is Reason.DIVERGES
 

@@ -143,7 +143,9 @@ def test_an_unsure_safety_check_does_not_take_away_a_controller_that_adapts(
     }
     dataclasses.replace(summary, trust=trust).write(parent.path / "summary.json")
     training = importlib.import_module("itpo_jax.training.train")
-    monkeypatch.setattr(training, "check_run", lambda *_: SafetyCheck(radius=0.1, reason=reason))
+    monkeypatch.setattr(
+        training, "check_in_model", lambda *_: SafetyCheck(radius=0.1, reason=reason)
+    )
     given = {"first": itpo_jax.load_dataset(pendulum_log), "max_episode_steps": 5}
     run = open_run(itpo_jax.refine(parent.path, tmp_path / "b", episodes=1, choose=choose, **given))
     assert (run.digests(["value"]) == parent.digests(["value"])) == stays

@@ -15,7 +15,7 @@ import numpy as np
 import itpo_jax
 from itpo_jax.commands.benchmark.peers import Ask, peer
 from itpo_jax.commands.benchmark.subjects import Bench, first_observation
-from itpo_jax.commands.benchmark.timing import interleave, per_call, spread
+from itpo_jax.commands.benchmark.timing import Spread, interleave, per_call, spread
 from itpo_jax.core.errors import require
 from itpo_jax.data.generate.generated import generated_file
 from itpo_jax.planning.trust_region import MAX_RADIUS
@@ -40,6 +40,21 @@ def _timed(job: list[Any], checkout: Path = _HERE, **variables: str) -> float:
         return float(ask(*job)) - clock
 
 
+def _caching(folder: str | Path) -> dict[str, str]:
+    return {
+        "JAX_COMPILATION_CACHE_DIR": str(folder),
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+    }
+
+
+def launch_exported(bench: Bench, folder: Path) -> Spread:
+    """Times a launch up to the first action of an .npz export, once JAX has cached its programs."""
+    run = bench.small_run("hopper")
+    file = itpo_jax.export(run.path, folder / "controller.npz", leash=MAX_RADIUS)
+    job = ["act", str(file), 1, first_observation(run).tolist(), {}]
+    return spread([_timed(job, _HERE, **_caching(folder)) for _ in range(2)][1:])
+
+
 def launch(bench: Bench) -> dict[str, Any]:
     """Times a launch up to its first action, with no cache of compiled programs and with one."""
     run = bench.small_run("hopper")
@@ -54,10 +69,7 @@ def launch(bench: Bench) -> dict[str, Any]:
             "file": [str(file), 1, s, {}],
             "early": [str(first), 1, s, {"wait": False}],
         }
-        cached = {
-            "JAX_COMPILATION_CACHE_DIR": folder,
-            "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
-        }
+        cached = _caching(folder)
         for job in jobs.values():
             _timed(["act", *job], _HERE, **cached)
         for _ in range(min(bench.rounds, 3)):

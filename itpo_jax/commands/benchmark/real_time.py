@@ -25,7 +25,13 @@ _PERIODS = (8.0, 2.5)  # ms: Hopper's, and a 400 Hz robot's
 _STEPS, _CALLS = 500, 200
 
 
-def _paced(run: Run, controller: Controller, period: float, steps: int) -> np.ndarray:
+def paced(
+    run: Run,
+    controller: Controller,
+    period: float,
+    steps: int,
+    after: Callable[[], object] = lambda: None,
+) -> np.ndarray:
     """Returns the ms of each `act`. The loop sleeps until the next tick, so the caches go cold."""
     ms, ended = np.zeros(steps), True
     with run.task.make() as env:
@@ -39,11 +45,12 @@ def _paced(run: Run, controller: Controller, period: float, steps: int) -> np.nd
             ms[index] = 1000 * (time.perf_counter() - clock)
             observation, _, failed, cut, _ = env.step(action)
             ended = failed or cut
+            after()
             time.sleep(max(clock + period / 1000 - time.perf_counter(), 0))
     return ms
 
 
-def _percentiles(ms: np.ndarray, period: float) -> dict[str, float]:
+def percentiles(ms: np.ndarray, period: float) -> dict[str, float]:
     found = dict(
         zip(("p50", "p99", "worst"), np.percentile(ms, [50, 99, 100]).tolist(), strict=True)
     )
@@ -57,8 +64,8 @@ def latency(bench: Bench) -> dict[str, Any]:
         run = bench.small_run(body)
         with run.task.make() as env:
             period = 1000 * env.get_wrapper_attr("dt")
-        ms = _paced(run, load_controller(run.path, leash=MAX_RADIUS), period, bench.scaled(3000))
-        found[body] = {"period": period, **_percentiles(ms, period)}
+        ms = paced(run, load_controller(run.path, leash=MAX_RADIUS), period, bench.scaled(3000))
+        found[body] = {"period": period, **percentiles(ms, period)}
     return found
 
 
@@ -75,9 +82,9 @@ def answer(bench: Bench) -> dict[str, Any]:
         skipped = controllers["first"].late_updates
         for _ in range(bench.rounds):
             for name, controller in controllers.items():
-                taken[name].append(_paced(run, controller, period, bench.scaled(_STEPS)))
+                taken[name].append(paced(run, controller, period, bench.scaled(_STEPS)))
         found[f"{period:g}"] = {
-            name: _percentiles(np.array(ms), period) for name, ms in taken.items()
+            name: percentiles(np.array(ms), period) for name, ms in taken.items()
         }
         found[f"{period:g}"]["first"]["skipped"] = controllers["first"].late_updates - skipped
     gc.callbacks.remove(count)
@@ -94,10 +101,12 @@ def needed_flops(trained: Trained, H: int, M: int) -> int:
     policy, members = size(trained.agent.actor), size(trained.ensemble.members)
     world = members + size(trained.sampler.params) + size(trained.value.params)
     # Two policies act at each imagined state, and the adapted one has a gradient too.
-    return 2 * (M * (2 * H * world + 5 * (H + 1) * policy) + 2 * policy + members)
+    planning = M * (2 * H * world + 5 * (H + 1) * policy) + 2 * policy
+    # The filter runs the ensemble three times, and once more for each action's slope.
+    return 2 * (planning + (3 + trained.ensemble.structure.actions) * members)
 
 
-def _small_matmuls(rows: int, width: int, layers: int, flops: int) -> Callable[[], Array]:
+def small_matmuls(rows: int, width: int, layers: int, flops: int) -> Callable[[], Array]:
     rng = np.random.default_rng(0)
     kernels = [np.linalg.qr(rng.normal(size=(width, width)))[0] for _ in range(layers)]
     inputs = jax.device_put(jax.tree.map(np.float32, (rng.normal(size=(rows, width)), kernels)))
@@ -122,6 +131,7 @@ def anatomy(bench: Bench) -> dict[str, Any]:
         programs_of(run, control_settings(run, {"leash": MAX_RADIUS})),
         first_observation(run),
     )
+    s = np.concatenate([s, np.zeros(run.spaces.action_size + 1)], dtype=np.float32)
     state = programs.start(programs.weights, np.int32(0), np.False_)
     width = run.settings.stages["value"].width  # type: ignore[attr-defined]
     layers = max(sum(x.shape == (width, width) for x in jax.tree.leaves(trained.ensemble)), 1)
@@ -133,7 +143,7 @@ def anatomy(bench: Bench) -> dict[str, Any]:
                 for _ in range(calls)
             ],
             "short": actor(run, calls, leash=MAX_RADIUS, H=1),
-            "products": _small_matmuls(default.M, width, layers, calls * flops),
+            "products": small_matmuls(default.M, width, layers, calls * flops),
         },
         2 * bench.rounds,
     )

@@ -122,6 +122,32 @@ def _launch(part: Part) -> str:
     return f"{markdown(header, rows)}\n\nThe file has {part['megabytes']:.1f} MB."
 
 
+def native_table(part: Part) -> str:
+    paced, warm, sizes = part["paced"], part["warm"], part["bytes"]
+    labels = {
+        "jax": "JAX's whole step",
+        "c": "C's whole step",
+        "answer": "C's answer, acting first",
+    }
+    rows = [
+        [
+            label,
+            *(f"{1000 * paced[name][key]:,.0f}" for key in ("p50", "p99")),
+            *(f"{paced['jax'][key] / paced[name][key]:.1f}×" for key in ("p50", "p99")),
+        ]
+        for name, label in labels.items()
+    ]
+    return (
+        f"{markdown(['', 'p50, µs', 'p99, µs', 'Speed at p50', 'At p99'], rows)}\n\n"
+        f"With warm caches, C's step is {_ratio(warm['jax'], warm['c'])} as fast as JAX's, and "
+        f"runs at {warm['products']['ms'] / warm['c']['ms']:.0%} of the rate of XLA's bare "
+        f"matrix-vector products. From its launch it acts in {_number(part['start']['c']['ms'])} "
+        f"ms, which is {_ratio(part['start']['jax'], part['start']['c'])} sooner than an `.npz` "
+        f"export with JAX's cache. The program has {sizes['program'] / 1e6:.1f} MB, and its state "
+        f"{sizes['state'] / 1e6:.1f} MB."
+    )
+
+
 def _versus(part: Part) -> str:
     step, training = part["step"], part["training"]
     sides = "other", "this"
@@ -193,6 +219,7 @@ _TABLES = {
     "answer": _answer,
     "anatomy": _anatomy,
     "launch": _launch,
+    "native": native_table,
     "versus": _versus,
     "episodes": _episodes,
     "updates": _updates,

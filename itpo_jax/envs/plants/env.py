@@ -1,11 +1,13 @@
 """Gives a plant Gymnasium's interface."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
 
 import gymnasium
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -19,8 +21,13 @@ def _programs(plant: Plant) -> tuple[Callable[..., Any], Callable[..., Any]]:
         state = plant.reset(jax.random.key(seed))
         return state, plant.observation(state)
 
-    def step(state: PlantState, action: Array, seed: Array) -> Any:
-        state, *outcome = plant.step(state, action, jax.random.key(seed))
+    def step(state: PlantState, action: Array, seed: Array, slower: Array, load: Array) -> Any:
+        def move(x: Array, u: Array, disturbance: Array) -> Array:
+            after = plant.move(x, u, disturbance + load * plant.disturbance.std)
+            return jnp.where(slower == 1, after, x + (after - x) / slower)
+
+        changed = dataclasses.replace(plant, move=move)
+        state, *outcome = changed.step(state, action, jax.random.key(seed))
         return state, plant.observation(state), *outcome
 
     return jax.jit(reset), jax.jit(step)
@@ -32,6 +39,7 @@ class PlantEnv(gymnasium.Env):
     def __init__(self, name: str) -> None:
         self.plant = PLANTS[name]
         self._reset, self._step = _programs(self.plant)
+        self.slower, self.load = np.ones((), np.float32), np.zeros((), np.float32)  # see `Changed`
         shape = jax.eval_shape(self._reset, 0)[1].shape
         self.observation_space = gymnasium.spaces.Box(-np.inf, np.inf, shape, np.float32)
         self.action_space = gymnasium.spaces.Box(*np.array(self.plant.actions, np.float32))
@@ -46,7 +54,7 @@ class PlantEnv(gymnasium.Env):
         return np.array(observation), {}
 
     def step(self, action: Any) -> tuple[np.ndarray, float, bool, bool, Any]:
-        given = self._state, np.asarray(action, np.float32), self._seed()
+        given = self._state, np.asarray(action, np.float32), self._seed(), self.slower, self.load
         with jax.default_device(jax.local_devices(backend="cpu")[0]):
             self._state, observation, reward, failed = self._step(*given)
         return np.array(observation), float(reward), bool(failed), False, {}

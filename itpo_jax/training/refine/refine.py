@@ -22,6 +22,7 @@ from itpo_jax.evaluation.safety import candidate, is_unsure
 from itpo_jax.planning.trust_region import MAX_RADIUS
 from itpo_jax.planning.value import ValueConfig
 from itpo_jax.run import progress, stages
+from itpo_jax.run.pid import PID
 from itpo_jax.run.record import Lineage, Run, open_run
 from itpo_jax.run.refinement import EPISODES, NAME, RealEpisode, Refinement, Request
 from itpo_jax.run.summary import EXPLANATIONS, MeanReturn, Reason, SafetyCheck
@@ -48,7 +49,7 @@ def refine(
     refits: int | None = None,
     choose: bool = True,
     max_episode_steps: int | None = None,
-    policy: Policy | None = None,
+    policy: Policy | PID | None = None,
     make_env: Callable[[], gymnasium.Env] | None = None,
 ) -> Path:
     """Writes a new run from a trained one and real episodes. The same call resumes.
@@ -67,6 +68,11 @@ def refine(
       make_env: builds the environment, in place of the task's own. Its episodes must end.
     """
     parent, path = open_run(run_dir, policy), Location.of(into).forget()
+    require(
+        parent.objective is None,
+        f"The run {run_dir} is for an objective. Refine the run for the logged reward, and then "
+        "retarget the result.",
+    )
     request = _request(parent, episodes, refits, choose, seed, max_episode_steps, data)
     require(
         not path.resolve().is_relative_to(parent.path.resolve()),

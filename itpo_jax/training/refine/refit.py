@@ -5,15 +5,12 @@ from collections.abc import Iterable
 
 from itpo_jax.core.recipe import DatasetFacts
 from itpo_jax.core.settings import Changes, flatten, override
-from itpo_jax.data import actors
 from itpo_jax.data.dataset import Dataset
 from itpo_jax.run.presets import settings_for
-from itpo_jax.run.provenance import read_inputs, write_inputs
-from itpo_jax.run.record import Lineage, Run, start_or_resume
-from itpo_jax.store import checkpoints
+from itpo_jax.run.record import Lineage, Run
 from itpo_jax.store.location import Location
-from itpo_jax.store.metrics import read_metrics, write_metrics
 from itpo_jax.training.options import learns_ends
+from itpo_jax.training.reuse import copied
 
 
 def _longer(run: Run, first_rows: int, rows: int) -> Changes:
@@ -49,16 +46,5 @@ def successor(
 
 
 def moved(run: Run, path: Location, lineage: Lineage, stages: Iterable[str]) -> Run:
-    """Returns the same run in another folder, with copies of some stages."""
-    imported = run.policy and run.policy.imported
-    given = actors.read_arrays(run.path / "policy.npz") if imported else run.given
-    there = dataclasses.replace(run, path=path, lineage=lineage, given=given)
-    start_or_resume(there)
-    for stage in stages:
-        source, target = run.path / stage, path / stage
-        if not there.has(stage):
-            write_metrics(target, read_metrics(source))
-            if (inputs := read_inputs(source)) is not None:
-                write_inputs(target, inputs)
-            checkpoints.copy(source / "checkpoints", target / "checkpoints", run.steps(stage))
-    return there
+    """Returns the same run in another folder, with this lineage and copies of some stages."""
+    return copied(dataclasses.replace(run, lineage=lineage), path, stages)

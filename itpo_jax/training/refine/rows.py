@@ -150,4 +150,6 @@ def since_first(run: Run) -> list[Transitions]:
 def merged(run: Run, first: Dataset, parts: Sequence[Transitions]) -> Dataset:
     origin = dataclasses.replace(first_of(run)[0], source="refined", checksum=None, sha256=None)
     rows = joined([first, *parts])
-    return Dataset(**vars(rows), origin=origin, task=run.task, spaces=run.spaces)
+    return Dataset(
+        **vars(rows), origin=origin, task=run.task, spaces=run.spaces, remember=run.remember
+    )

@@ -1,0 +1,1 @@
+"""Translates JAX functions to C and to ONNX, by way of StableHLO."""
