@@ -7,7 +7,7 @@ import re
 from pathlib import Path
 from statistics import fmean
 
-from experiments.measurements import full_size, refining, speed, tables
+from experiments.measurements import changes, full_size, objectives, refining, speed, tables
 from experiments.measurements.record import benchmark_parts
 from experiments.measurements.study import ROOT, read
 from itpo_jax.reports.text import markdown
@@ -25,15 +25,20 @@ def _headline(parts: speed.Parts) -> str:
     diffmpc = tables.where(read("algorithm_1"), controller="DiffMPC (residual model)")
     hopper, times = parts["latency"]["hopper"], parts["step"]["times"]
     faster = [times[name]["ms"] / times["float32"]["ms"] for name in ("baseline", "compiled")]
+    both = (tables.where(changes.under_change(), controller=x) for x in ("Fixed", tables.DEFAULT))
+    followed = "{:.1f} → {:.1f}".format(*map(tables.mean, both))
+    native = parts["native"]["paced"]["c"]
     rows = [
         ["Score on NeoRL-2's DMSD, where the published record is 78.7", scores(dmsd)],
         [f"Mean score on {len(tables.by(plants, 'task'))} small plants", scores(plants)],
         ["Mean score on six samples of D4RL", scores(samples)],
+        ["Mean score of three bodies under eleven changes, without following and with", followed],
         ["The paper's DiffMPC on those, with small networks", f"{scores(diffmpc)}, within noise"],
         [
             f"Time to an action on Hopper, in a loop paced at {hopper['period']:g} ms",
             f"{hopper['p50']:.1f} ms (p99: {hopper['p99']:.1f} ms)",
         ],
+        ["The same, exported as C", f"{native['p50']:.2f} ms (p99: {native['p99']:.2f} ms)"],
         [
             "A step at the paper's sizes, against plain JAX and PyTorch",
             "{:.1f}× and {:.1f}× as fast".format(*faster),
@@ -48,7 +53,8 @@ def blocks() -> dict[str, str]:
     plain = (
         *(tables.plants, tables.by_set, tables.algorithm_1, tables.paper_form, tables.inner_step),
         *(tables.strong, tables.other_runs, tables.variants, tables.parts),
-        tables.cloning,
+        *(tables.cloning, changes.by_plant, changes.by_change, changes.update_gain, changes.defect),
+        *(objectives.speed_table, objectives.limit_text),
     )
     return {
         **{make.__name__: make() for make in plain},

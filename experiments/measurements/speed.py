@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from itpo_jax.commands.benchmark.tables import latency_table
+from itpo_jax.commands.benchmark.tables import latency_table, native_table
 from itpo_jax.reports.text import markdown
 
 Parts = dict[str, Any]
@@ -106,4 +106,7 @@ def _scaling(parts: Parts) -> str:
 def tables(parts: Parts) -> dict[str, str]:
     makers = (_acting_first, _step, _launch, _paper_sizes, _updates, _scaling)
     found = {make.__name__.strip("_"): make(parts) for make in makers}
-    return found | {"latency": latency_table(parts["latency"])}
+    return found | {
+        "latency": latency_table(parts["latency"]),
+        "native": native_table(parts["native"]),
+    }

@@ -25,11 +25,13 @@ from itpo_jax.run import known_reward, objectives, pid, policies
 from itpo_jax.run.presets import objective_settings, settings_for
 from itpo_jax.run.record import Run, default_path, fixed_settings, open_run
 from itpo_jax.run.settings import OWN, Settings
+from itpo_jax.store.folders import differences, require_same
 from itpo_jax.store.location import Location
 from itpo_jax.training.actor_check import check_actor
 from itpo_jax.training.matching import as_trained, with_fingerprint
 from itpo_jax.training.tracking import require_trackers
 from itpo_jax.world import SAMPLERS
+from itpo_jax.world.ensemble import EnsembleConfig
 
 DEFAULT_SAMPLERS = tuple(name for name, spec in SAMPLERS.items() if spec.by_default)
 
@@ -208,6 +210,13 @@ def _resumed(run: Run, data: Dataset, *, own_folder: bool) -> Run:
     bounds = [list(zip(each.action_low, each.action_high, strict=True)) for each in both]
     if run.fingerprint != stored.fingerprint:  # the actions may be in another order
         bounds = list(map(sorted, bounds))
+    # Before there were calibrated ensembles, no column was exogenous.
+    if (
+        run.fingerprint == stored.fingerprint
+        and stored.settings.of("ensemble", EnsembleConfig).calibrated
+    ):
+        found = [{"exogenous columns": each.exogenous} for each in reversed(both)]
+        require_same(run.path, differences(*found))
     alike = bounds[0] == bounds[1] and run.spaces.memory == stored.spaces.memory
     if alike and with_fingerprint(data, stored.spaces, stored.fingerprint):
         run = dataclasses.replace(

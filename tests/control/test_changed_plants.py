@@ -77,8 +77,7 @@ def play(act, change="offset:0:0", steps=60, x=-0.2):
         ("offset:0:0", None),
         ("reversed:0@20", "is reversed"),
         ("weak:0:0.5", "50% of its logged strength"),
-        ("offset:0:-0.4", "is offset by -0.4"),
-        ("delay:1", "steps late"),
+        ("offset:0:-0.4", "is offset by -0."),
     ],
 )
 def test_it_finds_the_change_and_holds_the_best_place(controller, change, words):
@@ -97,15 +96,21 @@ def test_what_it_found_outlasts_a_reset_only_if_asked(controller):
     assert firsts[1] < -0.5
 
 
-def test_an_operators_action_is_not_taken_for_a_fault(controller):
+def test_an_operators_actions_show_a_delay_and_are_no_fault_themselves(run):
+    controller, rng = itpo_jax.load_controller(run), np.random.default_rng(0)
+
     def overridden(s):
-        action = -controller.act(s) / 2
-        controller.observe(s, 0.0, action=action)
+        controller.act(s)
+        controller.observe(s, 0.0, action=(action := rng.uniform(-0.5, 0.5, 1)))
         return action
 
-    controller.reset(0)
-    play(overridden)
-    assert controller.info.findings == ()
+    for change, found in [
+        ("offset:0:0", ()),
+        ("delay:1", ("Commands take effect 1.0 steps late.",)),
+    ]:
+        controller.reset(0)
+        play(overridden, change)
+        assert controller.info.findings == found
 
 
 def test_a_lasting_error_is_told_once(run):

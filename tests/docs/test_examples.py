@@ -136,3 +136,38 @@ def test_the_pages_on_deploying_and_refining(tiny_run):
     assert run("deploy.md")["controller"].info.base_action.shape == (1,)
     itpo(*(block for block in blocks("refine.md", "sh") if "logs/robot" in block))
     assert open_run("runs/better").lineage.real_steps == 400
+
+
+@pytest.mark.slow
+def test_the_page_on_objectives(tiny_run):
+    shutil.copytree(tiny_run, "runs/mine")
+    names = run("objectives.md")
+    assert abs(names["action"][0]) <= 1.5
+    Path("spin.py").write_text(blocks("objectives.md", "python")[0].split("run_dir =")[0])
+    again, play = blocks("objectives.md", "sh")[0].splitlines()
+    itpo(again)
+    itpo(play, "--episodes=1", "--max_episode_steps=5", "--out=spin.json")
+    result = json.loads(Path("spin.json").read_text())
+    env, earned, broken = itpo_jax.make_env("Pendulum-v1"), 0, 0
+    (s, _), base = env.reset(seed=0), itpo_jax.load_controller("runs/mine", leash=0)
+    for _ in range(5):
+        s = env.step(base.act(s))[0]
+        earned, broken = earned - (s[2] - 2) ** 2, broken + (s[2] < -1)
+    assert result["base"]["returns"] == pytest.approx([earned], rel=1e-4)
+    assert result["base"]["broken"] == [broken]
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("real_learning")
+def test_from_a_pids_log_to_a_c_program_that_beats_it():
+    run("native.md")
+    (train, export), build = (x.splitlines() for x in blocks("native.md", "sh"))
+    Path("main.c").write_text(blocks("native.md", "c")[0])
+    steps = ["--ensemble.steps=600", "--judge.steps=600", "--value.steps=400"]
+    itpo(train, "--preset=smoke", "--value.policy_learning_rate=0.01", *steps)
+    costs = []
+    for flags in (["--leash=0"], []):
+        itpo(export, *flags)
+        script = " && ".join(build).replace("-O3", "-O0")
+        costs.append(float(subprocess.check_output(script, shell=True).split()[-1]))
+    assert costs[1] < 0.8 * costs[0]

@@ -56,3 +56,9 @@ def test_the_survival_stage_is_declared_and_not_read_off_the_disk(data, tiny_run
     assert json.loads(Path("run/run.json").read_text())["learns_ends"] is False
     first, second = (itpo_jax.load_controller(each, leash=1) for each in ("run", tiny_run))
     assert first.act([1, 0, 0]) == second.act([1, 0, 0])
+
+
+def test_a_run_does_not_resume_with_other_exogenous_columns(tiny_run, pendulum_log):
+    data = itpo_jax.load_dataset(pendulum_log, env="Pendulum-v1", columns={"exogenous": [2]})
+    with pytest.raises(itpo_jax.ItpoError, match="exogenous columns"):
+        itpo_jax.train(data, tiny_run, **TINY)
