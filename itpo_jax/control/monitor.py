@@ -54,7 +54,8 @@ class Monitor:
     forecast: Callable[[Array, Array, Residual | None], tuple[Array, Array]]
     goal: Array  # the first
     coverage: Coverage | None = None
-    falls_back: bool = False  # outside the coverage
+    falls_back: bool = False  # to the base policy, outside the coverage
+    holds: bool = False  # the recent action, while a sensor is dead
     follower: Follower | None = None
     remember: Callable[[Array, Array], Array] | None = None  # (s, a) -> the policy's next state
     margins: Margins | None = None
@@ -150,7 +151,7 @@ def monitored(decide: Callable[[Situation], Deciding], monitor: Monitor) -> Plan
         outside = dead = jumped = jnp.zeros((), bool)
         if coverage:
             outside, dead, jumped = _sensors(coverage, state, s)
-            dead &= monitor.falls_back
+            dead &= monitor.holds
         last, tracked = state.commands[0], state.tracked
         if follower and tracked:
             after = jnp.where(dead, jnp.nan, s)

@@ -71,6 +71,7 @@ class ControlSettings:
     planning: PlannerSettings
     sampling: Sampling
     has_objective: bool = False
+    asks_for_base: bool = False  # by a radius of 0: it then acts even on a dead sensor
 
     def flat(self) -> dict[str, Scalar]:
         return flatten(self.choices) | flatten(self.planning) | flatten(self.sampling)
@@ -269,4 +270,6 @@ def control_for(
 
     sampling = filled(_sampling(sampler, settings))
     SAMPLERS[sampler].build(settings.stages[sampler], 1, **flatten(sampling))  # which checks them
-    return ControlSettings(filled(Choices()), filled(spec.settings), sampling)
+    return ControlSettings(
+        filled(Choices()), filled(spec.settings), sampling, asks_for_base=asked.get("leash") == 0
+    )

@@ -30,7 +30,8 @@ from itpo_jax.run.stages import checked_stages
 from itpo_jax.run.summary import Evidence, Reason, SafetyCheck
 from itpo_jax.run.weights import ensemble_weights, load_world, policy_weights, value_state
 from itpo_jax.world.calibration import LARGE_ERROR
-from itpo_jax.world.ensemble import EnsembleConfig, calibrate
+from itpo_jax.world.ensemble import EnsembleConfig
+from itpo_jax.world.ensemble_fit import calibrate
 
 _CANDIDATES = 5  # trust regions, from none to the one in which the policy was fine-tuned
 _EPISODES = 16  # in each of two worlds: one with noise and model perturbations, one without

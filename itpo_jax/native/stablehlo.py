@@ -225,6 +225,8 @@ class _Reader:
         detail, shape = (_combiner(op), tuple(op.attributes["dimensions"])), _type(op.results[0])[0]
         if not x.size:
             return self.graph.filled(start, shape)
+        if not detail[1]:
+            return x
         return self.graph.node("reduce", [x, start], shape, detail=detail)
 
     def op_reduce_window(self, op: Any, x: Node, start: Node, *_: Node) -> Node:

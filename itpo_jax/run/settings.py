@@ -9,7 +9,7 @@ from itpo_jax.agents import AGENTS, own
 from itpo_jax.core.recipe import Config, Recipe, StageConfig
 from itpo_jax.core.settings import setting
 from itpo_jax.planning import LEARNED, value
-from itpo_jax.world import SAMPLERS, ensemble, reward, survival
+from itpo_jax.world import SAMPLERS, ensemble_fit, reward, survival
 
 OWN = "own"  # the agent's name in a run of a user's own policy
 RECIPES: dict[str, Recipe[Any]] = {
@@ -17,8 +17,8 @@ RECIPES: dict[str, Recipe[Any]] = {
     OWN: own.RECIPE,
     "reward": reward.RECIPE,
     "survival": survival.RECIPE,
-    "ensemble": ensemble.RECIPE,
-    "judge": ensemble.RECIPE,
+    "ensemble": ensemble_fit.RECIPE,
+    "judge": ensemble_fit.RECIPE,
     "value": value.RECIPE,
     **SAMPLERS,
     **LEARNED,

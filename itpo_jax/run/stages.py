@@ -14,7 +14,7 @@ from itpo_jax.planning import LEARNED, value
 from itpo_jax.planning.value import ValueConfig, ValueState
 from itpo_jax.run.imagination import imagination
 from itpo_jax.run.record import Run
-from itpo_jax.world import SAMPLERS, ensemble, reward, survival
+from itpo_jax.world import SAMPLERS, ensemble_fit, reward, survival
 from itpo_jax.world.sampler import is_residual
 
 _REWARDS = ("reward_scale", "reward_shift")
@@ -61,7 +61,7 @@ def stages_of(run: Run) -> dict[str, Stage]:
 
 
 def _ensemble_learner(structure: Structure) -> Callable[..., Learner[Any]]:
-    return functools.partial(ensemble.learner, structure=structure)
+    return functools.partial(ensemble_fit.learner, structure=structure)
 
 
 def _policy_stages(run: Run) -> tuple[str, ...]:

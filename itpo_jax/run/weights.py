@@ -16,7 +16,8 @@ from itpo_jax.run.imagination import World
 from itpo_jax.run.record import Run
 from itpo_jax.run.stages import stages_of
 from itpo_jax.store import checkpoints
-from itpo_jax.world.ensemble import Ensemble, EnsembleState
+from itpo_jax.world.ensemble import Ensemble
+from itpo_jax.world.ensemble_fit import EnsembleState
 
 FIRST_STATES = 256  # of logged episodes, which the value's stage keeps
 

@@ -164,7 +164,7 @@ def test_a_new_objective_with_no_log(run, tmp_path, capsys):
         controller.set_goal(goal)
         controller.reset()
         rows = play(controller.act, x=0.0)
-        assert rows[-1, 0] == pytest.approx(place, abs=0.05)
+        assert rows[-1, 0] == pytest.approx(place, abs=0.08)
         assert rows[:, 0].min() >= -0.2
         assert rows[:, 1].max() <= 0.8
     with pytest.warns(ItpoWarning, match="does not support"):

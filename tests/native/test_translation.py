@@ -70,6 +70,7 @@ FUNCTIONS = {
         [x.max(0), x.min(1), (x > 1).any(1), (x @ W)[:, :64].sum(1), x.cumsum(1)[2]]
     ),
     "products": lambda x: jnp.einsum("bik,bjk->bji", *[(x @ W)[:, :90].reshape(4, 2, 45)] * 2) / 99,
+    "no axes": lambda x: jnp.square(x[0, 0]).sum(),
     "solving": lambda x: solve(x @ x.T + jnp.eye(4), x),
     "branch": lambda x: jax.lax.cond(x[0, 0] > 0, jnp.sin, jnp.square, x[jnp.int32(9 * x[1, 1])]),
     "backpropagation": jax.grad(rollout),

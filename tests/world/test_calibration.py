@@ -9,7 +9,7 @@ from itpo_jax.core.types import Batch
 from itpo_jax.store import checkpoints
 from itpo_jax.store.metrics import read_metrics
 from itpo_jax.training.driver import Member, run_stage
-from itpo_jax.world import ensemble, exogenous
+from itpo_jax.world import ensemble, ensemble_fit, exogenous
 from itpo_jax.world.calibration import caution, model_error
 
 RNG = np.random.default_rng(0)
@@ -48,7 +48,11 @@ def test_training_on_noise_stops_early_at_the_linear_truth(tmp_path):
         linear=True,
         calibrated=True,
     )
-    learner, key, rows = ensemble.learner(config, Structure(6, 1)), jax.random.key(0), noisy(400)
+    learner, key, rows = (
+        ensemble_fit.learner(config, Structure(6, 1)),
+        jax.random.key(0),
+        noisy(400),
+    )
     run_stage(learner, 2000, [Member(tmp_path, key, rows, noisy(400))])
     assert len(read_metrics(tmp_path)) <= 8
     like = jax.eval_shape(learner.init, key, rows)

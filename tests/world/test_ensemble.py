@@ -5,7 +5,7 @@ import pytest
 
 from itpo_jax.core.structure import Structure
 from itpo_jax.training.loop import make_advance
-from itpo_jax.world import diffusion, ensemble
+from itpo_jax.world import diffusion, ensemble, ensemble_fit
 from itpo_jax.world.coverage import Coverage
 from itpo_jax.world.sampler import sample_rows
 from tests.world.test_models import KEY, QUICK, batch, fit
@@ -25,7 +25,9 @@ def trained():
     after, last = s + np.sin(2 * a) + np.where(s < 0, 0.05, 0.2) * z, s > 0.8
     rewards, continues = jnp.float32(10 * s * a + 5 * last), jnp.float32(~last)
     rows = batch(s, a, np.where(last, s, after), rewards=rewards, continues=continues)
-    learner = ensemble.learner(CONFIG, Structure(rows.observations.shape[1], rows.actions.shape[1]))
+    learner = ensemble_fit.learner(
+        CONFIG, Structure(rows.observations.shape[1], rows.actions.shape[1])
+    )
     state, _ = make_advance(learner)(learner.init(KEY, rows), rows, KEY, 0, CONFIG.steps)
     return rows, lambda *inputs: ensemble.predict(CONFIG, state.weights, *inputs)
 

@@ -10,7 +10,7 @@ from itpo_jax.data.batches import as_batch
 from itpo_jax.planning.rollout import transition
 from itpo_jax.run.imagination import World, ensemble_model, rewards_of
 from itpo_jax.training.options import Options, new_run
-from itpo_jax.world import ensemble, survival
+from itpo_jax.world import ensemble_fit, survival
 
 KEY = jax.random.key(0)
 
@@ -30,7 +30,7 @@ def untrained(log, **settings):
     run = new_run(data, "unused", Options(preset="smoke", settings=settings))
     rows = as_batch(data, 1.0)
     members = (
-        ensemble.learner(run.settings.stages["ensemble"], run.spaces.structure)
+        ensemble_fit.learner(run.settings.stages["ensemble"], run.spaces.structure)
         .init(KEY, rows)
         .weights
     )
