@@ -42,7 +42,7 @@ def member_of(run: Run, name: str, data: Dataset, rows: Batch) -> Member:
     stage = stages_of(run)[name]
     if name == "value":
         return value_member(run, rows, first_states(data, weights.FIRST_STATES, run.seed))
-    key, rows = _key(run, name), prepared(run, stage, rows)
+    key, rows = _key(run, name), _prepared(run, stage, rows)
     if stage.rows == "all":
         return Member(run.path / name, key, rows)
     usable = data.has_next | (stage.rows == "training")
@@ -52,7 +52,7 @@ def member_of(run: Run, name: str, data: Dataset, rows: Batch) -> Member:
     return Member(run.path / name, key, *parts)
 
 
-def prepared(run: Run, stage: Stage, rows: Batch) -> Batch:
+def _prepared(run: Run, stage: Stage, rows: Batch) -> Batch:
     """Adds to the rows what the stage needs of other stages: their weights or predictions."""
     if stage.name in SAMPLERS:
         return _for_sampler(run, stage.name, rows)

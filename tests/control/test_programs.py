@@ -25,7 +25,7 @@ from itpo_jax.run.stages import stages_of
 from itpo_jax.run.weights import agent_weights, load_state
 from itpo_jax.training import train as training
 from itpo_jax.training.loop import make_advance
-from itpo_jax.training.members import prepared
+from itpo_jax.training.members import member_of
 from itpo_jax.training.options import Options, new_run
 from itpo_jax.world import SAMPLERS
 
@@ -171,8 +171,8 @@ def assert_fit_for_accelerators(text, work="dot_general"):
 @pytest.mark.parametrize("stage", [*AGENTS, "reward", "ensemble", "value", *SAMPLERS, *LEARNED])
 def test_training_lowers_for_tpu_and_cuda(data, runs, stage):
     run, stack = runs.get(stage, runs["rebrac"]), Stack(3)
-    own = stages_of(run)[stage]
-    learner, rows = own.learner(), prepared(run, own, data, as_batch(data, 1))
+    learner = stages_of(run)[stage].learner()
+    rows = member_of(run, stage, data, as_batch(data, 1)).rows
     one = (
         jax.eval_shape(learner.init, jax.random.key(0), rows),
         rows,
