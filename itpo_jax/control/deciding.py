@@ -65,6 +65,9 @@ def deciding_in(
     if isinstance(units, Conditioned) and not getattr(settings, "warm_start", True):
         units = units.own
     config, plans_actions = run.settings.stages.get(choices.planner), optimises_actions(control)
+    corrected = None
+    if now.residual:  # step by step, since a trajectory model takes no correction and sees less far
+        corrected = now.residual.in_use, dataclasses.replace(model_with(now.residual), leap=None)
     problem = Problem(
         model=model_with(now.residual if plans_actions else None),
         params=values.policy if values and plans_actions else base,
@@ -74,7 +77,7 @@ def deciding_in(
         units=units,
         learned=(config, trained.learned) if trained.learned else None,
         latent=latent(trained.agent) if latent and spec.agent else None,
-        corrected=(now.residual.in_use, model_with(now.residual)) if now.residual else None,
+        corrected=corrected,
     )
     radius: Array | float | None = radius_in(values, context) if values and plans_actions else None
     current = None

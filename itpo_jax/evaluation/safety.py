@@ -52,11 +52,13 @@ class Candidates(NamedTuple):
 def gains(played: Candidates, floor: float, *, risky: bool = True) -> np.ndarray:
     """Returns each candidate's mean gain over the first, in the world where that is lowest.
 
-    After a ruinous error, an episode earns `floor` at every step.
+    After a ruinous error, an episode earns `floor` at every step, and never more than it or the
+    first candidate would have. Else a ruin could pass for a gain.
     """
     hazard = risky * played.alive * played.risks / played.risks.shape[-1]
     spared = np.exp(-hazard.cumsum(-1))
-    returns = (spared * played.rewards + (1 - spared) * played.alive * floor).sum(-1).mean(-1)
+    ruined = np.minimum(played.alive * floor, np.minimum(played.rewards, played.rewards[0]))
+    returns = (spared * played.rewards + (1 - spared) * ruined).sum(-1).mean(-1)
     return np.asarray(np.nan_to_num((returns - returns[0]).min(1), nan=-np.inf, posinf=-np.inf))
 
 

@@ -72,6 +72,12 @@ def test_neither_a_tie_nor_an_episode_that_diverges_is_a_gain(rewards, radius):
         assert decide(candidates(rewards), 0, 0.4).leash == radius
 
 
+def test_a_ruin_is_no_gain_over_a_base_policy_that_the_model_puts_below_the_floor():
+    for bolder in (-9, -4):
+        check = decide(candidates([-5, *[bolder] * 4], [0, *[1e5] * 4]), -1, 0.4)
+        assert check.leash == 0
+
+
 def test_more_risk_never_makes_it_bolder():
     rng = np.random.default_rng(0)
     for _ in range(30):
