@@ -28,7 +28,7 @@ from itpo_jax.run.record import Run
 from itpo_jax.run.summary import SafetyCheck
 from itpo_jax.world.ensemble import EnsembleConfig
 
-_USELESS_ERROR = 0.5  # of a step's spread
+_USELESS_ERROR = 0.3  # of a step's spread; near 0.2, the filter already has false alarms
 
 
 def control_settings(run: Run, given: Mapping[str, object]) -> ControlSettings:
