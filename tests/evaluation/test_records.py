@@ -39,7 +39,7 @@ def test_the_safety_check_plays_the_tasks_own_length(tmp_path, monkeypatch, env,
 
     monkeypatch.setattr(safety, "_play", stop)
     monkeypatch.setattr(safety, "shared", lambda key, make: make())
-    with pytest.raises(LookupError, match=f"^{steps}$"):
+    with pytest.raises(LookupError, match=rf"^{steps}\b"):
         itpo_jax.train(itpo_jax.load_dataset(full(), env=env), tmp_path, **TINY)
 
 

@@ -180,7 +180,8 @@ def test_other_settings_say_that_they_were_not_judged(run):
         itpo_jax.load_controller(run, eta=0.02)
 
 
-def test_far_from_the_log_the_base_policy_acts_and_says_so(run, controller):
+def test_far_from_the_log_the_base_policy_acts_and_says_so(run):
+    controller = itpo_jax.load_controller(run, follow=False)  # to which this drift is no fault
     base = itpo_jax.load_controller(run, leash=0)
     controller.reset()
     assert controller.act([0, 20]) - base.act([0, 20]) > 0.3
