@@ -7,7 +7,7 @@ from typing import Any
 import jax
 
 from itpo_jax.agents import AGENTS
-from itpo_jax.commands.benchmark.subjects import Bench, actor
+from itpo_jax.commands.benchmark.subjects import USUAL_STEP, Bench, actor
 from itpo_jax.commands.benchmark.timing import interleave, per_call
 from itpo_jax.core.recipe import DatasetFacts
 from itpo_jax.core.settings import flatten
@@ -16,7 +16,6 @@ from itpo_jax.data.dataset import Dataset
 from itpo_jax.data.generate.generated import ROWS
 from itpo_jax.data.load import load_dataset
 from itpo_jax.planning import LEARNED
-from itpo_jax.planning.trust_region import MAX_RADIUS
 from itpo_jax.run.presets import settings_for
 from itpo_jax.run.record import Run
 from itpo_jax.run.stages import checked_stages, stages_of, value_stages
@@ -34,7 +33,7 @@ def _systems(bench: Bench) -> dict[str, System]:
         run = bench.whole_run() if agent == "rebrac" else bench.agent_run(agent)
         own = [*stages_of(run)[agent].needs, agent]
         found[agent] = run, {"leash": 0.0}, own
-        found[f"{agent}, adapted"] = run, {"leash": MAX_RADIUS}, checked_stages(run, "meanflow")
+        found[f"{agent}, adapted"] = run, USUAL_STEP, checked_stages(run, "meanflow")
         if agent == "tdmpc2":
             found["tdmpc2's planner"] = run, {"planner": agent}, own
     run = bench.whole_run()

@@ -5,7 +5,7 @@ import tempfile
 import time
 from typing import Any
 
-from itpo_jax.commands.benchmark.subjects import Bench, actor
+from itpo_jax.commands.benchmark.subjects import USUAL_STEP, Bench, actor
 from itpo_jax.commands.benchmark.timing import interleave, per_call, run_eval, spread
 from itpo_jax.control.bound import bind
 from itpo_jax.control.defaults import control_settings
@@ -22,7 +22,7 @@ _CALLS = 100
 def particles(bench: Bench) -> dict[str, Any]:
     """Times the default step against M, and against Algorithm 1 at its own H and M."""
     run, default = bench.small_run("hopper"), ItpoSettings()
-    settings: dict[str, Any] = {f"M={M}": {"leash": MAX_RADIUS, "M": M} for M in (1, 4, 10, 40)}
+    settings: dict[str, Any] = {f"M={M}": {**USUAL_STEP, "M": M} for M in (1, 4, 10, 40)}
     settings["unguarded"] = {"update": "paper", "H": default.H, "M": default.M}
     return _per_action(run, settings, 2 * bench.rounds)
 
@@ -32,7 +32,7 @@ def planners(bench: Bench) -> dict[str, Any]:
     run = bench.small_run("hopper")
     settings: dict[str, dict[str, Any]] = {
         "base policy": {"leash": 0.0},
-        "itpo": {"leash": MAX_RADIUS},
+        "itpo": USUAL_STEP,
         "grad_mpc": {"planner": "grad_mpc"},
         "shooting": {"planner": "shooting"},
         "mppi": {"planner": "mppi", "M": 64, "E": 3},
@@ -43,7 +43,7 @@ def planners(bench: Bench) -> dict[str, Any]:
 def systems(bench: Bench) -> dict[str, Any]:
     """Times the default step at H = 10 with each sampler, and the other systems' planners."""
     settings: dict[str, dict[str, Any]] = {
-        name: {"sampler": name, "H": 10, "leash": MAX_RADIUS} for name in SAMPLERS
+        name: {"sampler": name, "H": 10, **USUAL_STEP} for name in SAMPLERS
     }
     settings |= {name: {"planner": name} for name in LEARNED}
     return _per_action(bench.whole_run(), settings, bench.rounds)
@@ -59,7 +59,7 @@ def _per_action(run: Run, settings: dict[str, dict[str, Any]], rounds: int) -> d
 def episodes(bench: Bench) -> dict[str, Any]:
     """Times a step of the evaluator, simulator included, once its episodes are under way."""
     run, length = bench.small_run("halfcheetah"), bench.scaled(100)
-    planner = bind(run, control_settings(run, {"leash": MAX_RADIUS})).adapted
+    planner = bind(run, control_settings(run, USUAL_STEP)).adapted
     make_env = functools.partial(run.task.make, max_episode_steps=length)
     seconds: dict[int, list[float]] = {1: [], 16: []}
     for _ in range(bench.rounds):

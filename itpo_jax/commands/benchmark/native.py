@@ -10,7 +10,7 @@ import numpy as np
 
 from itpo_jax.commands.benchmark.processes import launch_exported
 from itpo_jax.commands.benchmark.real_time import needed_flops, paced, percentiles, small_matmuls
-from itpo_jax.commands.benchmark.subjects import Bench, first_observation
+from itpo_jax.commands.benchmark.subjects import Bench
 from itpo_jax.commands.benchmark.timing import interleave, per_call, spread
 from itpo_jax.control.controller import load_controller
 from itpo_jax.control.exporting import export
@@ -41,8 +41,7 @@ class _Answering(Compiled):
 def native(bench: Bench) -> dict[str, Any]:
     """Times each `act` in a paced loop, the step with warm caches, and a launch."""
     run, flags = bench.small_run("hopper"), ("-O0",) if bench.quick else FAST
-    # The run is barely trained, so its model would soon be corrected as if the plant had changed.
-    usual: dict[str, Any] = {"leash": MAX_RADIUS, "long_H": 0}
+    usual: dict[str, Any] = {"leash": MAX_RADIUS}
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         source = export(run.path, folder / "whole.c", **usual)
@@ -55,16 +54,13 @@ def native(bench: Bench) -> dict[str, Any]:
             for name, each in controllers.items():
                 after = (lambda: first.call("update")) if each is first else (lambda: None)
                 taken[name].append(paced(run, each, _PERIOD, bench.scaled(_STEPS), after))
-        s, calls, default = first_observation(run), bench.scaled(_CALLS), ItpoSettings()
+        calls, default = bench.scaled(_CALLS), ItpoSettings()
         flops = needed_flops(WithValue.load(run, "meanflow"), default.H, default.M)
-        warm = interleave(
-            {
-                "jax": lambda: [controllers["jax"].act(s) for _ in range(calls)],
-                "c": lambda: [whole.act(s) for _ in range(calls)],
-                "products": small_matmuls(1, 128, 4, calls * flops),
-            },
-            bench.rounds,
-        )
+        products = interleave({"bare": small_matmuls(1, 128, 4, calls * flops)}, bench.rounds)
+        warm = {
+            x: spread((paced(run, controllers[x], 0, calls) / 1000).tolist()) for x in ("jax", "c")
+        }
+        warm["products"] = per_call(products["bare"], calls)
         (folder / "main.c").write_text(_MAIN)
         compile_c(*flags, folder / "main.c", source, "-o", program := folder / "main")
         starts = []
@@ -74,7 +70,7 @@ def native(bench: Bench) -> dict[str, Any]:
             starts.append(time.perf_counter() - clock)
         return {
             "paced": {name: percentiles(np.array(ms), _PERIOD) for name, ms in taken.items()},
-            "warm": {name: per_call(each, calls) for name, each in warm.items()},
+            "warm": warm,
             "start": {"c": spread(starts), "jax": launch_exported(bench, folder)},
             "bytes": {"state": whole.state_bytes, "program": program.stat().st_size},
         }

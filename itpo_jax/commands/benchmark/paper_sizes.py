@@ -13,7 +13,7 @@ from jax.flatten_util import ravel_pytree
 
 from itpo_jax.commands.benchmark import baseline
 from itpo_jax.commands.benchmark.pytorch import in_torch
-from itpo_jax.commands.benchmark.subjects import Bench, actor, first_observation
+from itpo_jax.commands.benchmark.subjects import USUAL_STEP, Bench, actor, first_observation
 from itpo_jax.commands.benchmark.timing import interleave, per_call, run_eval
 from itpo_jax.control.defaults import control_settings
 from itpo_jax.control.model import Trained, WithCritic
@@ -22,7 +22,6 @@ from itpo_jax.core.types import Array
 from itpo_jax.envs.bodies import BODIES
 from itpo_jax.planning.gradient import return_and_gradient
 from itpo_jax.planning.rollout import draw_noise
-from itpo_jax.planning.trust_region import MAX_RADIUS
 from itpo_jax.run.record import Run
 
 H, K, M, ETA = 5, 10, 4096, 5e-6
@@ -103,7 +102,7 @@ def step(bench: Bench) -> dict[str, Any]:
         "bfloat16": actor(run, **PAPER, M=particles, precision="bfloat16"),
     }
     if not on_accelerator():  # where the default has the small networks
-        contenders["default"] = actor(bench.small_run("hopper"), _CALLS, leash=MAX_RADIUS)
+        contenders["default"] = actor(bench.small_run("hopper"), _CALLS, **USUAL_STEP)
     with contextlib.ExitStack() as stack:
         torch = None
         if bench.torch:

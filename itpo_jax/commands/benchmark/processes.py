@@ -14,7 +14,7 @@ import numpy as np
 
 import itpo_jax
 from itpo_jax.commands.benchmark.peers import Ask, peer
-from itpo_jax.commands.benchmark.subjects import Bench, first_observation
+from itpo_jax.commands.benchmark.subjects import USUAL_STEP, Bench, first_observation
 from itpo_jax.commands.benchmark.timing import Spread, interleave, per_call, spread
 from itpo_jax.core.errors import require
 from itpo_jax.data.generate.generated import generated_file
@@ -99,7 +99,12 @@ def versus(bench: Bench) -> dict[str, Any]:
         # Each acts on its own run, since an older version may not read a newer one's.
         contenders = {
             name: functools.partial(
-                stack.enter_context(_version(each)), "act", f"{folder}/{name}", calls, s, _ADAPTING
+                stack.enter_context(_version(each)),
+                "act",
+                f"{folder}/{name}",
+                calls,
+                s,
+                USUAL_STEP if name == "this" else _ADAPTING,
             )
             for name, each in checkouts.items()
         }

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from itpo_jax.commands.benchmark.subjects import Bench, actor, first_observation
+from itpo_jax.commands.benchmark.subjects import USUAL_STEP, Bench, actor, first_observation
 from itpo_jax.commands.benchmark.timing import interleave, per_call
 from itpo_jax.control.controller import load_controller, programs_of
 from itpo_jax.control.defaults import control_settings
@@ -128,7 +128,7 @@ def anatomy(bench: Bench) -> dict[str, Any]:
     run, default, calls = bench.small_run("hopper"), ItpoSettings(), bench.scaled(_CALLS)
     flops = needed_flops(trained := WithValue.load(run, "meanflow"), default.H, default.M)
     programs, s = (
-        programs_of(run, control_settings(run, {"leash": MAX_RADIUS})),
+        programs_of(run, control_settings(run, USUAL_STEP)),
         first_observation(run),
     )
     s = np.concatenate([s, np.zeros(run.spaces.action_size + 1)], dtype=np.float32)
@@ -137,12 +137,12 @@ def anatomy(bench: Bench) -> dict[str, Any]:
     layers = max(sum(x.shape == (width, width) for x in jax.tree.leaves(trained.ensemble)), 1)
     times = interleave(
         {
-            "act": actor(run, calls, leash=MAX_RADIUS),
+            "act": actor(run, calls, **USUAL_STEP),
             "program": lambda: [
                 programs.step(programs.weights, state, s)[0].block_until_ready().size
                 for _ in range(calls)
             ],
-            "short": actor(run, calls, leash=MAX_RADIUS, H=1),
+            "short": actor(run, calls, **USUAL_STEP, H=1),
             "products": small_matmuls(default.M, width, layers, calls * flops),
         },
         2 * bench.rounds,

@@ -8,10 +8,13 @@ from typing import Any
 from itpo_jax.control.controller import load_controller
 from itpo_jax.data.load import load_dataset
 from itpo_jax.planning import LEARNED
+from itpo_jax.planning.trust_region import MAX_RADIUS
 from itpo_jax.run.record import Run, open_run
 from itpo_jax.training.train import train
 from itpo_jax.world import SAMPLERS
 
+# An observation that never changes looks like a changed plant, which would bring the long update.
+USUAL_STEP: dict[str, Any] = {"leash": MAX_RADIUS, "long_H": 0}
 _FITTED = ("reward", "diffusion", "meanflow")
 _OURS = ("ensemble", "judge", "value")
 
@@ -48,11 +51,9 @@ class Bench:
         return self._run(name, body, preset="paper", steps=steps, **options)
 
     def small_run(self, body: str) -> Run:
-        """Returns a run of the default networks for a CPU.
-
-        A step's cost does not depend on training.
-        """
-        return self._run(body, body, preset="small", steps=200, samplers=["meanflow"])
+        """Returns a default run for a CPU. With a poor model, its steps would be the long ones."""
+        steps = 200 if self.quick else None
+        return self._run(body, body, preset="small", steps=steps, samplers=["meanflow"])
 
     def whole_run(self) -> Run:
         """Returns a `small` run on Hopper, with every sampler and every planner's own models."""
@@ -64,11 +65,11 @@ class Bench:
         options = {"agent": agent, "samplers": ["meanflow"]}
         return self._run(agent, "hopper", preset="small", steps=20, **options)
 
-    def _run(self, name: str, body: str, steps: int, **options: Any) -> Run:
+    def _run(self, name: str, body: str, steps: int | None, **options: Any) -> Run:
         path = self.root / (name + "-quick" * self.quick)
         if not (path / "summary.json").exists():
             data = load_dataset("generated", env=f"{body}-medium-replay")
-            train(data, path, steps=self.scaled(steps), **options)
+            train(data, path, steps=steps and self.scaled(steps), **options)
         return open_run(path)
 
 
