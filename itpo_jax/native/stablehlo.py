@@ -158,7 +158,14 @@ class _Reader:
 
     def op_slice(self, op: Any, x: Node) -> Node:
         detail = tuple(op.attributes["start_indices"]), tuple(op.attributes["strides"])
-        return self.graph.node("slice", [x], _type(op.result)[0], detail=detail)
+        (starts, strides), shape = detail, _type(op.result)[0]
+        if x.op == "concatenate" and len(shape) == 1:  # the other parts may then be left out
+            start = starts[0]
+            for part in x.inputs:
+                if 0 <= start <= part.size - strides[0] * shape[0]:
+                    return self.graph.node("slice", [part], shape, detail=((start,), strides))
+                start -= part.size
+        return self.graph.node("slice", [x], shape, detail=detail)
 
     def op_reverse(self, op: Any, x: Node) -> Node:
         return self.graph.take(x, np.flip(_places(x), tuple(op.attributes["dimensions"])))

@@ -63,7 +63,7 @@ def animate(
             for line, ends in zip(bodies[title], pose, strict=True):
                 line.set_data(*ends.T)
             panels[title].set_xlim(pose[0, 0, 0] - 1.5, pose[0, 0, 0] + 1.5)
-            panels[title].set_title(title + ": fallen" * (len(film) <= now))
+            panels[title].set_title(title + ": failed" * (len(film) <= now))
         for name, curve in curves.items():
             curve.set_data(period * np.arange(len(gains[name]))[: now + 1], gains[name][: now + 1])
         canvas.draw()

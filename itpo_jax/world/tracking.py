@@ -25,6 +25,7 @@ _PERSISTENCE = 4  # an inaccurate model makes the same miss for so many more ste
 # A CUSUM test of each actuator's squared innovations: their cap, its drift and its threshold.
 _CAP, _ALLOWED, _ALARM = 16, 2.5, 10
 _PROOF = 15  # the log likelihood ratio at which the estimate is used
+_MOST_EVIDENCE = 500
 _SMALLEST_CHANGE = 0.07  # of an action, that adds to that ratio
 _MODEL_BIAS = 0.6  # of each squared miss, which any fit explains in an inaccurate model
 _SPARSITY = 0.2
@@ -130,7 +131,9 @@ def observe(
     gain = jnp.square(unchanged).sum() - jnp.square(misses).sum()
     gain -= jnp.square(_SMALLEST_CHANGE * slopes).sum() / size
     gain = (gain / wide - _MODEL_BIAS * caution * len(misses)) / 2
-    evidence = (belief.evidence + gain.clip(-_PROOF / 3, _PROOF / 3)).clip(0, 3 * _PROOF)
+    # No single step proves a change. A proven one must outlast the steps that do not exercise it.
+    most = jnp.where(belief.changed, 2 * _PROOF, _PROOF / 3)
+    evidence = (belief.evidence + gain.clip(-_PROOF / 3, most)).clip(0, _MOST_EVIDENCE)
     changed = (evidence > _PROOF) | (belief.changed & (evidence > 0))
     found = optax.tree.where(changed, _sparse(mean, covariance, size), Actuators.unchanged(size))
     new = Belief(mean, covariance, jnp.where(fires, 0, alarm), evidence, changed, found)

@@ -71,6 +71,7 @@ FUNCTIONS = {
     ),
     "products": lambda x: jnp.einsum("bik,bjk->bji", *[(x @ W)[:, :90].reshape(4, 2, 45)] * 2) / 99,
     "no axes": lambda x: jnp.square(x[0, 0]).sum(),
+    "parts": lambda x: jnp.stack([jnp.append(x[0], x[1])[a : a + 3] for a in (1, 5, 7)]),
     "solving": lambda x: solve(x @ x.T + jnp.eye(4), x),
     "branch": lambda x: jax.lax.cond(x[0, 0] > 0, jnp.sin, jnp.square, x[jnp.int32(9 * x[1, 1])]),
     "backpropagation": jax.grad(rollout),

@@ -86,6 +86,22 @@ def test_a_change_in_mid_episode_is_found_and_so_is_its_repair(changed):
     )
 
 
+def test_a_proven_change_outlasts_steps_that_do_not_exercise_it():
+    reversed_ = actuators([1, -1, 1])
+    belief = jax.tree.map(lambda x: x[-1], follow(reversed_, reversed_, 0))
+
+    @jax.jit
+    def at_rest(belief):
+        def miss(received):
+            return -B @ received[0], jnp.full(5, NOISE**2)
+
+        return tracking.observe(belief, miss, jnp.zeros((2, 3)), jnp.ones(1), 1.0)
+
+    for _ in range(60):
+        belief = at_rest(belief)
+    assert belief.actuators.gains[1, 1] == pytest.approx(-1, abs=0.1)
+
+
 def test_a_step_that_is_not_finite_teaches_nothing():
     beliefs = follow(reversed_ := actuators([1, -1, 1]), reversed_, 0, 20)
     np.testing.assert_array_equal(beliefs.mean[20], beliefs.mean[19])
