@@ -13,7 +13,7 @@ from itpo_jax.core.errors import require
 FAST = ("-O3", "-march=native")
 _SIZES = """
 #include "{header}"
-const long sizes[] = {{sizeof(itpo_state), ITPO_ACTION_SIZE}};
+const long sizes[] = {{sizeof(itpo_state), ITPO_OBSERVATION_SIZE, ITPO_ACTION_SIZE}};
 """
 
 
@@ -31,10 +31,12 @@ class Compiled:
         sizes.write_text(_SIZES.format(header=source.with_suffix(".h").name))
         compile_c(*flags, "-shared", "-fPIC", source, sizes, "-o", library)
         self._library = ctypes.CDLL(str(library.resolve()))
-        self.state_bytes, actions = (ctypes.c_long * 2).in_dll(self._library, "sizes")
+        self.state_bytes, *lengths = (ctypes.c_long * 3).in_dll(self._library, "sizes")
         self._memory = np.zeros(self.state_bytes + 64, np.uint8)
         self._state = ctypes.c_void_p(self._memory.ctypes.data + -self._memory.ctypes.data % 64)
-        self._action, self.status = np.zeros(actions, np.float32), 0
+        # These are made once, so that `act` times the controller and not Python.
+        self._observation, self._action = ((ctypes.c_float * n)() for n in lengths)
+        self._views = np.asarray(self._observation), np.asarray(self._action)
 
     def call(self, name: str, *arguments: np.ndarray | int) -> int:
         """Calls `itpo_NAME` with the state, and then whole numbers or float32 arrays."""
@@ -44,6 +46,7 @@ class Compiled:
     def reset(self, seed: int = 0) -> None:
         self.call("reset", seed)
 
-    def act(self, observation: Any, by: str = "act") -> np.ndarray:
-        self.status = self.call(by, np.ascontiguousarray(observation, np.float32), self._action)
-        return self._action.copy()
+    def act(self, observation: Any, by: str = "itpo_act") -> np.ndarray:
+        self._views[0][:] = observation
+        getattr(self._library, by)(self._state, self._observation, self._action)
+        return self._views[1].copy()

@@ -247,7 +247,7 @@ def test_c_answers_first_and_updates_after(run, tmp_path):
     native.reset()
 
     def in_two_calls(s):
-        action = native.act(s, "answer")
+        action = native.act(s, "itpo_answer")
         native.call("update")
         return action
 

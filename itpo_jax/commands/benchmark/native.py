@@ -34,7 +34,7 @@ int main(void) {
 class _Answering(Compiled):
     """Its `act` is the answer alone, and `update` follows off the clock."""
 
-    def act(self, observation: Any, by: str = "answer") -> np.ndarray:
+    def act(self, observation: Any, by: str = "itpo_answer") -> np.ndarray:
         return super().act(observation, by)
 
 
