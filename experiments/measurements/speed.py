@@ -39,6 +39,15 @@ def _step(parts: Parts) -> str:
     return markdown(["", "Time per step"], [[name, f"{x:.2f}×"] for name, x in shares.items()])
 
 
+def _versus(parts: Parts) -> str:
+    step, training = (parts["versus"][name] for name in ("step", "training"))
+    return (
+        f"Against release {parts['versus']['other']}, which does not follow its plant, a step with "
+        f"warm caches takes {_ratio(step['this'], step['other'])} as long, and training on 10,000 "
+        f"rows {_ratio(training['this'], training['other'])}."
+    )
+
+
 def _launch(parts: Parts) -> str:
     labels = {
         "run": "load_controller",
@@ -104,7 +113,7 @@ def _scaling(parts: Parts) -> str:
 
 
 def tables(parts: Parts) -> dict[str, str]:
-    makers = (_acting_first, _step, _launch, _paper_sizes, _updates, _scaling)
+    makers = (_acting_first, _step, _versus, _launch, _paper_sizes, _updates, _scaling)
     found = {make.__name__.strip("_"): make(parts) for make in makers}
     return found | {
         "latency": latency_table(parts["latency"]),
