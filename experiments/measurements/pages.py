@@ -32,8 +32,8 @@ def _headline(parts: speed.Parts) -> str:
         ["Score on NeoRL-2's DMSD, where the published record is 78.7", scores(dmsd)],
         [f"Mean score on {len(tables.by(plants, 'task'))} small plants", scores(plants)],
         ["Mean score on six samples of D4RL", scores(samples)],
-        ["Mean score of three bodies under eleven changes, without following and with", followed],
         ["The paper's DiffMPC on those, with small networks", f"{scores(diffmpc)}, within noise"],
+        ["Mean score of three bodies under eleven changes, without following and with", followed],
         [
             f"Time to an action on Hopper, in a loop paced at {hopper['period']:g} ms",
             f"{hopper['p50']:.1f} ms (p99: {hopper['p99']:.1f} ms)",
