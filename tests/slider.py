@@ -49,6 +49,11 @@ def aimless_log(home):
     return itpo_jax.load_dataset(home / "log.csv", columns=columns, action_bounds=(-1, 1))
 
 
+def trained_run(home):
+    options = {"preset": "smoke", "agent": "bc", "samplers": "meanflow", "settings": SETTINGS}
+    return itpo_jax.train(aimless_log(home), home / "run", **options)
+
+
 def real_return(controller):
     env, total = gymnasium.make("Slider-v0"), 0.0
     for seed in range(10):

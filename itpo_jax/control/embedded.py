@@ -96,8 +96,7 @@ class Embedded:
                 )
             unit = jnp.where(outside & jnp.isfinite(own).all(), own, unit)
         unit = jnp.where(jnp.isfinite(unit), unit, jnp.nan_to_num(memory.last))
-        low, high = self._bounds()
-        action = ((high + low) / 2 + (high - low) / 2 * unit).clip(low, high)
+        action = self.spaces.traced_from_unit(unit).clip(*self._bounds())
         memory = memory.replace(before=s, last=unit, inputs=inputs, outside=outside)
         return memory, arrays, action, jnp.int32(~possible)
 

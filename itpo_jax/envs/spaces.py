@@ -6,6 +6,8 @@ from collections.abc import Mapping
 from typing import Any
 
 import gymnasium
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from itpo_jax.core.errors import ItpoError, require
@@ -162,6 +164,11 @@ class Spaces:
         middle, half, low, high = self._bounds
         bounded = np.minimum(np.maximum(middle + actions * half, low), high)
         return np.asarray(bounded, self._action_kind)
+
+    def traced_from_unit(self, action: jax.Array) -> jax.Array:
+        """Returns one action in the environment's units, differentiably and with no clipping."""
+        low, high = (self.from_unit(np.full(self.action_size, x)) for x in (-1.0, 1.0))
+        return jnp.asarray((low + high) / 2 + (high - low) / 2 * action)
 
     # These are kept because a control loop waits for them at every step.
     @functools.cached_property

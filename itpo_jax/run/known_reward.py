@@ -24,11 +24,10 @@ def traced(data: Dataset) -> bytes | None:
     function, spaces, present = data.reward_function, data.spaces, data.spaces.structure.present
     if function is None:
         return None
-    low, high = (spaces.from_unit(np.full(spaces.action_size, x)) for x in (-1.0, 1.0))
 
     def reward(row: Array) -> Array:
         observation = spaces.coordinates.decode(row[:present])
-        action = (low + high) / 2 + (high - low) / 2 * row[present:]
+        action = spaces.traced_from_unit(row[present:])
         return jnp.asarray(function(observation[None], action[None]), jnp.float32).reshape(())  # type: ignore[arg-type]
 
     def one(row: Array) -> tuple[Array, Array]:

@@ -44,9 +44,8 @@ class InUnits:
 
     def _step(self, s: Array, a: Array, next_s: Array) -> tuple[Array, Array, Array]:
         spaces, present = self.spaces, self.spaces.structure.present
-        low, high = (spaces.from_unit(np.full(len(a), x)) for x in (-1.0, 1.0))
         s, next_s = (spaces.coordinates.decode(x[:present]) for x in (s, next_s))
-        return s, jnp.asarray((low + high) / 2 + (high - low) / 2 * a), next_s
+        return s, spaces.traced_from_unit(a), next_s
 
     def reward(self, s: Array, a: Array, next_s: Array, goal: Array) -> Array:
         if self.objective.reward is None:

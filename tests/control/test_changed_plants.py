@@ -14,7 +14,7 @@ from itpo_jax import ItpoError, ItpoWarning, Objective
 from itpo_jax.__main__ import main
 from itpo_jax.envs.changes import Change, Changed
 from itpo_jax.native.loading import Compiled, compile_c
-from tests.slider import SETTINGS, aimless_log
+from tests.slider import trained_run
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::itpo_jax.ItpoWarning")]
 TRAINS_FOR_LONG = True
@@ -50,9 +50,7 @@ int main(void) {
 
 @pytest.fixture(scope="module")
 def run(tmp_path_factory):
-    home = tmp_path_factory.mktemp("slider")
-    options = {"preset": "smoke", "agent": "bc", "samplers": "meanflow", "settings": SETTINGS}
-    return itpo_jax.train(aimless_log(home), home / "run", **options)
+    return trained_run(tmp_path_factory.mktemp("slider"))
 
 
 @pytest.fixture(scope="module")

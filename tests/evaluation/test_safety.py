@@ -24,7 +24,7 @@ from itpo_jax.evaluation.safety import (
 )
 from itpo_jax.run.record import open_run
 from itpo_jax.run.summary import Reason
-from tests.slider import SETTINGS, aimless_log, real_return
+from tests.slider import aimless_log, real_return, trained_run
 
 
 def candidates(rewards, risks=0.0, alive=1.0, steps=1000):
@@ -88,9 +88,7 @@ def test_more_risk_never_makes_it_bolder():
 
 @pytest.fixture(scope="module")
 def run(tmp_path_factory):
-    home = tmp_path_factory.mktemp("slider")
-    options = {"preset": "smoke", "agent": "bc", "samplers": "meanflow", "settings": SETTINGS}
-    return itpo_jax.train(aimless_log(home), home / "run", **options)
+    return trained_run(tmp_path_factory.mktemp("slider"))
 
 
 @pytest.fixture(scope="module")
