@@ -8,6 +8,7 @@ from .core.objective import Objective as Objective
 from .data.dataset import Dataset as Dataset
 from .data.load import load_dataset as load_dataset
 from .data.load import make_env as make_env
+from .data.readers.added import Reader as Reader
 from .deploy.controller import Controller as Controller
 from .deploy.exported import load_exported as load_exported
 from .planning.grad_mpc import grad_mpc as grad_mpc
@@ -18,6 +19,7 @@ from .planning.mppi import mppi as mppi
 from .planning.planner import Planner as Planner
 from .planning.rollout import Model as Model
 from .planning.shooting import shooting as shooting
+from .run.extending import register as register
 from .run.improved import improved_policy as improved_policy
 from .run.pid import PID as PID
 from .training.refine.refine import refine as refine

@@ -13,7 +13,7 @@ from flax import struct
 from itpo_jax.core.nets import MLP, Standardizer
 from itpo_jax.core.recipe import Config, DatasetFacts, Recipe, StageConfig
 from itpo_jax.core.settings import Changes, setting
-from itpo_jax.core.types import Array, Batch, Latent, Learner, Metrics, Params, State
+from itpo_jax.core.types import Array, Batch, Latent, Learner, Metrics, Params, Recurrent, State
 
 # ReBRAC's and SAC-RND's released settings on AntMaze have these in common.
 SPARSE_REWARD: Changes = {
@@ -70,6 +70,8 @@ class Agent(Generic[State]):
     values: Callable[[AgentWeights, Array, Array], Array]  # one per critic, on the first axis
     log_likelihood: Callable[[AgentWeights, Array, Array], Array] | None = None  # if stochastic
     latent: Callable[[AgentWeights], Latent] | None = None  # if it has a model of its own
+    # If it acts from a memory of its episode: that policy, for a target return or its own.
+    recurrent: Callable[[AgentWeights, float | None], Recurrent] | None = None
 
 
 def holding(agent: Agent[State], fixed: tuple[int, ...]) -> Agent[State]:
@@ -88,6 +90,7 @@ class AgentSpec(Recipe[Config]):
 
     build: Callable[[Config, int, float], Agent[Any]]  # (settings, the action's size, discount)
     imagines: bool = False  # it learns in the ensemble, which its rows' `frozen` runs
+    acts_by: str | None = None  # its one planner, if no other can adapt it
 
 
 class TwinCritic(nn.Module):

@@ -41,16 +41,29 @@ class Command:
         self._doc, self._takes_files = doc, takes_files
         self.files: list[str] = []
         self._settings: list[str] = []
+        self._later: list[Callable[[], object]] = []
 
     def flag(self, name: str, kind: type, doc: str, default: object = None) -> None:
         _DEFINE[kind](name, default, doc, flag_values=self.flags)
 
     def settings(self, known: Mapping[str, Setting], *, show_defaults: bool = True) -> None:
-        """Adds one flag for each setting."""
-        for name, (kind, rule, value) in known.items():
-            doc = rule.doc + (f": {', '.join(rule.choices)}" if rule.choices else "")
-            self.flag(name, kind, doc, value if show_defaults else None)
-        self._settings += known
+        """Adds one flag for each setting, of those that are known when the command runs."""
+
+        def define() -> None:
+            for name, (kind, rule, value) in known.items():
+                if name not in self._settings:
+                    require(
+                        name not in self.flags, f"An added setting has the flag --{name}'s name."
+                    )
+                    doc = rule.doc + (f": {', '.join(rule.choices)}" if rule.choices else "")
+                    self.flag(name, kind, doc, value if show_defaults else None)
+                    self._settings.append(name)
+
+        self.before_parsing(define)
+
+    def before_parsing(self, define: Callable[[], object]) -> None:
+        """Puts off the flags that follow from tables, since a user may yet add to those."""
+        self._later.append(define)
 
     def given(self) -> dict[str, Any]:
         """Returns the settings that the command line names."""
@@ -67,15 +80,17 @@ class Command:
         return status
 
     def _run(self, work: Callable[[flags.FlagValues], None], argv: list[str]) -> int:
-        if {"-h", "--help", "--helpfull"} & set(argv):
-            print(self._help())
-            return 0
         logging.getLogger("absl").setLevel(logging.ERROR)  # Orbax narrates each save
-        cache_compilations()
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("always", ItpoWarning)
                 warnings.showwarning = show_warning
+                for define in self._later:
+                    define()
+                if {"-h", "--help", "--helpfull"} & set(argv):
+                    print(self._help())
+                    return 0
+                cache_compilations()
                 self._parse(argv)
                 work(self.flags)
         except (ItpoError, OSError, MemoryError) as error:

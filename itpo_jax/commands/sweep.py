@@ -34,8 +34,15 @@ COMMAND.flag("distributed", bool, "share the work among the hosts of a TPU slice
 COMMAND.flag("executor", str, "submit a job array through submitit: slurm or local")
 COMMAND.flag("jobs", int, "jobs in that array", 1)
 COMMAND.flag("executor_options", str, "submitit's, as in slurm_partition=gpu,gpus_per_node=1", "")
-for _name, (_, _doc) in trials.KEYS.items():
-    COMMAND.flag(_name, str if _name == "name" else list, _doc)
+
+
+def _add_keys() -> None:
+    for name, (_, doc) in trials.KEYS.items():
+        if name not in COMMAND.flags:
+            COMMAND.flag(name, str if name == "name" else list, doc)
+
+
+COMMAND.before_parsing(_add_keys)
 
 # By its place, because the name `experiments` may be taken by a package of the user's.
 _SHIPPED = Path(__file__).parents[2] / "experiments"

@@ -12,16 +12,15 @@ from itpo_jax.agents import AGENTS
 from itpo_jax.commands import _data
 from itpo_jax.commands._cli import Command
 from itpo_jax.core.errors import require
-from itpo_jax.core.settings import declared
 from itpo_jax.planning import LEARNED
 from itpo_jax.reports.run import describe_run
 from itpo_jax.run.objectives import from_file
 from itpo_jax.run.pid import PID
 from itpo_jax.run.presets import default_preset
-from itpo_jax.run.settings import Settings
-from itpo_jax.training.options import DEFAULT_SAMPLERS, Options
+from itpo_jax.run.settings import TRAINING
+from itpo_jax.training.options import Options
 from itpo_jax.training.train import train
-from itpo_jax.world import SAMPLERS
+from itpo_jax.world import DEFAULT_SAMPLERS, SAMPLERS
 
 COMMAND = Command(__doc__)
 _data.add_flags(COMMAND)
@@ -43,7 +42,7 @@ COMMAND.flag("seed", int, "the training seed", 0)
 COMMAND.flag("run_dir", str, "the run folder (default: under runs/, named for task and seed)")
 COMMAND.flag("reuse", list, "run folders from which to copy each stage that matches", "")
 COMMAND.flag("log", list, "where metrics also go: tensorboard, wandb", "")
-COMMAND.settings(declared(Settings()), show_defaults=False)
+COMMAND.settings(TRAINING, show_defaults=False)
 
 
 def _train(args: FlagValues) -> None:

@@ -97,8 +97,9 @@ class PlannerPair(NamedTuple):
     adapted: BoundPlanner
 
 
-def bind(run: Run, control: ControlSettings) -> PlannerPair:
-    trained = load_trained(run, control.choices)
+def bind(run: Run, control: ControlSettings, given: Trained | None = None) -> PlannerPair:
+    """Returns the base policy and the controller, with the given weights or else the run's."""
+    trained = given or load_trained(run, control.choices)
     precision = control.choices.precision
     traced: dict[str, Any] = {name: np.float32(x) for name, x in control.traced().items()}
     traced["goal"] = goal_of(run.goals, control)
@@ -113,16 +114,14 @@ def bind(run: Run, control: ControlSettings) -> PlannerPair:
     def adapted(both: tuple[Trained, dict[str, Any]]) -> Planner:
         return planner_of(run, control, *both)
 
-    return PlannerPair(
-        BoundPlanner(
-            dataclasses.replace(trained.agent, critic=()),
-            shared(("base", run.program), lambda: base),
-            precision,
-        ),
-        BoundPlanner(
-            (trained, traced),
-            shared((run.program, control.program()), lambda: adapted),
-            precision,
-            control.planning.M if control.updates else 1,
-        ),
+    controller = BoundPlanner(
+        (trained, traced),
+        shared((run.program, control.program()), lambda: adapted),
+        precision,
+        control.planning.M if control.updates else 1,
     )
+    if PLANNERS[control.choices.planner].is_base:
+        return PlannerPair(controller, controller)
+    actor = dataclasses.replace(trained.agent, critic=())
+    policy = BoundPlanner(actor, shared(("base", run.program), lambda: base), precision)
+    return PlannerPair(policy, controller)

@@ -1,6 +1,7 @@
 """Builds a controller's planner for the situation of one step."""
 
 import dataclasses
+import functools
 from collections.abc import Mapping
 from typing import Any
 
@@ -33,7 +34,7 @@ def deciding_in(
 ) -> Deciding:
     """Returns the planner for the actuators, the goal and the model's correction of one step."""
     choices, base, values = control.choices, trained.agent.actor, trained.value
-    spec, latent = PLANNERS[choices.planner], run.agent.latent
+    spec, latent, recurrent = PLANNERS[choices.planner], run.agent.latent, run.agent.recurrent
     own = {name: x for name, x in traced.items() if name != "goal"}
     settings = dataclasses.replace(control.planning, **own)
     low, high = now.actuators.reach()
@@ -77,6 +78,7 @@ def deciding_in(
         units=units,
         learned=(config, trained.learned) if trained.learned else None,
         latent=latent(trained.agent) if latent and spec.agent else None,
+        recurrent=recurrent and functools.partial(recurrent, trained.agent),
         corrected=corrected,
     )
     radius: Array | float | None = radius_in(values, context) if values and plans_actions else None

@@ -22,6 +22,7 @@ from itpo_jax.control.settings import (
     unused_by_sampler,
 )
 from itpo_jax.core.errors import require, warn
+from itpo_jax.core.recipe import DatasetFacts
 from itpo_jax.core.settings import Changes, Scalar
 from itpo_jax.planning import LEARNED, PLANNERS
 from itpo_jax.run.record import Run
@@ -37,7 +38,9 @@ def control_settings(run: Run, given: Mapping[str, object]) -> ControlSettings:
     check = run.summary().trust.get(str(asked["sampler"]))
     can_fail = run.task.healthy_range() is not None
     paper = paper_settings(run.task.name, run.preset, run.steps(run.agent_name), can_fail)
-    control = control_for(asked, run.settings, _allowed(run, check, asked), paper)
+    planner = PLANNERS[str(asked.get("planner", DEFAULT_PLANNER))]
+    sized = planner.sized(run.preset, DatasetFacts(task=run.task.name))
+    control = control_for(asked, run.settings, _allowed(run, check, asked), paper, sized)
     control = dataclasses.replace(control, has_objective=run.objective is not None)
     _require_playable(run, control, asked)
     if "chunk" in asked:
@@ -49,6 +52,10 @@ def control_settings(run: Run, given: Mapping[str, object]) -> ControlSettings:
 def _asked(run: Run, given: Mapping[str, object]) -> dict[str, Scalar]:
     """Returns the given settings with a sampler, and with the update if the run has only one."""
     summary = run.summary()
+    if run.acts_by:
+        asked = {"sampler": DEFAULT_SAMPLER, "planner": run.acts_by} | check_values(given)
+        require_agent(str(asked["planner"]), run.agent_name)
+        return check_control(asked)
     samplers = summary.samplers
     default = DEFAULT_SAMPLER if DEFAULT_SAMPLER in samplers or not samplers else samplers[0]
     asked = {"sampler": default} | check_values(given)

@@ -11,7 +11,7 @@ from itpo_jax.run.record import Run
 def policy_ids(run: Run, control: ControlSettings) -> PolicyIds:
     """Returns digests of all that decides how the base policy and the controller act."""
     base = json_digest([run.policy.digest if run.policy else run.digests([run.agent_name])])
-    if not (control.adapts or run.objective):  # it differs only where the plant has changed
+    if not (control.leaves_base or run.objective):  # it differs only where the plant has changed
         return PolicyIds(base=base, adapted=base)
     weights, settings = digests_for(run, control.choices), identity_settings(control.flat())
     adapted = json_digest([base, weights, settings])

@@ -196,7 +196,41 @@ class WithCritic(Trained):
         )
 
 
+class AgentAlone(Trained):
+    """The planner reads only its own agent, so there is no world to imagine in."""
+
+    falls_back: ClassVar[bool] = False
+
+    @staticmethod
+    def stages(run: Run, sampler: str) -> list[str]:
+        return [run.agent_name]
+
+    @classmethod
+    def load(cls, run: Run, sampler: str) -> Self:
+        return cls.of(weights.agent_weights(run))
+
+    @classmethod
+    def of(cls, agent: AgentWeights) -> Self:
+        unread = Weights((), agent.states, agent.states)
+        return cls(agent, sampler=unread, survival=None, ensemble=None)
+
+    def cost_unit(self, run: Run) -> Array:
+        return jnp.ones(())
+
+    def _model(self, run: Run, choices: Choices, transitions: _Transitions, now: Now) -> Model:
+        agent = run.agent
+        return Model(
+            policy=lambda params, s: agent.policy(dataclasses.replace(self.agent, actor=params), s),
+            dynamics=lambda s, a, noise: jnp.nan * s,
+            reward=lambda s, a: jnp.float32(jnp.nan),
+            value=lambda s, a: agent.values(self.agent, s, a).min(),
+            discount=run.settings.discount,
+        )
+
+
 def kind_of(choices: Choices) -> type[Trained]:
+    if PLANNERS[choices.planner].is_base:
+        return AgentAlone
     return WithCritic if choices.critic else WithValue
 
 

@@ -2,10 +2,11 @@
 
 import dataclasses
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 
+from itpo_jax.agents import AGENTS
 from itpo_jax.control.paper import UNLISTED_SETTINGS, PaperSettings
 from itpo_jax.core.errors import require
 from itpo_jax.core.goals import Goals
@@ -21,6 +22,7 @@ from itpo_jax.core.settings import (
     override,
     setting,
 )
+from itpo_jax.core.tables import Derived
 from itpo_jax.envs.spaces import Spaces
 from itpo_jax.planning import PLANNERS
 from itpo_jax.planning.planner import PlannerSettings
@@ -37,8 +39,8 @@ DEFAULT_SAMPLER, DEFAULT_PLANNER = "meanflow", "itpo"
 class Choices:
     """Every controller has these settings."""
 
-    sampler: str = setting(DEFAULT_SAMPLER, "the transition model", choices=tuple(SAMPLERS))
-    planner: str = setting(DEFAULT_PLANNER, "what is optimised, and how", choices=tuple(PLANNERS))
+    sampler: str = setting(DEFAULT_SAMPLER, "the transition model", choices=SAMPLERS)
+    planner: str = setting(DEFAULT_PLANNER, "what is optimised, and how", choices=PLANNERS)
     precision: str = setting(
         "default",
         "of the matmuls: the backend's own, full float32, or bfloat16 inside the world model",
@@ -90,6 +92,11 @@ class ControlSettings:
         return self.radius > 0
 
     @property
+    def leaves_base(self) -> bool:
+        """Returns whether it adapts, by a planner that is not the base policy itself."""
+        return self.adapts and not PLANNERS[self.choices.planner].is_base
+
+    @property
     def updates(self) -> bool:
         """Returns whether its planner runs at each step."""
         return self.adapts and not getattr(self.planning, "policy_only", False)
@@ -98,7 +105,7 @@ class ControlSettings:
     def keeps_base(self) -> bool:
         """Returns whether it is the base policy, whatever the plant does."""
         limited = self.has_objective or self.choices.max_action_change
-        return not (self.adapts or self.choices.follow or limited)
+        return not (self.leaves_base or self.choices.follow or limited)
 
     def traced(self) -> dict[str, float]:
         """Returns the planner's settings that reach a compiled step as numbers."""
@@ -126,6 +133,8 @@ class ControlSettings:
             method = "the fine-tuned policy"
         if self.acts_first:
             method += ", acting first"
+        if PLANNERS[self.choices.planner].is_base:
+            return self.choices.planner
         if PLANNERS[self.choices.planner].has_own_model:
             return f"{self.choices.planner}, {values}"
         return f"{self.choices.sampler}, {method}, {values}"
@@ -155,8 +164,17 @@ def is_guarded(planner: str) -> bool:
     return bool(PLANNERS[planner].settings.update == "guarded")
 
 
+def default_planner(agent: str) -> str:
+    return (agent in AGENTS and AGENTS[agent].acts_by) or DEFAULT_PLANNER
+
+
 def require_agent(planner: str, agent: str) -> None:
-    needed = PLANNERS[planner].agent
+    needed, own = PLANNERS[planner].agent, default_planner(agent)
+    require(
+        own in (planner, DEFAULT_PLANNER),
+        f"--agent={agent} acts from a memory of its episode, which no planner can adapt. Leave "
+        "out --planner.",
+    )
     require(
         needed in (None, agent),
         f"--planner={planner} plans in its own agent's model. Train a run with --agent={needed}.",
@@ -167,26 +185,27 @@ def _sampling(sampler: str, settings: Settings) -> Sampling:
     return SAMPLERS[sampler].sampling(settings.stages[sampler])
 
 
-SAMPLING = {name: declared(_sampling(name, Settings())) for name in SAMPLERS}
-_OF_SAMPLERS = {key: each for own in SAMPLING.values() for key, each in own.items()}
-_OF_PLANNERS = [declared(spec.settings) for spec in PLANNERS.values()]
-# Every setting of any controller. Where planners share a name, the first one's help text shows.
-CONTROL: dict[str, Setting] = {
-    **declared(Choices()),
-    **{
-        key: next(own[key] for own in _OF_PLANNERS if key in own)
-        for own in _OF_PLANNERS
-        for key in own
-    },
-    **_OF_SAMPLERS,
-}
+def _merged(parts: Iterable[Mapping[str, Setting]]) -> dict[str, Setting]:
+    """Returns all their settings. Where several share a name, the first one's help text shows."""
+    merged: dict[str, Setting] = {}
+    for own in parts:
+        merged |= {name: each for name, each in own.items() if name not in merged}
+    return merged
+
+
+SAMPLING = Derived(lambda: {name: declared(_sampling(name, Settings())) for name in SAMPLERS})
+_OF_SAMPLERS = Derived(lambda: _merged(SAMPLING.values()))
+_OF_PLANNERS = Derived(lambda: _merged(declared(spec.settings) for spec in PLANNERS.values()))
+CONTROL = Derived(lambda: {**declared(Choices()), **_OF_PLANNERS, **_OF_SAMPLERS})
 
 
 def unused_by_planner(given: Changes) -> set[str]:
     """Returns the settings that the given planner and update do not take."""
     planner = str(given.get("planner", DEFAULT_PLANNER))
     spec = PLANNERS[planner]
-    unused = {key for own in _OF_PLANNERS for key in own} - flatten(spec.settings).keys()
+    unused = _OF_PLANNERS.keys() - flatten(spec.settings).keys()
+    if spec.is_base:
+        return unused | {"update", *_NOT_IN_THE_PAPER, "H", "M", "chunk"}
     if spec.has_own_model:
         decided = spec.learns.decides(spec.learns.config) if spec.learns else {}
         return unused | {"update", *_NOT_IN_THE_PAPER, *decided}
@@ -238,18 +257,22 @@ def check_control(given: Mapping[str, object]) -> dict[str, Scalar]:
 
 
 def control_for(
-    asked: Changes, settings: Settings, allowed: Changes, paper: PaperSettings = UNLISTED_SETTINGS
+    asked: Changes,
+    settings: Settings,
+    allowed: Changes,
+    paper: PaperSettings = UNLISTED_SETTINGS,
+    sized: Changes | None = None,
 ) -> ControlSettings:
     """Returns `asked`, which names its sampler, over the defaults for a run.
 
     `allowed` is what follows from the run's safety check: `leash`, `warm_start`, `follow`
     and `critic`.
-    `paper` has the defaults under `--update=paper`.
+    `paper` has the defaults under `--update=paper`, and `sized` the planner's own for the run.
     """
     sampler, planner = str(asked["sampler"]), str(asked.get("planner", DEFAULT_PLANNER))
     spec = PLANNERS[planner]
     asked = {key: value for key, value in asked.items() if key not in unused_by_sampler(sampler)}
-    chosen: dict[str, Scalar] = {}
+    chosen: dict[str, Scalar] = dict(sized or {})
     update = asked.get("update", spec.settings.update)
     if update == "paper":
         chosen |= {name: getattr(paper, name) for name in spec.from_paper}

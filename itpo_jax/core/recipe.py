@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Generic, TypeVar
 
 from itpo_jax.core.settings import Changes, setting
+from itpo_jax.core.types import Batch
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -42,3 +43,5 @@ class Recipe(Generic[Config]):
     for_data: Callable[[Config, DatasetFacts], Changes] = (
         lambda config, facts: {}
     )  # under those two only
+    # For an agent or a planner: adds columns to the log's rows, which are in their order.
+    prepare: Callable[[Config, Batch], Batch] = lambda config, rows: rows

@@ -42,6 +42,12 @@ def previous_actions(rows: Batch) -> Array:
     return jnp.roll(_goes_on(rows)[:, None] * rows.actions, 1, 0)
 
 
+def ages(rows: Batch) -> Array:
+    """Returns the number of earlier rows in each row's episode."""
+    index = jnp.arange(len(rows))
+    return index - jax.lax.cummax(jnp.where(jnp.roll(_goes_on(rows), 1), 0, index))
+
+
 def returns_to_go(rows: Batch, discount: float, fall_cost: float) -> Array:
     """Returns the return from each row to the end of its episode.
 

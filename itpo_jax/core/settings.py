@@ -3,7 +3,7 @@
 import dataclasses
 import math
 import numbers
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from typing import Any, NamedTuple, TypeAlias, TypeVar, cast
 
 import numpy as np
@@ -20,7 +20,7 @@ class Rule:
     doc: str
     low: float
     high: float
-    choices: tuple[str, ...]
+    choices: Collection[str]
     saturates: bool
     traced: bool
 
@@ -37,7 +37,7 @@ def setting(
     *,
     low: float = 0,
     high: float = math.inf,
-    choices: tuple[str, ...] = (),
+    choices: Collection[str] = (),
     saturates: bool = False,
     traced: bool = False,
 ) -> T:

@@ -38,6 +38,7 @@ class Batch(struct.PyTreeNode):
     frozen: Any = None  # no column: the weights of other stages, for a learner that runs them
     previous_actions: Array | None = None  # [B, A]
     returns: Array | None = None  # [B] to the end of the episode
+    ages: Array | None = None  # [B] steps since its start
     valid: Array | None = (
         None  # [B, window] in a batch of windows, where every column has that axis
     )
@@ -84,6 +85,13 @@ class ModelSample(NamedTuple):
     continues: Array  # [B]
     spread: Array  # [B] the norm of the next state's standard deviation
     disagreement: Array  # [B] between the members' means, over its largest on the log
+
+
+class Recurrent(NamedTuple):
+    """This policy keeps a memory of its episode."""
+
+    init: Callable[[], Any]
+    step: Callable[[Any, Array], tuple[Any, Array]]  # (memory, s) -> (memory, a)
 
 
 class Latent(NamedTuple):

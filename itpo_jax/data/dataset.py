@@ -19,7 +19,7 @@ FULL_SIZE = "-full-size"  # ends the name of generated data that has D4RL's row 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Origin:
-    source: str  # d4rl, minari, neorl2, generated, file or refined
+    source: str  # d4rl, minari, neorl2, ogbench, generated, file or refined
     name: str
     checksum: str | None = None  # "verified" or "mismatch", where one is published
     sha256: str | None = None  # of the file, where it was checked

@@ -91,7 +91,8 @@ def load_dataset(
     # A Minari dataset's metadata is enough, so training on it needs no simulator.
     expected = _Expected(bounds=found.bounds) if found.bounds and not env else None
     expected = expected or _ask_environment(task)
-    log, ours = found.columns, found.origin.source == "generated" or bool(found.origin.checksum)
+    log = found.columns
+    ours = found.origin.source in ("generated", "ogbench") or bool(found.origin.checksum)
     _match_layout(log, task, expected)
     repair(log, late and sorted(set(late)), ours=ours)
     given = action_bounds is not None

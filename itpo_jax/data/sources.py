@@ -10,7 +10,7 @@ import gymnasium
 import numpy as np
 
 from itpo_jax.core.errors import ItpoError, require, suggestion
-from itpo_jax.data import d4rl, neorl2, readers
+from itpo_jax.data import d4rl, neorl2, ogbench, readers
 from itpo_jax.data.columns import Columns, renamed
 from itpo_jax.data.dataset import FULL_SIZE, Origin
 from itpo_jax.data.generate import full_size
@@ -18,6 +18,7 @@ from itpo_jax.data.generate.generated import generated_file
 from itpo_jax.data.names import Naming, in_order
 from itpo_jax.data.readers import episodic, minari, tables
 from itpo_jax.deploy.episode_log import episode_files
+from itpo_jax.envs.ogbench import PREFIX as OGBENCH
 from itpo_jax.envs.plants import PLANTS
 from itpo_jax.envs.spaces import bounds_of
 from itpo_jax.envs.tasks import OWN_TASKS, ROBOTICS_HINT, Task, known_task
@@ -104,6 +105,9 @@ def _find_named(name: str, task: Task | None, naming: Naming, rewards: bool) -> 
     if named.name in neorl2.SHA256:
         origin, path = neorl2.fetch(named.name)
         return Found(origin, readers.read_files([path], naming, rewards), named)
+    if named.name.startswith(OGBENCH):
+        require(not naming, "An OGBench dataset names its own fields. Leave out the columns.")
+        return Found(Origin(source="ogbench", name=named.name), ogbench.read(named), named)
     if named.name in PLANTS:
         return _generated(named, naming, full=False)._replace(task=named)
     require(

@@ -6,6 +6,7 @@ import importlib.util
 import io
 import json
 import re
+from collections.abc import Sequence
 from typing import Any
 
 import gymnasium
@@ -13,6 +14,7 @@ import numpy as np
 from gymnasium.envs.registration import EnvSpec
 
 from itpo_jax.core.errors import ItpoError
+from itpo_jax.envs import ogbench
 from itpo_jax.envs.bodies import BODIES
 from itpo_jax.envs.mazes import MAZES
 from itpo_jax.envs.plant_table import REFERENCE_RETURNS
@@ -44,7 +46,12 @@ class Task:
     reference_returns: tuple[float, float] | None = None  # normalised scores 0 and 100
     body: str | None = None  # a key of BODIES, or "antmaze"; only in D4RL's physics
 
-    def scores(self, returns: list[float]) -> list[float] | None:
+    def scores(
+        self, returns: list[float], successes: Sequence[bool | None] = ()
+    ) -> list[float] | None:
+        """Returns normalised scores. OGBench's are 100 for a success."""
+        if self.name.startswith(ogbench.PREFIX) and successes and None not in successes:
+            return [100.0 * bool(each) for each in successes]
         if self.reference_returns is None:
             return None
         low, high = self.reference_returns
@@ -69,6 +76,8 @@ class Task:
                 "to act in your own loop, use itpo_jax.load_controller."
             )
         try:
+            if self.env_id.startswith(ogbench.PREFIX):
+                return ogbench.make(self.env_id, **kwargs)
             if self.env_spec is not None:
                 if "gymnasium_robotics" in json.loads(self.env_spec)["entry_point"]:
                     _import_robotics()
@@ -78,6 +87,8 @@ class Task:
             if self.env_id not in gymnasium.registry:
                 _import_robotics()
             return gymnasium.make(self.env_id, **kwargs)
+        except ItpoError:
+            raise
         except (ImportError, gymnasium.error.Error) as error:
             raise ItpoError(
                 f"Cannot build the environment {self.env_id}: {error}. Install or import the "
@@ -124,6 +135,8 @@ def known_task(name: str) -> Task | None:
     """Returns the task of a D4RL name, with or without `-v2`, or of a Gymnasium id, or None."""
     if own := OWN_TASKS.get(name) or OWN_TASKS.get(f"{name}-v2"):
         return own
+    if name not in gymnasium.registry and (single := ogbench.task_name(name)):
+        return Task(name=single, env_id=single)
     if name not in gymnasium.registry and "/" not in name:
         _import_robotics()
     # Gymnasium reads "module:Name-v0" as: import the module, which registers the name.

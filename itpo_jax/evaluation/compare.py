@@ -21,6 +21,7 @@ from itpo_jax.core.settings import check_counts, require_seed
 from itpo_jax.envs.spaces import Spaces
 from itpo_jax.evaluation import conditions
 from itpo_jax.evaluation.episodes import play
+from itpo_jax.evaluation.in_training import best_in_training
 from itpo_jax.evaluation.journals import Episodes, journal_name, simulator_digest
 from itpo_jax.evaluation.results import (
     DataRecord,
@@ -36,7 +37,7 @@ from itpo_jax.evaluation.results import (
 )
 from itpo_jax.evaluation.statistics import paired_gain
 from itpo_jax.run.record import Run
-from itpo_jax.run.settings import OPTIONAL
+from itpo_jax.run.settings import optional_stages
 from itpo_jax.store.files import remove
 from itpo_jax.store.versions import hardware
 
@@ -217,7 +218,7 @@ def _environment(run: Run, env: gymnasium.Env, change: str | None) -> Environmen
 
 def heading_of(job: Job, environment: Environment, episodes: int, parallel: int) -> Heading:
     run, record, weights = job.run, job.run.record(), digests_for(job.run, job.control.choices)
-    unread = OPTIONAL - weights.keys()
+    unread = optional_stages() - weights.keys()
     require_seed(job.seed)
     require_seed(job.seed + episodes - 1)
     return Heading(
@@ -236,6 +237,7 @@ def heading_of(job: Job, environment: Environment, episodes: int, parallel: int)
             weights=weights,
             action_bounds=(run.spaces.action_low, run.spaces.action_high),
             real_steps=run.lineage.real_steps if run.lineage else 0,
+            best=best_in_training(run),
         ),
         settings=stored_settings(job.control)
         | limits_of(run, job.control)
@@ -254,7 +256,7 @@ def _describe(run: Run, episodes: list[Episode]) -> Played:
     successes = [episode.success for episode in episodes if episode.success is not None]
     return Played(
         returns=returns,
-        scores=run.scores(returns),
+        scores=run.scores(returns, [episode.success for episode in episodes]),
         lengths=lengths,
         successes=successes if len(successes) == len(episodes) else None,
         ms_per_step=1000 * sum(episode.seconds for episode in episodes) / sum(lengths),

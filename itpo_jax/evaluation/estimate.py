@@ -39,6 +39,7 @@ def _estimate(
     job: Job, episodes: int, max_episode_steps: int | None, parallel: int | None
 ) -> Result:
     run, control = job.run, job.control
+    run.require_adaptable()
     require(
         run.has("judge") and run.has("value"),
         f"The run {run.path} has no validation ensemble to imagine episodes in. "

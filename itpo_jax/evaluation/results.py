@@ -44,6 +44,16 @@ class Environment:
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
+class BestInTraining:
+    """This is the best of the evaluations that an agent had as it trained."""
+
+    planner: str | None  # its own, by which it acted
+    step: int
+    mean_return: float
+    score: float | None
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
 class Training:
     agent_name: str
     preset: str
@@ -54,6 +64,7 @@ class Training:
     weights: dict[str, str] | None = None  # the digest of each stage that the controller read
     action_bounds: tuple[tuple[float, ...], tuple[float, ...]] | None = None
     real_steps: int = 0  # spent on refining the run
+    best: BestInTraining | None = None
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

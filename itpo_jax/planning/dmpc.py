@@ -131,7 +131,8 @@ def learner(config: DmpcConfig) -> Learner[FitState]:
             )
         }
         params["value"] = _net(config, "value", 1).init(keys[2], jnp.hstack([states, actions]), s)
-        returns = Standardizer.fit(rows.rewards if rows.returns is None else rows.returns)
+        assert rows.returns is not None
+        returns = Standardizer.fit(rows.returns)
         return Weights(params, Standardizer.for_inputs(rows.observations), returns)
 
     fitted = fitter(config, init, lambda weights, batch, key: loss(config, weights, batch, key))

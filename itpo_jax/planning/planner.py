@@ -12,9 +12,9 @@ from itpo_jax.core.errors import require
 from itpo_jax.core.fit import FitState, Weights
 from itpo_jax.core.flow import when
 from itpo_jax.core.info import Info
-from itpo_jax.core.recipe import Config, Recipe
+from itpo_jax.core.recipe import Config, DatasetFacts, Recipe
 from itpo_jax.core.settings import Changes, setting
-from itpo_jax.core.types import Array, Batch, Key, Latent, Learner, Params, State, tree_map
+from itpo_jax.core.types import Array, Key, Latent, Learner, Params, Recurrent, State, tree_map
 from itpo_jax.planning.rollout import Model
 
 
@@ -59,6 +59,7 @@ class Problem:
     units: Params | None = None  # of the weights, for steps of the guarded update
     learned: tuple[Any, Weights] | None = None  # the planner's own stage: its settings and weights
     latent: Latent | None = None  # the agent's own model
+    recurrent: Callable[[float | None], Recurrent] | None = None  # the agent, for a target return
     # Whether the plant has left the model, and the model that is corrected for it.
     corrected: tuple[Array, Model] | None = None
 
@@ -68,7 +69,6 @@ class Learned(Recipe[Config]):
     """A planner may bring models of its own, which are trained as one stage of its name."""
 
     learner: Callable[[Config], Learner[FitState]]
-    prepare: Callable[[Config, Batch], Batch]  # adds columns to the log's rows, in their order
     decides: Callable[[Config], Changes] = lambda config: {}  # settings of the planner
 
 
@@ -82,6 +82,9 @@ class PlannerSpec(Generic[Own]):
     unguarded: Changes = dataclasses.field(default_factory=dict)  # what it switches off
     learns: Learned[Any] | None = None
     agent: str | None = None  # the one in whose own model it plans
+    is_base: bool = False  # it is how that agent acts, so there is nothing to compare it with
+    # Its defaults for a run's preset and task, over `settings`.
+    sized: Callable[[str, DatasetFacts], Changes] = lambda preset, facts: {}
 
     @property
     def has_own_model(self) -> bool:
@@ -113,5 +116,5 @@ def per_device(key: Key, tree: State) -> State:
 
     The gradient for weights typed as shared would be summed over the devices' episodes.
     """
-    either = (jax.random.key_data(key)[0] > 0) | (jax.tree.leaves(tree)[0][0] > 0)
+    either = (jax.random.key_data(key)[0] > 0) | (jax.tree.leaves(tree)[0].ravel()[0] > 0)
     return tree_map(lambda x: jnp.where(either, x, x), tree)

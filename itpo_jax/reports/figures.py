@@ -15,7 +15,9 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator, StrMethodFormatter
 
 from itpo_jax.core.grouping import grouped
+from itpo_jax.reports.comparisons import entrants_of
 from itpo_jax.reports.plots import BLUE, GREY, STYLE, diagnostics_figure
+from itpo_jax.reports.statistics import profile
 from itpo_jax.reports.study import Cell, Study
 
 _COLUMNS = 3
@@ -32,6 +34,7 @@ class Picture:
     title: str
     note: str
     png: bytes
+    pdf: bytes
 
 
 def _panels(titles: Sequence[str], height: float = 3.0) -> tuple[Figure, list[Axes]]:
@@ -101,6 +104,49 @@ def _ablations(study: Study) -> Figure | None:
     return figure
 
 
+def _profiles(study: Study) -> Figure | None:
+    scored = (each for each in entrants_of(study) if each.data.unit == "scores")
+    if not (suites := grouped(scored, lambda each: each.data.suite)):
+        return None
+    named = {suite: grouped(own, lambda each: each.name) for suite, own in suites.items()}
+    figure, panels = _panels(list(suites), 3.2 + 0.16 * max(map(len, named.values())))
+    for axes, (suite, controllers) in zip(panels, named.items(), strict=True):
+        scores = np.concatenate([each.runs for each in suites[suite]])
+        thresholds, drawn = np.linspace(min(scores.min(), 0) - 1, scores.max() + 1, 200), []
+        for index, own in enumerate(controllers.values()):
+            share, low, high = profile([each.runs for each in own], thresholds)
+            dashes = ["-", "--", ":"][index // 10 % 3]
+            drawn += axes.plot(thresholds, share, dashes, color=f"C{index}", linewidth=1.2)
+            axes.fill_between(thresholds, low, high, color=f"C{index}", alpha=0.15, linewidth=0)
+        axes.set(xlabel="score τ", ylabel="share of runs above τ", ylim=(-0.02, 1.02))
+        names = [f"{name[:50]} (tasks: {len(own)})" for name, own in controllers.items()]
+        axes.legend(drawn, names, **_BELOW)
+    return figure
+
+
+def _training(study: Study) -> Figure | None:
+    curves = [
+        (_family(run), rows)
+        for run, stages in study.curves.items()
+        for logged in stages.values()
+        if (rows := [row for row in logged if "evaluation_return" in row])
+    ]
+    if not (groups := grouped(curves, lambda curve: curve[0])):
+        return None
+    figure, panels = _panels(list(groups), 2.5)
+    for axes, own in zip(panels, groups.values(), strict=True):
+        unit = "score" if all("evaluation_score" in rows[0] for _, rows in own) else "return"
+        for _, rows in own:
+            steps, values = ([row[key] for row in rows] for key in ("step", f"evaluation_{unit}"))
+            axes.plot(steps, values, ".-", color=BLUE, linewidth=1)
+        axes.set(xlabel="updates", ylabel=unit)
+    return figure
+
+
+def _family(run: str) -> str:
+    return Path(run).name.rpartition("-seed")[0] or Path(run).name
+
+
 def _latency(study: Study) -> Figure:
     groups = grouped(study.cells, lambda cell: cell.data)
     height = 3.0 + 0.09 * max(map(len, groups.values()))
@@ -122,7 +168,7 @@ def _latency(study: Study) -> Figure:
 
 def _learning(study: Study) -> Figure | None:
     curves = [
-        (Path(run).name.rpartition("-seed")[0] or Path(run).name, stage, rows)
+        (_family(run), stage, rows)
         for run, stages in study.curves.items()
         for stage, logged in stages.items()
         if (rows := [row for row in logged if "held_out_rmse" in row])
@@ -156,6 +202,13 @@ _FIGURES: dict[str, tuple[Callable[[Study], Figure | None], str, str]] = {
         "Ablations",
         "The gain, with its 95% interval, against each varied setting. A faint line is one seed.",
     ),
+    "profiles": (
+        _profiles,
+        "Performance profiles",
+        "The share of runs above each score, with each task counted once (Agarwal et al., 2021). "
+        "Bands are pointwise 95% intervals. Compare only lines of the same tasks.",
+    ),
+    "training": (_training, "Evaluations during training", "One line for each training seed."),
     "latency": (_latency, "Score against latency", "A grey cross is a base policy."),
     "learning": (_learning, "World-model learning", "One line for each training seed."),
     "diagnostics": (_diagnostics, "One episode", "What the controller saw and did at each step."),
@@ -169,5 +222,8 @@ def pictures_of(study: Study) -> dict[str, Picture]:
     for name, (draw, title, note) in _FIGURES.items():
         if figure := draw(study):
             figure.savefig(image := io.BytesIO(), format="png", dpi=110)
-            found[name] = Picture(title, note, image.getvalue())
+            # Journals refuse Type 3 fonts, and a date would make equal reports differ.
+            with matplotlib.rc_context({"pdf.fonttype": 42}):
+                figure.savefig(pdf := io.BytesIO(), format="pdf", metadata={"CreationDate": None})
+            found[name] = Picture(title, note, image.getvalue(), pdf.getvalue())
     return found

@@ -91,7 +91,7 @@ def _table(title: str, note: str, grid: Grid, *, errors: bool = False) -> Table:
     return Table(title, note, ["Dataset", *columns], rows)
 
 
-def _ablated(cells: Sequence[Cell], key: str) -> list[list[Cell]]:
+def ablated(cells: Sequence[Cell], key: str) -> list[list[Cell]]:
     """Returns the groups of cells that differ in this setting alone."""
 
     def rest(cell: Cell) -> tuple[Data, str, str]:
@@ -105,7 +105,7 @@ def _ablation(cells: Sequence[Cell], key: str) -> Table:
     def name(cell: Cell) -> str:
         return f"{cell.agent}: {cell.label_without(key, _LIMIT)}"
 
-    own = [cell for group in _ablated(cells, key) for cell in group]
+    own = [cell for group in ablated(cells, key) for cell in group]
     names = sorted({name(cell) for cell in own})
     grid: dict[Data, dict[str, Entry]] = {}
     columns: dict[str, None] = {}
@@ -126,7 +126,7 @@ def _scores(title: str, cells: Sequence[Cell]) -> Table:
         row = grid.setdefault(data, {})
         # The base comes from the controller with the most episodes.
         row[agent] = Entry.of(max(own, key=lambda c: sum(map(len, c.pairs.values()))).by_seed[:, 0])
-        for cell in own:
+        for cell in (cell for cell in own if not cell.is_base or len(own) > 1):
             tuned = [_LIMIT, *(name for name in cell.varied if name.startswith("tuned "))]
             shared = [other.label_without(*tuned) for other in own].count(
                 cell.label_without(*tuned)
@@ -134,6 +134,18 @@ def _scores(title: str, cells: Sequence[Cell]) -> Table:
             label = cell.label_without(*tuned[: 1 if shared > 1 else None])
             row[f"{agent}: " * several + label] = Entry.of(cell.by_seed[:, 1])
     return _table(title, f"{_SCORES} As in the paper, the average leaves out random data.", grid)
+
+
+def _during_training(cells: Sequence[Cell]) -> Table:
+    grid: dict[Data, dict[str, Entry]] = {}
+    for cell in cells:
+        if best := cell.best_in_training:
+            name, final, highest = best
+            row = grid.setdefault(_with_limit(cell), {})
+            row[f"{cell.agent}: {name}, final"] = Entry.of(np.array(final))
+            row[f"{cell.agent}: {name}, best during training"] = Entry.of(np.array(highest))
+    note = f"{_SCORES} The best of several evaluations is chosen with hindsight, and so flatters."
+    return _table("Final and best scores", note, grid)
 
 
 def _with_limit(cell: Cell) -> Data:
@@ -178,5 +190,6 @@ def paper_tables(study: Study) -> dict[str, Table]:
         "paper_scores": _scores("Scores on Gym-MuJoCo", main.get(False, [])),
         "paper_antmaze": _scores("Scores on AntMaze", main.get(True, [])),
         **{f"paper_{name}": _ablation(cells, key) for key, (name, _) in ABLATIONS.items()},
+        "paper_training": _during_training(cells),
         "paper_errors": _errors([each for each in study.logged if fits(each.data)]),
     }

@@ -16,9 +16,14 @@ _ORDER = (
     "failures",
     "gains",
     "aggregates",
+    "profiles",
+    "improvement",
+    "pairs",
     "quoted",
+    "quoted_ablations",
     "ablations",
     "latency",
+    "training",
     "learning",
     "diagnostics",
 )
@@ -61,4 +66,5 @@ def write_report(study: Study, title: str, out: Location) -> None:
     }
     contents = {name: content.encode() for name, content in files.items()}
     contents |= {f"{name}.png": picture.png for name, picture in pictures.items()}
+    contents |= {f"{name}.pdf": picture.pdf for name, picture in pictures.items()}
     write_folder(out, contents)

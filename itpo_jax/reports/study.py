@@ -12,6 +12,7 @@ from itpo_jax.core.settings import Scalar
 from itpo_jax.data.dataset import FULL_SIZE
 from itpo_jax.evaluation.results import SUPERSEDED, Diagnostics, Failure, Interval, Result, read_any
 from itpo_jax.evaluation.statistics import paired_gain
+from itpo_jax.planning import PLANNERS
 from itpo_jax.reports.result import controller_name
 from itpo_jax.run.record import RunRecord
 from itpo_jax.run.settings import OWN
@@ -43,6 +44,11 @@ class Data:
         return self._source + f", episodes of {self.limit} steps" * bool(self.limit)
 
     @property
+    def suite(self) -> str:
+        """Returns the name of the datasets with which it may be averaged."""
+        return self.kind + " AntMaze" * ("antmaze" in self.task)
+
+    @property
     def _source(self) -> str:
         if self.source.startswith("generated") and self.name.endswith(FULL_SIZE):
             return f"{self.source}, full size"
@@ -65,6 +71,36 @@ class Cell:
     def label_without(self, *names: str) -> str:
         shown = (f"{k}={v}" for k, v in self.varied.items() if v is not None and k not in names)
         return ", ".join([self.name, *shown])
+
+    def trains(self, key: str) -> bool:
+        """Returns whether a varied setting may give the base policy other weights."""
+        training = self.results[0].training
+        if "." in key:
+            return key.startswith(f"{training.agent_name}.")
+        return key in ("steps", "run", "action bounds") or key in training.settings
+
+    @property
+    def is_base(self) -> bool:
+        """Returns whether its planner is the base policy itself."""
+        planner = str(self.results[0].settings["planner"])
+        return planner in PLANNERS and PLANNERS[planner].is_base
+
+    @property
+    def is_diffmpc(self) -> bool:
+        names = [self.results[0].settings[key] for key in ("planner", "update", "sampler")]
+        return names == ["itpo", "paper", "diffusion"]
+
+    @property
+    def best_in_training(self) -> tuple[str, list[float], list[float]] | None:
+        """Returns what played during training, and each seed's final and best score, if known."""
+        first = self.results[0]
+        by_seed = {result.training.seed: result.training.best for result in self.results}
+        scores = [x.score for seed in self.pairs if (x := by_seed[seed]) and x.score is not None]
+        planner = first.training.best and first.training.best.planner
+        if len(scores) < len(self.pairs) or planner not in (None, first.settings["planner"]):
+            return None
+        final = self.by_seed[:, int(bool(planner))].tolist()
+        return self.label if planner else "base", final, scores
 
     def number(self, key: str) -> float:
         """Returns a varied setting's value."""
@@ -268,7 +304,8 @@ def load_study(paths: Sequence[Path]) -> Study:
     failures = [each for each in read.values() if isinstance(each, Failure)]
     if failures:
         warn(f"{len(failures)} trials failed and are missing from the tables.")
-    stages, reported = (*SAMPLERS, "reward"), {result.dataset.fingerprint for result in results}
+    stages = (*SAMPLERS, "reward", *sorted({result.training.agent_name for result in results}))
+    reported = {result.dataset.fingerprint for result in results}
     runs = {file.parent: RunRecord.read(file) for file in files if file.name == "run.json"}
     other = {folder for folder, run in runs.items() if run.fingerprint not in reported}
     cells = cells_of(results)

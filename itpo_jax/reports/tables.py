@@ -1,39 +1,15 @@
 """Makes a study's tables."""
 
-import csv
 import dataclasses
-from collections.abc import Callable, Sequence
-from pathlib import Path
 
 import numpy as np
-import scipy
 
+from itpo_jax.reports.comparisons import improvements, paired_tests
 from itpo_jax.reports.layout import paper_tables
+from itpo_jax.reports.quoted import quoted_ablations, quoted_scores
+from itpo_jax.reports.statistics import iqm, mean, stratified
 from itpo_jax.reports.study import Cell, Study
 from itpo_jax.reports.text import Table, Value
-
-_RESAMPLES = 2000
-
-
-def mean(*tasks: np.ndarray, axis: int = -1) -> np.ndarray:
-    """Returns the mean of the tasks' means, so that each task counts once."""
-    return np.asarray(np.mean([task.mean(axis) for task in tasks], 0))
-
-
-def iqm(*tasks: np.ndarray, axis: int = -1) -> np.ndarray:
-    """Returns the mean of the middle half of all runs (Agarwal et al., 2021)."""
-    return np.asarray(scipy.stats.trim_mean(np.concatenate(tasks, axis), 0.25, axis))
-
-
-def stratified(statistic: Callable[..., np.ndarray], tasks: Sequence[np.ndarray]) -> list[Value]:
-    """Returns the statistic with its 95% interval, resampling each task's seeds on their own."""
-    value = float(statistic(*tasks))
-    if min(map(len, tasks)) < 2:
-        return [value, None, None]
-    found = scipy.stats.bootstrap(
-        tasks, statistic, n_resamples=_RESAMPLES, method="percentile", rng=np.random.default_rng(0)
-    )
-    return [value, *map(float, found.confidence_interval)]
 
 
 def tuned_values(cell: Cell) -> str:
@@ -73,8 +49,7 @@ def _aggregates(study: Study) -> Table:
     groups: dict[tuple[str, str, str], list[Cell]] = {}
     for cell in study.cells:
         if cell.data.unit == "scores" and not cell.imagined:
-            suite = f"{cell.data.kind} AntMaze" if "antmaze" in cell.data.task else cell.data.kind
-            groups.setdefault((suite, cell.agent, cell.label), []).append(cell)
+            groups.setdefault((cell.data.suite, cell.agent, cell.label), []).append(cell)
     rows: list[list[Value]] = []
     for names, cells in groups.items():
         counts = [len(cells), sum(len(cell.pairs) for cell in cells)]
@@ -90,35 +65,6 @@ def _aggregates(study: Study) -> Table:
     header = ["Source", "Agent", "Controller", "Datasets", "Runs", "Of"]
     header += ["Mean", "Mean low", "Mean high", "IQM", "IQM low", "IQM high"]
     return Table("Over all datasets", note, header, rows)
-
-
-def _quoted(study: Study) -> Table:
-    lines = Path(__file__).with_name("quoted.csv").read_text().splitlines()
-    printed = list(csv.DictReader(line for line in lines if not line.startswith("#")))
-    rows: list[list[Value]] = []
-    for data in dict.fromkeys(cell.data for cell in study.cells if cell.data.verified):
-        for cell in (cell for cell in study.cells if cell.data == data):
-            for name, scores in zip(("base", cell.label), cell.by_seed.T, strict=True):
-                spread = float(scores.std(ddof=1)) if len(scores) > 1 else None
-                row: list[Value] = [
-                    data.label,
-                    f"{cell.agent}, {name}",
-                    float(scores.mean()),
-                    spread,
-                    "measured",
-                ]
-                rows += [row] * (row not in rows)
-        for each in (each for each in printed if each["task"] == data.task):
-            origin = "quoted" + f", by the paper from {each['origin']}" * bool(each["origin"])
-            spread = float(each["std"]) if each["std"] else None
-            rows.append([data.label, each["method"], float(each["score"]), spread, origin])
-    note = (
-        "Only for runs on checksum-verified D4RL files. Quoted rows are printed in Deb, Wright and "
-        "Banerjee (arXiv:2603.22430) and were not measured here. Our deviations are over training "
-        "seeds; the paper's SAC-RND and Grad-MPC tables give theirs over episodes."
-    )
-    header = ["Data", "Method", "Score", "Standard deviation", "Origin"]
-    return Table("Beside the published scores", note, header, rows)
 
 
 def _latency(study: Study) -> Table:
@@ -145,5 +91,14 @@ def _failures(study: Study) -> Table:
 
 def tables_of(study: Study) -> dict[str, Table]:
     """Returns the tables by file name. Some may have no rows."""
-    makers = (_failures, _gains, _aggregates, _quoted, _latency)
-    return {make.__name__.strip("_"): make(study) for make in makers} | paper_tables(study)
+    makers = {
+        "failures": _failures,
+        "gains": _gains,
+        "aggregates": _aggregates,
+        "pairs": paired_tests,
+        "improvement": improvements,
+        "quoted": quoted_scores,
+        "quoted_ablations": quoted_ablations,
+        "latency": _latency,
+    }
+    return {name: make(study) for name, make in makers.items()} | paper_tables(study)

@@ -87,6 +87,8 @@ def is_finished(run: Run, parts: Collection[str], paper_only: bool = False) -> b
     """Returns whether training for these samplers and planners would have nothing left to do."""
     if not (run.path / "summary.json").exists():
         return False
+    if run.acts_by:
+        return is_trained(run, run.agent_name)
     done = run.summary().paper_only if paper_only else []
     checks = current_checks(run).items()
     done += [name for name, check in checks if paper_only or not check.is_outdated]

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import re
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -14,7 +14,7 @@ import numpy as np
 from itpo_jax.agents import AGENTS, own
 from itpo_jax.agents.parts import Agent, holding
 from itpo_jax.core import archives
-from itpo_jax.core.errors import ItpoError, require, require_choice
+from itpo_jax.core.errors import ItpoError, require
 from itpo_jax.core.goals import Goals
 from itpo_jax.core.objective import Objective
 from itpo_jax.core.programs import once
@@ -25,7 +25,7 @@ from itpo_jax.data.dataset import Origin
 from itpo_jax.envs.spaces import Spaces
 from itpo_jax.envs.tasks import Task
 from itpo_jax.run import known_reward, objectives, pid, policies
-from itpo_jax.run.settings import OPTIONAL, OWN, Settings, concerns
+from itpo_jax.run.settings import OWN, RECIPES, Settings, concerns, optional_stages
 from itpo_jax.run.summary import Summary
 from itpo_jax.store import checkpoints
 from itpo_jax.store.files import Record, replacing
@@ -153,15 +153,28 @@ class Run(_Identity):
     def goals(self) -> Goals:
         return self.objective.goals if self.objective else Goals()
 
-    def scores(self, returns: list[float]) -> list[float] | None:
+    def scores(
+        self, returns: list[float], successes: Sequence[bool | None] = ()
+    ) -> list[float] | None:
         """Returns normalised scores, which only the task's own reward has."""
-        return None if self.has_own_reward else self.task.scores(returns)
+        return None if self.has_own_reward else self.task.scores(returns, successes)
 
     def known_reward(self, s: Array, a: Array) -> Array:
         """Returns the scaled reward by the user's function, for a run that has one."""
         assert self.reward
         reward = known_reward.reward_of(self.reward)(s[..., : self.spaces.structure.present], a)
         return self.settings.reward_scale * reward + self.settings.reward_shift
+
+    @property
+    def acts_by(self) -> str | None:
+        """Returns the agent's one planner, if it has one. The run then has no other stage."""
+        return None if self.policy else AGENTS[self.agent_name].acts_by
+
+    def require_adaptable(self) -> None:
+        require(
+            not self.acts_by,
+            f"The run {self.path} has no world model, since {self.agent_name} is never adapted.",
+        )
 
     @property
     def has_critic(self) -> bool:
@@ -262,7 +275,10 @@ def start_or_resume(run: Run) -> None:
         objectives.require_same_objective(stored.objective, run.code, run.spaces)
     record, now = RunRecord.read(run.path / "run.json"), run.record()
     record_now = dataclasses.replace(
-        record, settings=now.settings, learns_ends=now.learns_ends, named=now.named
+        record,
+        settings=record.settings | now.settings,
+        learns_ends=now.learns_ends,
+        named=now.named,
     )
     if record_now != record:
         record_now.write(run.path / "run.json")
@@ -302,11 +318,18 @@ def open_run(
         policy = None
     if stored.objective and objective is not None:
         objectives.require_same_objective(stored.objective, objective, stored.spaces)
-    require_choice("The run's agent", stored.agent_name, [*AGENTS, OWN])
-    settings = override(Settings(), stored.settings)
+    require(
+        stored.agent_name in RECIPES,
+        f"The run {name} has the agent {stored.agent_name!r}, which is none of ours. Install the "
+        "package that adds it.",
+    )
+    # It may hold the settings of a sampler or a planner whose package is no longer there.
+    absent = {key.partition(".")[0] for key in stored.settings if "." in key} - RECIPES.keys()
+    known = {k: v for k, v in stored.settings.items() if k.partition(".")[0] not in absent}
+    settings = override(Settings(), known)
     # A stage's settings are open if the run stores none, or if it is optional and never began.
     unset = frozenset(name for name in settings.stages if f"{name}.steps" not in stored.settings)
-    unset |= {name for name in OPTIONAL if not (path / name).exists()}
+    unset |= {name for name in optional_stages() if not (path / name).exists()}
     return Run(
         **_identity(stored), path=path, settings=settings, unset=unset, given=policy, code=objective
     )

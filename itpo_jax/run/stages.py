@@ -88,7 +88,7 @@ def _agent_stage(run: Run) -> Stage:
         name=run.agent_name,
         learner=lambda: run.agent.learner,
         rows="all",
-        reads=(*_REWARDS, "discount"),
+        reads=(*_REWARDS, "discount", "evaluations", "evaluation_episodes"),
         needs=_world_stages(run) if imagines else (),
         reads_policy=True,
     )
@@ -135,6 +135,8 @@ def checked_stages(run: Run, sampler: str) -> list[str]:
 
 def wanted_stages(run: Run, parts: Collection[str], paper_only: bool = False) -> list[str]:
     """Returns the stages to train for these samplers and planners, in order."""
+    if run.acts_by:
+        return [run.agent_name]
     stages = stages_of(run)
     wanted = {*_policy_stages(run), *_reward_stages(run)}
     wanted |= stages.keys() & parts & {*SAMPLERS, *LEARNED}

@@ -1,6 +1,7 @@
 """Loads the weights of a run's trained stages."""
 
 import dataclasses
+import functools
 from typing import Any, cast
 
 import jax
@@ -14,6 +15,7 @@ from itpo_jax.core.types import Batch
 from itpo_jax.planning.value import ValueState
 from itpo_jax.run.imagination import World
 from itpo_jax.run.record import Run
+from itpo_jax.run.settings import RECIPES
 from itpo_jax.run.stages import stages_of
 from itpo_jax.store import checkpoints
 from itpo_jax.world.ensemble import Ensemble
@@ -32,6 +34,7 @@ def load_state(run: Run, name: str, frozen: object = None) -> Any:
     s = np.zeros((1, run.spaces.state_size), np.float32)
     a = np.zeros((1, run.spaces.action_size), np.float32)
     rows = Batch(s, a, s[:, 0], s, a, s[:, 0], frozen=frozen)  # type: ignore[arg-type]
+    rows = jax.eval_shape(functools.partial(RECIPES[name].prepare, run.settings.stages[name]), rows)
     init = once(jax.jit, stages_of(run)[name].learner().init)
     like = jax.eval_shape(init, jax.random.key(0), rows)
     return checkpoints.restore(run.path / name / "checkpoints", run.steps(name), like)

@@ -5,11 +5,12 @@ from collections.abc import Sequence
 from itpo_jax.agents import AGENTS
 from itpo_jax.control import cost
 from itpo_jax.control.paper import paper_settings
-from itpo_jax.control.settings import control_for
+from itpo_jax.control.settings import DEFAULT_PLANNER, control_for
 from itpo_jax.core.grouping import grouped
 from itpo_jax.core.programs import shared
 from itpo_jax.core.recipe import DatasetFacts
 from itpo_jax.core.settings import Changes
+from itpo_jax.planning import PLANNERS
 from itpo_jax.run.settings import Settings
 from itpo_jax.sweeps.trials import Trial
 from itpo_jax.world.sampler import is_residual
@@ -32,7 +33,11 @@ def _settings(trial: Trial) -> Settings:
 def _action(trial: Trial, control: Changes) -> float:
     settings = _settings(trial)
     paper = paper_settings(_task(trial), trial.preset, updates=0, can_fail=False)  # η costs nothing
-    return cost.action_flops(settings, trial.agent, control_for(control, settings, {}, paper))
+    planner = PLANNERS[str(control.get("planner", DEFAULT_PLANNER))]
+    sized = planner.sized(trial.preset, DatasetFacts(task=_task(trial)))
+    return cost.action_flops(
+        settings, trial.agent, control_for(control, settings, {}, paper, sized)
+    )
 
 
 def trial_flops(trials: Sequence[Trial]) -> list[float]:
@@ -55,6 +60,8 @@ def trial_flops(trials: Sequence[Trial]) -> list[float]:
 
 def _training(trials: Sequence[Trial]) -> float:
     first, settings = trials[0], _settings(trials[0])
+    if AGENTS[first.agent].acts_by:
+        return cost.training_flops(settings, [first.agent])
     parts = {part for trial in trials for part in trial.parts} & settings.stages.keys()
     stages = {first.agent, "reward", *parts}
     if not first.paper_only:

@@ -15,16 +15,18 @@ from itpo_jax.control.settings import (
     DEFAULT_SAMPLER,
     check_control,
     check_values,
+    default_planner,
     require_agent,
     unused_by_planner,
     unused_by_sampler,
 )
 from itpo_jax.core.digests import json_digest
 from itpo_jax.core.errors import require, suggestion
-from itpo_jax.core.settings import Scalar, check_counts, declared
+from itpo_jax.core.settings import Scalar, check_counts
+from itpo_jax.core.tables import Derived
 from itpo_jax.envs.changes import Change
 from itpo_jax.evaluation.results import TrialOptions, TrialRecord
-from itpo_jax.run.settings import Settings, concerns
+from itpo_jax.run.settings import TRAINING, concerns
 from itpo_jax.training.options import Options
 
 Grid = dict[str, Any]
@@ -46,8 +48,9 @@ OPTIONS: dict[str, tuple[type, str]] = {
     "tune_seed": (int, "the training seed that they are chosen on (default: 0)"),
     "tune_episodes": (int, "episodes for each candidate (default: as --episodes)"),
 }
-_TRAINING = declared(Settings())
-KEYS = OPTIONS | {name: (each.kind, each.rule.doc) for name, each in (_TRAINING | CONTROL).items()}
+KEYS = Derived(
+    lambda: OPTIONS | {name: (x.kind, x.rule.doc) for name, x in {**TRAINING, **CONTROL}.items()}
+)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -164,9 +167,11 @@ def _trial(point: Grid, **fields: Any) -> Trial:
         return tuple((key, value) for key, value in point.items() if key in keys)
 
     agent = point.get("agent", "rebrac")
+    if default_planner(agent) != DEFAULT_PLANNER:
+        point = {"planner": default_planner(agent)} | point
     fields |= {key: value for key, value in among(OPTIONS) if not key.startswith("tune")}
     trial = Trial(
-        training=_training(point["preset"], agent, point.get("steps"), among(_TRAINING)),
+        training=_training(point["preset"], agent, point.get("steps"), among(TRAINING)),
         control=_control(among(CONTROL)),
         **fields,
     )

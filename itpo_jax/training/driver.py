@@ -3,9 +3,9 @@
 import dataclasses
 import math
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import cast
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -35,6 +35,8 @@ class Member:
     key: Key
     rows: Batch
     held_out: Batch | None = None
+    evaluations: int = 0  # times that `evaluate` adds to the metrics, the last at the end
+    evaluate: Callable[[Any], Mapping[str, float]] = lambda state: {}
 
 
 def run_stage(
@@ -96,6 +98,9 @@ def run_stage(
                     if validate and (held_out := members[i].held_out):
                         checked = validate(states[i], held_out, validate_keys[i])
                         found[i] |= {f"held_out_{key}": value for key, value in checked.items()}
+                    count, logged_at = members[i].evaluations, (step - 1) // log_every * log_every
+                    if step * count // steps > logged_at * count // steps:
+                        found[i] |= members[i].evaluate(states[i])
                     row = _log(members[i].folder, step, found[i])
                     bar.set_postfix({k: v for k, v in row.items() if k in ("q", "held_out_rmse")})
                     if on_row:

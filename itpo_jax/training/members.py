@@ -12,10 +12,11 @@ from itpo_jax.core.programs import shared
 from itpo_jax.core.types import Array, Batch, Key
 from itpo_jax.data.batches import first_states, held_out_rows
 from itpo_jax.data.dataset import Dataset
-from itpo_jax.planning import LEARNED
+from itpo_jax.evaluation import in_training
 from itpo_jax.run import weights
 from itpo_jax.run.imagination import largest_gap, model_sample, own_reward
 from itpo_jax.run.record import Run
+from itpo_jax.run.settings import RECIPES
 from itpo_jax.run.stages import Stage, stages_of
 from itpo_jax.training.driver import Member
 from itpo_jax.world import SAMPLERS, ensemble
@@ -43,21 +44,23 @@ def member_of(run: Run, name: str, data: Dataset, rows: Batch) -> Member:
     if name == "value":
         return value_member(run, rows, first_states(data, weights.FIRST_STATES, run.seed))
     key, rows = _key(run, name), _prepared(run, stage, rows)
+    if name == run.agent_name and not run.policy:
+        playing = functools.partial(in_training.evaluated, run)
+        return Member(run.path / name, key, rows, None, run.settings.evaluations, playing)
     if stage.rows == "all":
         return Member(run.path / name, key, rows)
     usable = data.has_next | (stage.rows == "training")
     held = held_out_rows(len(data), run.settings.held_out, run.seed)
     rows = jax.device_get(rows)  # on a device, each new shape would be compiled for
-    parts = (rows.take(np.flatnonzero(usable & part)) for part in (~held, held))
-    return Member(run.path / name, key, *parts)
+    training, held_out = (rows.take(np.flatnonzero(usable & part)) for part in (~held, held))
+    return Member(run.path / name, key, training, held_out)
 
 
 def _prepared(run: Run, stage: Stage, rows: Batch) -> Batch:
     """Adds to the rows what the stage needs of other stages: their weights or predictions."""
     if stage.name in SAMPLERS:
         return _for_sampler(run, stage.name, rows)
-    if stage.name in LEARNED:
-        return LEARNED[stage.name].prepare(run.settings.stages[stage.name], rows)
+    rows = RECIPES[stage.name].prepare(run.settings.stages[stage.name], rows)
     return _with_model(run, rows) if stage.needs else rows
 
 

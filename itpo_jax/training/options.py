@@ -30,10 +30,8 @@ from itpo_jax.store.location import Location
 from itpo_jax.training.actor_check import check_actor
 from itpo_jax.training.matching import as_trained, with_fingerprint
 from itpo_jax.training.tracking import require_trackers
-from itpo_jax.world import SAMPLERS
+from itpo_jax.world import DEFAULT_SAMPLERS, SAMPLERS
 from itpo_jax.world.ensemble import EnsembleConfig
-
-DEFAULT_SAMPLERS = tuple(name for name, spec in SAMPLERS.items() if spec.by_default)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -133,12 +131,20 @@ def new_run(data: Dataset, run_dir: Name | None, options: Options) -> Run:
         data.has_next.sum() >= 2,
         "The world model needs at least 2 rows with a known successor. Add 'next_observations'.",
     )
+    require(
+        not AGENTS[options.agent].acts_by or not (options.objective or options.paper_only),
+        f"--agent={options.agent} is never adapted. Leave out the objective or --update=paper.",
+    )
     facts = _facts(data)
     settings, policy, agent = options.settings_for(facts), options.policy, options.agent_name
     require(
         facts.sparse or not settings.of("value", ValueConfig).sparse,
         "value.sparse is for a log whose terminal rows have one reward, and all others a lower one "
         "of at most 0. This log's rewards are not so: leave it out.",
+    )
+    require(
+        not settings.evaluations or (not policy and data.task.step_limit() is not None),
+        "--evaluations needs an agent that trains, and an --env with a step limit to play it in.",
     )
     record, arrays = None, None
     loops = policy.loops(data.spaces) if isinstance(policy, pid.PID) else ()

@@ -67,6 +67,7 @@ def retarget(
         not path.resolve().is_relative_to(parent.path.resolve()),
         f"{run_dir} stays as it is. Name a folder outside it for the new run.",
     )
+    parent.require_adaptable()
     summary = parent.summary()
     if (evidence := summary.evidence) is None or not summary.trust:
         raise ItpoError(

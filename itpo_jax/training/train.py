@@ -35,11 +35,11 @@ from itpo_jax.store.metrics import Row, read_metrics
 from itpo_jax.training.driver import OnRow, run_stage
 from itpo_jax.training.matching import as_trained
 from itpo_jax.training.members import member_of
-from itpo_jax.training.options import DEFAULT_SAMPLERS, Options, kept_settings, new_run
+from itpo_jax.training.options import Options, kept_settings, new_run
 from itpo_jax.training.overlap import Job, Stop, overlap
 from itpo_jax.training.reuse import adopt, obstacle
 from itpo_jax.training.tracking import trackers
-from itpo_jax.world import SAMPLERS
+from itpo_jax.world import DEFAULT_SAMPLERS, SAMPLERS
 
 _LESS_MEMORY = "Lower a stage's batch_size or width, or in a sweep, --together."
 
@@ -69,7 +69,7 @@ def train(
       preset: `paper`, `mid`, `small` or `smoke`. Default: `small` on a CPU, else `paper`.
       agent: the base agent.
       samplers: the transition models to train.
-      planners: those whose own models to train too: `mbop`, `dmpc`.
+      planners: those whose own models to train too: `mbop`, `dmpc`, `tt`, `diffuser`.
       steps: updates for every stage, in place of the preset's.
       seed: of all training.
       settings: single settings by their dotted names, as in `{"meanflow.tilt": 0.0}`.

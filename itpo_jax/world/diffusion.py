@@ -140,5 +140,4 @@ SPEC = SamplerSpec(
     learner=learner,
     build=sampler,
     sampling=lambda config: Denoising(K=min(DEFAULT_K, config.T)),
-    by_default=True,
 )

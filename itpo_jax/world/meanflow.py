@@ -161,5 +161,4 @@ SPEC = SamplerSpec(
     learner=learner,
     build=sampler,
     tilt=lambda config: functools.partial(_log_policy, config) if config.tilt else None,
-    by_default=True,
 )

@@ -85,7 +85,6 @@ class SamplerSpec(Recipe[Config]):
     sampling: Callable[[Config], Sampling] = lambda config: Sampling()  # their defaults
     # What makes `Batch.log_policy`, where these settings tilt training toward the policy.
     tilt: Callable[[Config], Callable[[Likelihood], Array] | None] = lambda config: None
-    by_default: bool = False  # trained when no sampler is named
 
 
 class Denoiser(nn.Module):

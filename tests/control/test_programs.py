@@ -35,6 +35,7 @@ OWN_STATE = {"diffusion.predicts": "change"}  # so that it rests on no ensemble
 SHARED = {"meanflow.tilt": 0.0, **OWN_STATE}
 EVERY_PART = {"samplers": list(SAMPLERS), "planners": list(LEARNED)}
 OURS = [name for name, spec in PLANNERS.items() if not spec.has_own_model]
+ADAPTED = [name for name, spec in AGENTS.items() if not spec.acts_by]
 OBSERVATION = np.float32([0.6, 0.8, -1])
 
 
@@ -48,8 +49,8 @@ def runs(data, tmp_path_factory):
     """One for each agent, all with the first one's world model."""
     home, found = tmp_path_factory.mktemp("agents"), {}
     for agent in AGENTS:
-        donors = [each.path for each in found.values()][:1]
-        own = {} if donors else EVERY_PART
+        donors = [each.path for each in found.values()][: agent in ADAPTED]
+        own = {} if found else EVERY_PART
         path = itpo_jax.train(
             data, home / agent, agent=agent, settings=SHARED, reuse=donors, **OPTIONS, **own
         )
@@ -75,8 +76,8 @@ def step_of(run, **settings):
 @pytest.mark.parametrize(
     ("agent", "planner", "critic"),
     [
-        *((agent, "itpo", False) for agent in AGENTS),
-        *zip(AGENTS, itertools.cycle(OURS), itertools.repeat(True)),
+        *((agent, "itpo", False) for agent in ADAPTED),
+        *zip(ADAPTED, itertools.cycle(OURS), itertools.repeat(True)),
         *(("rebrac", planner, False) for planner in OURS[1:]),
     ],
 )
@@ -110,7 +111,7 @@ def test_an_optional_stage_takes_its_settings_when_it_is_added(data, runs, tmp_p
         itpo_jax.train(data, path, settings=SHARED | {"mbop.members": 3}, **options)
 
 
-@pytest.mark.parametrize("agent", [name for name, spec in AGENTS.items() if not spec.imagines])
+@pytest.mark.parametrize("agent", [name for name in ADAPTED if not AGENTS[name].imagines])
 def test_an_agent_reads_raw_states_in_any_units(data, runs, agent):
     """The same update on rescaled states gives the same policy and critic, on rescaled states."""
     made, rows = runs[agent].agent, as_batch(data, 1)
@@ -191,7 +192,7 @@ def test_training_lowers_for_tpu_and_cuda(data, runs, stage):
     [
         {"leash": 1},
         {"update": "paper", "sampler": "diffusion", "chunk": 0, "precision": "bfloat16"},
-        *({"planner": name} for name in (*OURS[1:], *LEARNED, "tdmpc2")),
+        *({"planner": name} for name in (*OURS[1:], *LEARNED, "tdmpc2", "dt")),
         {"sampler": "trajectory", "leash": 1},
     ],
     ids=str,

@@ -1,7 +1,7 @@
 import jax.numpy as jnp
 import pytest
 
-from itpo_jax.core.sequences import previous_actions, returns_to_go, windows
+from itpo_jax.core.sequences import ages, previous_actions, returns_to_go, windows
 from itpo_jax.core.types import Batch
 
 # Three episodes: one falls, one is cut by a time-out, and one is cut by the log's end. The second
@@ -25,4 +25,5 @@ def test_a_window_stays_in_its_episode():
 
 def test_previous_actions_and_returns():
     assert previous_actions(ROWS)[:, 0].tolist() == [0, 1, 0, 3, 0, 5]
+    assert ages(ROWS).tolist() == [0, 1, 0, 1, 0, 1]
     assert returns_to_go(ROWS, 0.5, 10).tolist() == pytest.approx([-3, -8, 8, 8, 32, 32])

@@ -14,6 +14,7 @@ import pytest
 import itpo_jax
 from itpo_jax.__main__ import main
 from itpo_jax.run.record import open_run
+from tests.commands.test_install import OFFLINE, PIP
 from tests.conftest import ROOT
 
 pytestmark = [
@@ -98,36 +99,36 @@ def test_a_policy_of_ones_own():
     assert adapting.act(upright) != pytest.approx(trained, abs=1e-4)
 
 
-def apply_diff(diff):
-    """Each hunk's kept line must be there, and its added line goes beside it."""
-    header, body = diff.split("\n", 1)
-    path = Path(header.removeprefix("# "))
-    for hunk in body.split(" ...\n"):
-        lines = hunk.splitlines(keepends=True)
-        before = "".join(line[1:] for line in lines if line[0] == " ")
-        assert path.read_text().count(before) == 1
-        path.write_text(path.read_text().replace(before, "".join(line[1:] for line in lines)))
-
-
 @pytest.mark.slow
-def test_one_file_and_one_line_each_give_working_flags():
-    for name in ("itpo_jax", "experiments"):
-        shutil.copytree(ROOT / name, name, ignore=shutil.ignore_patterns("results"))
-    for code in blocks("extending.md", "python"):
-        Path(code.split()[1]).write_text(code)
-    for diff in blocks("extending.md", "diff"):
-        apply_diff(diff)
+def test_an_installed_package_adds_one_of_each():
+    Path("source/my_methods").mkdir(parents=True)
+    Path("source/my_methods/__init__.py").touch()
+    for code in (*blocks("extending.md", "toml"), *blocks("extending.md", "python")):
+        Path("source", code.split()[1]).write_text(code)
+    subprocess.run([*PIP, "install", *OFFLINE, "--target", "site", "./source"], check=True)
+    arrays = {name: x.tolist() for name, x in np.load("log.npz").items()}
+    Path("log.json").write_text(json.dumps(arrays))
+    environment = os.environ | {"PYTHONPATH": f"{Path('site').resolve()}{os.pathsep}{ROOT}"}
+
+    def python(*words):
+        return subprocess.check_output([sys.executable, *words], env=environment, text=True)
+
     (commands,) = blocks("extending.md", "sh")
-    environment = os.environ | {"PYTHONPATH": str(Path.cwd())}
     for command in commands.splitlines():
-        words = [sys.executable, "-m", "itpo_jax", *command.split()[1:]]
-        printed = subprocess.check_output(words, env=environment, text=True)
-    assert "2 of 2 trials to do" in printed
+        printed = python("-m", "itpo_jax", *command.split()[1:])
+    assert "2 trials are done" in printed
     result = json.loads(Path("offset.json").read_text())
     assert {"reach": 0.3, "jitter": 0.2}.items() <= result["settings"].items()
     trained = result["training"]["settings"]
     assert (trained["sarsa.cloning"], trained["regression.width"]) == (2, 16)
     assert result["adapted"]["returns"] != result["base"]["returns"]
+    theirs_first = (
+        "import my_methods.offset, my_methods.sarsa;"
+        "from itpo_jax.control.settings import CONTROL; print('reach' in CONTROL)"
+    )
+    assert python("-W", "error", "-c", theirs_first) == "True\n"
+    with pytest.raises(itpo_jax.ItpoError, match="Install the package that adds it"):
+        open_run(*Path().glob("runs/*sarsa*"))
 
 
 def test_the_pages_on_deploying_and_refining(tiny_run):

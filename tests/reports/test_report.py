@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from itpo_jax.commands import report
-from itpo_jax.reports import tables
+from itpo_jax.reports import statistics
 from tests.reports.files import result, write_json
 
 HOSTILE = "=1+1 <script>alert(1)</script> | [x](y) $\\frac{$ 50% _a_ &"
@@ -26,10 +26,10 @@ def test_an_interval_says_what_it_is_over_and_none_spans_one_seed(make):
 
 def test_the_bootstrap_resamples_within_each_task():
     apart = [np.zeros(4), np.full(4, 100.0)]
-    assert tables.stratified(tables.mean, apart) == [50, 50, 50]
-    assert tables.iqm(np.array([1.0, 2, 3, 1000]), np.array([-50.0, 4, 5, 6])) == 3.5
+    assert statistics.stratified(statistics.mean, apart) == [50, 50, 50]
+    assert statistics.iqm(np.array([1.0, 2, 3, 1000]), np.array([-50.0, 4, 5, 6])) == 3.5
     tasks = list(np.random.default_rng(0).normal([[0], [100]], 1, (2, 200)))
-    _, low, high = tables.stratified(tables.mean, tasks)
+    _, low, high = statistics.stratified(statistics.mean, tasks)
     assert high - low == pytest.approx(2 * 1.96 / 400**0.5, rel=0.15)
 
 
@@ -116,7 +116,10 @@ def test_a_hostile_name_stays_text_in_every_output(make, tiny_run, tmp_path):
     steps = {"task": "t", "episode_seed": 0, "diagnostics": {"a": [1, None], "b": [1, 2]}}
     write_json(run / "diagnostics" / "one.json", {"format": 1, **steps})
     rows = make(
-        [result(1, [-1, -3], name=HOSTILE, H=H) for H in (1, 2)], "gains", f"--title={HOSTILE}"
+        [result(1, [-1, -3], name=HOSTILE, H=H) for H in (1, 2)],
+        "gains",
+        f"--title={HOSTILE}",
+        figures=True,
     )
     assert (rows[0]["Controller"], rows[0]["Gain"]) == (f"'{HOSTILE}, H=1", "-2.0")
 
@@ -125,7 +128,7 @@ def test_a_hostile_name_stays_text_in_every_output(make, tiny_run, tmp_path):
     assert "script" not in page.tags
     assert {HOSTILE, f"{HOSTILE}, H=2"} <= set(page.texts)
     assert all(link.startswith(("#", "data:image/png")) for link in page.links)
-    assert sum(link.startswith("data:") for link in page.links) == 5
+    assert sum(link.startswith("data:") for link in page.links) == 6
     assert (
         r"\<script\>alert(1)\</script\> \| \[x\](y) \$\\frac{\$ 50% \_a\_ \&"
         in (out / "report.md").read_text()

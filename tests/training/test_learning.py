@@ -13,7 +13,7 @@ from itpo_jax.run.record import open_run, start_or_resume
 from itpo_jax.run.weights import agent_weights
 from itpo_jax.training.options import Options, new_run
 from itpo_jax.training.train import train_stages
-from tests.slider import SETTINGS, aimless_log, real_return
+from tests.slider import SETTINGS, advance, aimless_log, real_return
 
 pytestmark = pytest.mark.slow
 GOOD = -8
@@ -27,13 +27,15 @@ def data(tmp_path_factory):
 @pytest.fixture(scope="module")
 def run(data, tmp_path_factory):
     longer = {"trajectory.steps": 500, "mbop.steps": 1500, "dmpc.steps": 1500}
+    longer |= {"tt.steps": 1000, "tt.discount": 0.7, "tt.bins": 16}
+    longer |= {"diffuser.steps": 1000, "diffuser.discount": 0.7}
     return itpo_jax.train(
         data,
         tmp_path_factory.mktemp("run"),
         preset="smoke",
         agent="bc",
         samplers=["gaussian", "trajectory"],
-        planners=["mbop", "dmpc"],
+        planners=["mbop", "dmpc", "tt", "diffuser"],
         settings=SETTINGS | longer | {"dmpc.discount": 0.7, "dmpc.horizon": 2},
     )
 
@@ -45,6 +47,9 @@ def run(data, tmp_path_factory):
         {"sampler": "trajectory", "H": 10},
         {"planner": "mbop", "spread": 0.3},
         {"planner": "dmpc", "action_steps": 8, "state_steps": 2},
+        {"planner": "tt"},
+        {"planner": "diffuser", "M": 32},
+        {"planner": "diffuser", "M": 1, "guidance": 3, "guide_steps": 2, "unguided": 1},
     ],
     ids=str,
 )
@@ -99,6 +104,25 @@ def policy_return(agent, weights):
 )
 def test_an_agent_learns(data, run, tmp_path, agent, changes):
     assert policy_return(*trained(data, run, tmp_path, agent, **changes)) > GOOD
+
+
+def test_decision_transformer_earns_what_it_is_asked_for(tmp_path):
+    """Each logged episode holds one push, so only the return that is asked for tells them apart."""
+    rng, episodes = np.random.default_rng(0), []
+    for push in np.linspace(0.25, 0.6, 100):
+        xs, rewards = [rng.uniform(-0.3, 0.3)], []
+        for _ in range(50):
+            x, reward = advance(xs[-1], push)
+            xs, rewards = [*xs, x], [*rewards, reward]
+        s = np.stack([xs, np.full(51, 20)], 1)
+        episodes.append({"observations": s, "actions": np.full((50, 1), push), "rewards": rewards})
+    with pytest.warns(itpo_jax.ItpoWarning):
+        data = itpo_jax.load_dataset(episodes, env="Slider-v0", columns={"exogenous": []})
+    run = itpo_jax.train(data, tmp_path, preset="smoke", agent="dt", steps=1500)
+    assert real_return(itpo_jax.load_controller(run)) > GOOD
+    for target in (-30, -60):
+        controller = itpo_jax.load_controller(run, target_return=target)
+        assert real_return(controller) == pytest.approx(target, abs=8)
 
 
 def test_tdmpc2_learns_and_its_planner_needs_no_policy(data, run, tmp_path):

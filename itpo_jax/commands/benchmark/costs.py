@@ -32,6 +32,9 @@ def _systems(bench: Bench) -> dict[str, System]:
     for agent in ["rebrac"] if bench.quick else AGENTS:
         run = bench.whole_run() if agent == "rebrac" else bench.agent_run(agent)
         own = [*stages_of(run)[agent].needs, agent]
+        if run.acts_by:
+            found[agent] = run, {}, own
+            continue
         found[agent] = run, {"leash": 0.0}, own
         found[f"{agent}, adapted"] = run, USUAL_STEP, checked_stages(run, "meanflow")
         if agent == "tdmpc2":

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any, Protocol
 
 from itpo_jax.core.errors import ItpoError, require
+from itpo_jax.core.tables import Table
 from itpo_jax.data.columns import Columns, read_columns, renamed
 from itpo_jax.data.names import Naming
 from itpo_jax.data.readers import (
@@ -20,6 +21,7 @@ from itpo_jax.data.readers import (
     sheets,
     tables,
 )
+from itpo_jax.data.readers.added import Reader
 from itpo_jax.deploy.episode_log import is_episode
 
 
@@ -37,6 +39,7 @@ class Tool(Protocol):
     def read(self, raw: Mapping[str, Any], naming: Naming, rewards: bool) -> Columns: ...
 
 
+READERS: Table[Reader] = Table("reader", Reader, {})
 CONTAINERS: dict[str, Container] = {
     "HDF5": hdf5,
     "npz": npz,
@@ -59,6 +62,8 @@ def read_arrays(raw: Mapping[str, Any], naming: Naming, rewards: bool = True) ->
 
 
 def _container(path: Path) -> Container | None:
+    if added := next((each for each in READERS.values() if each.recognises(path)), None):
+        return added
     if path.suffix.lower() in sheets.WORKBOOK_SUFFIXES:  # a zip archive too
         return None
     return next((each for each in CONTAINERS.values() if each.recognises(path)), None)

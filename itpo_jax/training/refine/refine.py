@@ -129,6 +129,7 @@ def _request(
         f"refits must be from {int(bool(data))} to {max(episodes, 1)} here; got {refits}.",
     )
     require(bool(refits) or choose, "With no refit and no choice, nothing changes. Allow one.")
+    parent.require_adaptable()
     sampler = control_settings(parent, {}).choices.sampler
     check = parent.summary().trust.get(sampler)
     if check is None or check.is_outdated:
