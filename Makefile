@@ -35,7 +35,7 @@ lowest: .venv/installed-dev
 	$(BIN)/uv venv --quiet --clear --python $(BIN)/python build/lowest
 	$(BIN)/uv pip install --quiet --python build/lowest --resolution lowest-direct \
 		--requirements pyproject.toml --extra robotics --extra slurm --extra tensorboard \
-		--editable . "pytest>=8" "pytest-timeout>=2.3" "pytest-xdist>=3.5"
+		--editable . "pytest>=9" "pytest-xdist>=3.5"
 	build/lowest/bin/python -m pytest --numprocesses=2 --dist=loadfile $(QUICK) tests/envs tests/released
 
 docs: .venv/installed-dev

@@ -23,7 +23,11 @@ def when(flag: Array, change: Callable[[Tree], Tree], tree: Tree) -> Tree:
 
 
 def solve(matrix: Array, right: Array) -> Array:
-    """Solves a small positive definite system by elimination, with no call to LAPACK."""
+    """Solves a small positive definite system by elimination.
+
+    No program of ours calls LAPACK. It cannot be exported, and XLA's batched calls wait for their
+    own pool of threads, so that two at once never end on two cores.
+    """
 
     def eliminate(both: Array, pivot: Array) -> tuple[Array, None]:
         row, column = (both * pivot[:, None]).sum(0), (both[:, : len(pivot)] * pivot).sum(1)

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from flax import struct
 
+from itpo_jax.core.flow import solve
 from itpo_jax.core.types import Array, Key
 
 _RIDGE = 1e-5
@@ -25,9 +26,7 @@ def ridge(x: Array, y: Array, weights: Array) -> Array:
     """Returns the [inputs, targets] weights of a weighted ridge regression."""
     with jax.default_matmul_precision("highest"):
         weighted = x.T * weights / (weights.sum() + 1e-6)
-        return jnp.asarray(
-            jnp.linalg.solve(weighted @ x + _RIDGE * jnp.eye(len(x.T)), weighted @ y)
-        )
+        return solve(weighted @ x + _RIDGE * jnp.eye(len(x.T)), weighted @ y)
 
 
 def apply(kernel: Array, x: Array) -> Array:

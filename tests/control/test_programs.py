@@ -165,7 +165,9 @@ def stacked(stack, tree):
 
 def assert_fit_for_accelerators(text, work="dot_general"):
     assert work in text
-    assert not re.search(r"callback|[<x]f64|infeed|outfeed", re.sub(r"loc\(.*", "", text))
+    assert not re.search(
+        r"callback|[<x]f64|infeed|outfeed|cusolver|cublas_", re.sub(r"loc\(.*", "", text)
+    )
     assert not re.search("all_reduce|all_gather|all_to_all|collective", text)
 
 
@@ -184,6 +186,22 @@ def test_training_lowers_for_tpu_and_cuda(data, runs, stage):
     assert_fit_for_accelerators(
         lowered(lambda *x: advance(*x[:3], 0, 2, x[3]), stacked(stack, one)),
         "sqrt" if stage == "gaussian" else "dot_general",  # that stage has no network
+    )
+
+
+@pytest.mark.parametrize("stage", [*AGENTS, "reward", "ensemble", "value", *SAMPLERS, *LEARNED])
+def test_no_stage_calls_lapack_in_which_two_threads_can_deadlock(data, runs, stage):
+    run = runs.get(stage, runs["rebrac"])
+    learner, key = stages_of(run)[stage].learner(), jax.random.key(0)
+
+    def whole(rows):
+        state = learner.init(key, rows)
+        rule = learner.stopping
+        return rule.finish(rule.review(state, rows), rows, rows) if rule else state
+
+    assert (
+        "lapack"
+        not in jax.jit(whole).lower(member_of(run, stage, data, as_batch(data, 1)).rows).as_text()
     )
 
 
