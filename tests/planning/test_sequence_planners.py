@@ -135,6 +135,16 @@ def test_guidance_tilts_a_gaussian_by_its_value(monkeypatch, guidance, mean):
     assert (plans[:, 0, 0].mean(), plans[:, 0, 0].std()) == pytest.approx((mean, 0.5), abs=0.05)
 
 
+def test_diffuser_plays_the_first_action_of_its_best_plan(monkeypatch):
+    monkeypatch.setattr(diffuser, "sample", lambda config, c, weights, s, noise: noise[0])
+    monkeypatch.setattr(diffuser, "value_of", lambda c, w, plan, level: -abs(plan[0, 0] - 0.5))
+    columns = Standardizer(jnp.array([0.1, 0]), jnp.array([0.4, 1]))
+    learned = DIFFUSER, diffuser.Weights((), columns, columns)
+    problem = Problem(model=IDLE, params=(), action_size=1, cost_unit=1, learned=learned)
+    planner = diffuser.SPEC.build(diffuser.DiffuserSettings(M=500), problem)
+    assert jax.jit(planner.step)(KEY, jnp.zeros(1))[1].item() == pytest.approx(0.3, abs=0.01)
+
+
 @pytest.mark.parametrize("task", ["hopper-medium-v2", "halfcheetah-medium-v2"])
 def test_diffusers_published_networks_keep_a_plans_shape(task):
     changes = diffuser.LEARNED.published(diffuser.DatasetFacts(task=task))

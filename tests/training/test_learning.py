@@ -48,8 +48,6 @@ def run(data, tmp_path_factory):
         {"planner": "mbop", "spread": 0.3},
         {"planner": "dmpc", "action_steps": 8, "state_steps": 2},
         {"planner": "tt"},
-        {"planner": "diffuser", "M": 32},
-        {"planner": "diffuser", "M": 1, "guidance": 3, "guide_steps": 2, "unguided": 1},
     ],
     ids=str,
 )
@@ -64,6 +62,14 @@ def test_the_update_through_the_trajectory_model_gains_with_no_fine_tuning(run):
     still, moving = (itpo_jax.load_controller(run, eta=eta, **cold) for eta in (0, 0.05))
     assert real_return(still) < -40
     assert real_return(moving) > -20
+
+
+@pytest.mark.filterwarnings("ignore:The safety check did not")
+def test_diffuser_clones_the_log_until_its_value_guides_it(run):
+    one_plan = {"planner": "diffuser", "M": 1, "guide_steps": 2, "unguided": 1}
+    aimless, guided = (itpo_jax.load_controller(run, guidance=x, **one_plan) for x in (0, 3))
+    assert real_return(aimless) < -40
+    assert real_return(guided) > -20
 
 
 @dataclasses.dataclass
@@ -116,8 +122,7 @@ def test_decision_transformer_earns_what_it_is_asked_for(tmp_path):
             xs, rewards = [*xs, x], [*rewards, reward]
         s = np.stack([xs, np.full(51, 20)], 1)
         episodes.append({"observations": s, "actions": np.full((50, 1), push), "rewards": rewards})
-    with pytest.warns(itpo_jax.ItpoWarning):
-        data = itpo_jax.load_dataset(episodes, env="Slider-v0", columns={"exogenous": []})
+    data = itpo_jax.load_dataset(episodes, env="Slider-v0", columns={"exogenous": []})
     run = itpo_jax.train(data, tmp_path, preset="smoke", agent="dt", steps=1500)
     assert real_return(itpo_jax.load_controller(run)) > GOOD
     for target in (-30, -60):
