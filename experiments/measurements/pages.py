@@ -52,7 +52,7 @@ def blocks() -> dict[str, str]:
     parts = benchmark_parts()
     plain = (
         *(tables.plants, tables.by_set, tables.algorithm_1, tables.paper_form, tables.inner_step),
-        *(tables.strong, tables.other_runs, tables.variants, tables.parts),
+        *(tables.strong, tables.other_runs, tables.variants, tables.parts, tables.dt),
         *(tables.cloning, changes.by_plant, changes.by_change, changes.update_gain, changes.defect),
         *(objectives.speed_table, objectives.limit_text),
     )

@@ -10,6 +10,7 @@ from itpo_jax.core.errors import require
 from itpo_jax.core.grouping import grouped
 from itpo_jax.envs.plants import DEVELOPMENT, PLANTS
 from itpo_jax.envs.plants.plant import Plant
+from itpo_jax.envs.tasks import OWN_TASKS
 from itpo_jax.evaluation.statistics import paired_gain
 from itpo_jax.reports.text import markdown
 
@@ -279,6 +280,15 @@ def systems(costs: dict[str, Any]) -> str:
         )
     header = ["System", "Alone", "With planning", "Against the best", "Lost", "Training", "Step"]
     return markdown(header, rows)
+
+
+def dt() -> str:
+    rows = []
+    for row in read("dt"):
+        (logged,) = where(read("full_size"), task=row["task"])
+        (own,) = OWN_TASKS[f"{row['task']}-v2"].scores([logged["return"]]) or ()
+        rows.append([f"{row['data']} {row['task']}", f"{own:.1f}", f"{row['base']:.1f}"])
+    return markdown(["Set", "The data", "Decision Transformer"], rows)
 
 
 def cloning() -> str:

@@ -4,6 +4,7 @@ import numpy as np
 
 from itpo_jax.core.settings import Changes
 from itpo_jax.evaluation.results import Played, Reach, Result
+from itpo_jax.planning import PLANNERS
 from itpo_jax.world import SAMPLERS
 
 GUARDED = "GuardedMPC"
@@ -27,6 +28,12 @@ def controller_name(result: Result) -> str:
     if settings["update"] == "paper":
         return paper_name(settings, result.training.settings)
     return f"{GUARDED} ({settings['sampler']})"
+
+
+def plays_base(result: Result) -> bool:
+    """Returns whether the result's planner is the base policy itself."""
+    planner = str(result.settings["planner"])
+    return planner in PLANNERS and PLANNERS[planner].is_base
 
 
 def is_doubtful(result: Result) -> bool:
@@ -61,7 +68,8 @@ def describe_result(result: Result, absent: str | None = None) -> str:
     def cells(played: Played, reach: Reach | None) -> str:
         return "".join(f"{value:>10.2f}" for value in _means(played, reach).values())
 
-    controllers, reach = result.each_controller(), (result.reach or {}).get("base")
+    controllers = [each for each in result.each_controller() if not plays_base(each)]
+    reach = (result.reach or {}).get("base")
     rows = [
         ("", "".join(f"{name:>10}" for name in _means(result.base, reach))),
         (result.training.agent_name, cells(result.base, reach)),

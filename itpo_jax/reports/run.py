@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from itpo_jax.core.grouping import grouped
+from itpo_jax.evaluation.in_training import best_in_training
 from itpo_jax.run.improved import improved_policy
 from itpo_jax.run.pid import PID
 from itpo_jax.run.record import open_run
@@ -25,7 +26,11 @@ def describe_run(path: Path) -> str:
         for name, row in summary.stages.items()
         if "held_out_rmse" in row
     ]
-    lines = [f"Held-out RMSE: {', '.join(errors) or 'no rows were held out'}"]
+    lines = [f"Held-out RMSE: {', '.join(errors) or 'no rows were held out'}"] * (not run.acts_by)
+    if best := best_in_training(run):
+        lines.append(
+            f"Best mean return in training: {best.mean_return:,.1f}, at update {best.step:,}"
+        )
     if run.reward:
         lines.append("Imagined rollouts use your reward function.")
     if lineage := run.lineage:

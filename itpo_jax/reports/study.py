@@ -12,8 +12,7 @@ from itpo_jax.core.settings import Scalar
 from itpo_jax.data.dataset import FULL_SIZE
 from itpo_jax.evaluation.results import SUPERSEDED, Diagnostics, Failure, Interval, Result, read_any
 from itpo_jax.evaluation.statistics import paired_gain
-from itpo_jax.planning import PLANNERS
-from itpo_jax.reports.result import controller_name
+from itpo_jax.reports.result import controller_name, plays_base
 from itpo_jax.run.record import RunRecord
 from itpo_jax.run.settings import OWN
 from itpo_jax.store.metrics import Row, read_metrics
@@ -81,9 +80,7 @@ class Cell:
 
     @property
     def is_base(self) -> bool:
-        """Returns whether its planner is the base policy itself."""
-        planner = str(self.results[0].settings["planner"])
-        return planner in PLANNERS and PLANNERS[planner].is_base
+        return plays_base(self.results[0])
 
     @property
     def is_diffmpc(self) -> bool:
