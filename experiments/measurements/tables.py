@@ -286,7 +286,7 @@ def dt() -> str:
     rows = []
     for row in read("dt"):
         (logged,) = where(read("full_size"), task=row["task"])
-        (own,) = OWN_TASKS[f"{row['task']}-v2"].scores([logged["return"]]) or ()
+        own = np.mean(OWN_TASKS[f"{row['task']}-v2"].scores([logged["return"]]) or [])
         rows.append([f"{row['data']} {row['task']}", f"{own:.1f}", f"{row['base']:.1f}"])
     return markdown(["Set", "The data", "Decision Transformer"], rows)
 
