@@ -81,24 +81,25 @@ class Command:
 
     def _run(self, work: Callable[[flags.FlagValues], None], argv: list[str]) -> int:
         logging.getLogger("absl").setLevel(logging.ERROR)  # Orbax narrates each save
+        wants_help = not {"-h", "--help", "--helpfull"}.isdisjoint(argv)
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("always", ItpoWarning)
                 warnings.showwarning = show_warning
                 for define in self._later:
                     define()
-                if {"-h", "--help", "--helpfull"} & set(argv):
-                    print(self._help())
-                    return 0
-                cache_compilations()
-                self._parse(argv)
-                work(self.flags)
+                if not wants_help:
+                    cache_compilations()
+                    self._parse(argv)
+                    work(self.flags)
         except (ItpoError, OSError, MemoryError) as error:
             print(f"error: {error}{_remedy(error)}", file=sys.stderr)
             return 2 if isinstance(error, ItpoError) else 1
         except KeyboardInterrupt as stop:
             print(f"\n{str(stop) or 'Stopped. The same command resumes.'}", file=sys.stderr)
             return 128 + int(getattr(stop, "signal_number", 2))
+        if wants_help:
+            print(self._help())
         return 0
 
     def _parse(self, argv: list[str]) -> None:

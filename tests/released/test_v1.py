@@ -149,6 +149,7 @@ def test_a_stored_collector_gives_the_same_snapshots(minari_root):
 
 def assert_flags(command, then):
     main = importlib.import_module(f"experiments.{command.partition('.')[0]}").main
+    assert main(["--help"]) == 0  # which defines the flags that follow from tables
     gone = set(then) - set(inspect.getmodule(main).COMMAND.flags)
     assert gone <= RETIRED
     assert all(f"`--{name}`" in CHANGELOG for name in gone)
