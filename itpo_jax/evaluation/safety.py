@@ -158,8 +158,7 @@ def check_in_model(run: Run, evidence: Evidence) -> SafetyCheck:
     radii = np.linspace(0, tuned.weights.radius, len(played.shift))[:, None, None, None]
     shift = np.maximum(played.shift, np.minimum(radii, _UPDATE_SHIFT)) / (evidence.variety + 1e-6)
     large = evidence.error / LARGE_ERROR
-    # The base policy knows nothing of an objective, so it is then no safer than the others.
-    severity = 0.0 if run.objective else min(large, large**_STEEPNESS)
+    severity = min(large, large**_STEEPNESS)
     risks = severity * np.square(played.disagreement / evidence.disagreement) * shift
     # Where only a goal pays, reaching it sooner is what beats an episode's time limit.
     weights = discount ** np.arange(steps) if sparse else 1.0

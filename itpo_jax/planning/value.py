@@ -344,11 +344,8 @@ _SPARSE = {
     **{"sparse": True, "penalty": 0.0, "fall_cost": 0.0, "errors": 1.0, "anchor": 1.0},
     **{"restarts": 0.25, "policy_share": 1.0, "changes": 0.0},
 }
-# The base policy was made for another reward, so it only keeps actions where the log has some.
-OWN_REWARD = {
-    **{"anchor": 0.0, "radius": 2.5, "narrow": 0.0, "changes": 0.2},
-    **{"penalty": 0.3, "fall_cost": 6.0},
-}
+# The chains must also cover the goals, and the penalty here grows on with the model's error.
+OWN_REWARD = {"changes": 0.2, "penalty": 0.25, "fall_cost": 6.0}
 RECIPE = Recipe(
     config=ValueConfig(),
     published=lambda facts: {

@@ -17,6 +17,7 @@ from itpo_jax.planning.rollout import Model
 from itpo_jax.planning.value import LEAST_CAUTION, Imagination, ValueConfig, horizon
 from itpo_jax.run.record import Run
 from itpo_jax.world import ensemble, exogenous, survival
+from itpo_jax.world.calibration import LARGE_ERROR
 from itpo_jax.world.coverage import Coverage
 from itpo_jax.world.ensemble import Ensemble, EnsembleConfig, Prediction
 from itpo_jax.world.residual import Residual
@@ -123,6 +124,9 @@ def ensemble_model(
     survives, rewards = survival_of(run, world.survival), rewards_of(run, world.ensemble)
     unit = rewards.cost_unit()
     doubt = penalty * unit * world.ensemble.caution
+    if run.has_own_reward and (measured := world.ensemble.calibration):
+        # A new reward draws the policy away from the log, where the model's errors grow.
+        doubt *= jnp.maximum(measured.error / LARGE_ERROR, 1)
     failing = failure_cost * rewards.horizon * unit
     failing *= jnp.maximum(world.ensemble.caution, LEAST_CAUTION)
     leaving = failing + rewards.horizon * jnp.maximum(-coverage.lowest_reward, 0) * (
