@@ -18,7 +18,7 @@ import numpy as np
 import itpo_jax
 from experiments.measurements import study
 from experiments.measurements.study import Row, read
-from experiments.measurements.tables import by, mean, where
+from experiments.measurements.tables import DEFAULT, UNCHECKED, by, mean, where
 from itpo_jax.control.bound import bind
 from itpo_jax.control.defaults import control_settings
 from itpo_jax.core.files import cache_compilations
@@ -86,15 +86,17 @@ def speeds(parent: Run) -> Iterator[Row]:
 def limited(parent: Run) -> Iterator[Row]:
     objective = itpo_jax.Objective(limits=lambda s, a, n: SPEED_LIMIT - (n[0] - s[0]) / 0.05)
     run, common = _retargeted(parent, objective)
-    results: list[Result] = []
-    compare.evaluate([compare.Job(run, control_settings(run, {}), 0, results.append)], episodes=10)
-    adapted = results[0].adapted
-    yield common | {
-        "controller": "GuardedMPC",
-        **study.scores(*results[0].pairs.T.tolist()),
-        "broken": sum(adapted.broken or ()),
-        "steps": sum(adapted.lengths),
-    }
+    for name, verdict in ((DEFAULT, True), (UNCHECKED, False)):
+        results: list[Result] = []
+        job = compare.Job(run, control_settings(run, {"verdict": verdict}), 0, results.append)
+        compare.evaluate([job], episodes=10)
+        adapted = results[0].adapted
+        yield common | {
+            "controller": name,
+            **study.scores(*results[0].pairs.T.tolist()),
+            "broken": sum(adapted.broken or ()),
+            "steps": sum(adapted.lengths),
+        }
 
 
 def speed_table() -> str:
@@ -117,10 +119,11 @@ def speed_table() -> str:
 
 def limit_text() -> str:
     rows = where(read("objectives"), task="neorl2/SafetyHalfCheetah")
+    checked, unchecked = (mean(where(rows, controller=name)) for name in (DEFAULT, UNCHECKED))
     return (
         f"Told its speed limit, SafetyHalfCheetah goes from {mean(rows, 'base'):.1f} to "
-        f"{mean(rows):.1f}, and breaks the limit on {sum(x['broken'] for x in rows)} of "
-        f"{sum(x['steps'] for x in rows):,} steps."
+        f"{checked:.1f}, and to {unchecked:.1f} with `--noverdict`. The two break the limit on "
+        f"{sum(x['broken'] for x in rows)} of {sum(x['steps'] for x in rows):,} steps."
     )
 
 
