@@ -65,7 +65,7 @@ def speeds(parent: Run) -> Iterator[Row]:
     run, common = _retargeted(parent, objective)
     goals = low + (high - low) * np.linspace(0.1, 0.9, 5)
     for name, settings in CONTROLLERS.items():
-        for goal in goals:
+        for number, goal in enumerate(goals, 1):
             planner = bind(run, control_settings(run, settings | {"goal": goal})).adapted
             seen: list[list[float]] = []
 
@@ -74,7 +74,7 @@ def speeds(parent: Run) -> Iterator[Row]:
 
             list(play([planner], make_env, run.spaces, [range(_EPISODES)], _EPISODES))
             yield common | {
-                "controller": f"{name} at {goal:.2f}",
+                "controller": f"{name}, goal {number}",
                 "goal": goal,
                 "range": high - low,
                 "speed": np.mean([np.mean(x[_SETTLING:] or x) for x in seen]),

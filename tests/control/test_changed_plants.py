@@ -1,5 +1,6 @@
 """The whole controller on a toy whose best actions are known: changed, limited and exported."""
 
+import dataclasses
 import shutil
 import subprocess
 
@@ -13,7 +14,10 @@ import itpo_jax
 from itpo_jax import ItpoError, ItpoWarning, Objective
 from itpo_jax.__main__ import main
 from itpo_jax.envs.changes import Change, Changed
+from itpo_jax.evaluation.safety import check_in_model
 from itpo_jax.native.loading import Compiled, compile_c
+from itpo_jax.run.record import open_run
+from itpo_jax.run.summary import Reason
 from tests.slider import trained_run
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::itpo_jax.ItpoWarning")]
@@ -169,6 +173,9 @@ def test_a_new_objective_with_no_log(run, tmp_path, capsys):
         controller.set_goal([0.85])
     with pytest.raises(ItpoError, match=r"from -0\.4 to 0\.9"):
         controller.set_goal(1)
+    new = open_run(tmp_path / "new", objective=names["objective"])
+    inaccurate = dataclasses.replace(new.summary().evidence, error=1e4)
+    assert check_in_model(new, inaccurate).reason is Reason.TOO_UNCERTAIN
     other = Objective(
         lambda s, a, n, g: -jnp.abs(n[0] - g[0]), names["objective"].limits, ([-0.4], [0.9])
     )
