@@ -97,13 +97,12 @@ def _apply(policy: Policy, params: Any, observation: Array, state: Array) -> Arr
 def remembering(policy: Policy, spaces: Spaces) -> Callable[[Array, Array], Array] | None:
     """Returns the policy's next state as a function of a whole state and an action in [-1, 1]."""
     advance, structure = policy.advance, spaces.structure
-    low, high = np.array([spaces.action_low, spaces.action_high], np.float32)
     if advance is None:
         return None
 
     def remember(s: Array, a: Array) -> Array:
         observation = spaces.coordinates.decode(s[: structure.present])
-        return advance(s[structure.plant :], observation, (high + low) / 2 + a * (high - low) / 2)
+        return advance(s[structure.plant :], observation, spaces.traced_from_unit(a))
 
     return remember
 

@@ -3,9 +3,14 @@
 import re
 
 import jax
+import jax.numpy as jnp
 import pytest
 
 from itpo_jax.commands import sweep
+from itpo_jax.control.cost import _one_pass
+from itpo_jax.core.recipe import DatasetFacts
+from itpo_jax.planning import tt
+from itpo_jax.run.presets import settings_for
 from itpo_jax.sweeps import cost, plan, trials, work
 from itpo_jax.sweeps.files import read_grids
 from tests.conftest import ROOT
@@ -20,6 +25,19 @@ def test_one_trial_by_hand():
     assert cost.training_flops(found) == 12.5 * agent * 1024e6 + 2 * 3 * model * 2048 * 200_000
     particle = 2 * 5 * (10 + 1) * model + (2 * 2 + 3 * 6) * agent
     assert cost.trial_flops(found) == [particle * 4096 * 1000 * 10]
+
+
+@pytest.mark.parametrize("stage", ["tt", "diffuser"])
+def test_a_sequence_models_pass_costs_about_what_xla_counts(stage):
+    settings = settings_for("paper", DatasetFacts())
+    config = settings.stages[stage]
+    if stage == "tt":
+        net, inputs = tt._Transformer(config, 25), [jnp.zeros(25 * config.window, int)]
+    else:
+        net, inputs = config.nets()[0], [jnp.zeros((config.horizon, 23)), jnp.ones(())]
+    params = jax.eval_shape(net.init, jax.random.key(0), *inputs)
+    counted = jax.jit(net.apply).lower(params, *inputs).cost_analysis()["flops"]
+    assert 0.65 < _one_pass(settings, stage) / counted < 1.35
 
 
 def test_a_dry_run_prices_the_papers_study_within_sixty_device_hours(tmp_path, capsys):
