@@ -7,7 +7,15 @@ import re
 from pathlib import Path
 from statistics import fmean
 
-from experiments.measurements import changes, full_size, objectives, refining, speed, tables
+from experiments.measurements import (
+    changes,
+    full_size,
+    held_out,
+    objectives,
+    refining,
+    speed,
+    tables,
+)
 from experiments.measurements.record import benchmark_parts
 from experiments.measurements.study import ROOT, read
 from itpo_jax.reports.text import markdown
@@ -28,9 +36,11 @@ def _headline(parts: speed.Parts) -> str:
     both = (tables.where(changes.under_change(), controller=x) for x in ("Fixed", tables.DEFAULT))
     followed = "{:.1f} → {:.1f}".format(*map(tables.mean, both))
     native = parts["native"]["paced"]["c"]
+    unseen = read("plants")
     rows = [
+        [f"Mean score on {len(tables.by(unseen, 'task'))} held-out plants", scores(unseen)],
         ["Score on NeoRL-2's DMSD, where the published record is 78.7", scores(dmsd)],
-        [f"Mean score on {len(tables.by(plants, 'task'))} small plants", scores(plants)],
+        [f"Mean score on {len(tables.by(plants, 'task'))} development plants", scores(plants)],
         ["Mean score on six samples of D4RL", scores(samples)],
         ["The paper's DiffMPC on those, with small networks", f"{scores(diffmpc)}, within noise"],
         ["Mean score of three bodies under eleven changes, without following and with", followed],
@@ -54,7 +64,7 @@ def blocks() -> dict[str, str]:
         *(tables.plants, tables.by_set, tables.algorithm_1, tables.paper_form, tables.inner_step),
         *(tables.strong, tables.other_runs, tables.variants, tables.parts, tables.dt),
         *(tables.cloning, changes.by_plant, changes.by_change, changes.update_gain, changes.defect),
-        *(objectives.speed_table, objectives.limit_text),
+        *(objectives.speed_table, objectives.limit_text, held_out.held_out, tables.door),
     )
     return {
         **{make.__name__: make() for make in plain},

@@ -291,6 +291,14 @@ def dt() -> str:
     return markdown(["Set", "The data", "Decision Transformer"], rows)
 
 
+def door() -> str:
+    (row,) = read("door")
+    return (
+        f"On Minari's real `D4RL/door/human-v2`, one seed's base policy scores {row['base']:.1f}, "
+        f"and GuardedMPC {row['adapted']:.1f}."
+    )
+
+
 def cloning() -> str:
     both = read("cloning"), where(read("samples"), controller=DEFAULT)
     return "On the six samples, ReBRAC scores {1:.1f} and plain cloning {0:.1f}.".format(

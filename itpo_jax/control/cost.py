@@ -32,7 +32,7 @@ def _one_pass(settings: Settings, stage: str) -> int:
         case TtConfig():
             return config.window * _TOKENS * _one_token(config)
         case DiffuserConfig():  # each level is half as long and twice as wide as the last
-            return _UNET * config.horizon * 2**depth * (config.widening * width) ** 2
+            return int(_UNET * config.horizon * 2**depth * (config.widening * width) ** 2)
     return 2 * width * ((depth - 1) * width + _EDGES)
 
 

@@ -12,9 +12,10 @@ from itpo_jax.agents.parts import AgentWeights
 from itpo_jax.core.fit import FitConfig, Weights
 from itpo_jax.core.nets import Standardizer
 from itpo_jax.core.types import Array, Batch, Key, ModelSample
+from itpo_jax.planning.fine_tuning import LEAST_CAUTION, Imagination
 from itpo_jax.planning.limits import KEPT_ERRORS, safe_margins
 from itpo_jax.planning.rollout import Model
-from itpo_jax.planning.value import LEAST_CAUTION, Imagination, ValueConfig, horizon
+from itpo_jax.planning.value import ValueConfig, horizon
 from itpo_jax.run.record import Run
 from itpo_jax.world import ensemble, exogenous, survival
 from itpo_jax.world.calibration import LARGE_ERROR

@@ -10,8 +10,9 @@ from itpo_jax.core.programs import once, shared
 from itpo_jax.core.settings import flatten
 from itpo_jax.core.structure import Structure
 from itpo_jax.core.types import Learner
-from itpo_jax.planning import LEARNED, value
-from itpo_jax.planning.value import ValueConfig, ValueState
+from itpo_jax.planning import LEARNED, fine_tuning
+from itpo_jax.planning.fine_tuning import ValueState
+from itpo_jax.planning.value import ValueConfig
 from itpo_jax.run.imagination import imagination
 from itpo_jax.run.record import Run
 from itpo_jax.world import SAMPLERS, ensemble_fit, reward, survival
@@ -97,7 +98,7 @@ def _agent_stage(run: Run) -> Stage:
 def _value_learner(run: Run) -> Learner[ValueState]:
     config = run.settings.of("value", ValueConfig)
     world = functools.partial(imagination, run)
-    return value.learner(config, world, run.settings.discount, own=run.policy is not None)
+    return fine_tuning.learner(config, world, run.settings.discount, own=run.policy is not None)
 
 
 def _sampler_stage(run: Run, name: str) -> Stage:

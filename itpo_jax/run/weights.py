@@ -12,7 +12,7 @@ from itpo_jax.core.errors import require
 from itpo_jax.core.fit import FitState, Weights
 from itpo_jax.core.programs import once
 from itpo_jax.core.types import Batch
-from itpo_jax.planning.value import ValueState
+from itpo_jax.planning.fine_tuning import ValueState
 from itpo_jax.run.imagination import World
 from itpo_jax.run.record import Run
 from itpo_jax.run.settings import RECIPES

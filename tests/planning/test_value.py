@@ -7,7 +7,7 @@ import pytest
 
 from itpo_jax import Guard, Model, itpo, steady_steps
 from itpo_jax.core.types import Batch
-from itpo_jax.planning import value
+from itpo_jax.planning import fine_tuning, value
 from itpo_jax.planning.rollout import imagine, imagined_return
 from itpo_jax.training.loop import make_advance
 
@@ -25,7 +25,9 @@ WORLD = Model(
 
 def test_lambda_returns_by_hand():
     weights, rewards = jnp.array([1, 0.5, 0.25, 0]), jnp.array([1.0, 2, 3])
-    found = value.lambda_returns(weights[:3] * rewards, jnp.array([9.0, 10, 20, 99]), weights, 0.5)
+    found = fine_tuning.lambda_returns(
+        weights[:3] * rewards, jnp.array([9.0, 10, 20, 99]), weights, 0.5
+    )
     # The episode ends after the third: G₂ = 3, G₁ = 2 + (10 + 1.5)/2, G₀ = 1 + (5 + G₁/2)/2.
     np.testing.assert_allclose(found, [5.4375, 7.75, 3])
 
@@ -52,8 +54,8 @@ def test_the_policy_goes_as_far_as_pays_and_the_value_is_its_own(changes, action
     s = jnp.linspace(-2, 2, 1000)[:, None]
     a = jnp.resize(jnp.array([0.2, -0.2]), s.shape)
     rows = Batch(s, a, s[:, 0], s, a, jnp.ones(1000))
-    world = value.Imagination(lambda lean, goal: WORLD, jnp.zeros(1), s, jnp.ones(()))
-    learner = value.learner(config, lambda frozen: world, 0.8)
+    world = fine_tuning.Imagination(lambda lean, goal: WORLD, jnp.zeros(1), s, jnp.ones(()))
+    learner = fine_tuning.learner(config, lambda frozen: world, 0.8)
     state, _ = make_advance(learner)(learner.init(KEY, rows), rows, KEY, 0, config.steps)
     assert state.weights.radius == pytest.approx(0.3)
     assert min(state.weights.policy[0], 0.3) == pytest.approx(action, abs=0.03)
@@ -84,8 +86,10 @@ def test_weights_decay_to_their_start_and_the_trust_region_is_the_bases(leash, d
 def test_the_value_starts_at_one_goals_pay_and_not_at_a_horizon_of_them(goals, start):
     s, reached = jnp.linspace(-2, 2, 100)[:, None], jnp.arange(100) % 4 == 0
     rows = Batch(s, s, 100.0 * reached, s, s, jnp.float32(~reached))
-    world = value.Imagination(lambda lean, goal: WORLD, jnp.zeros(1), s, jnp.ones(()), goals)
-    learner = value.learner(value.ValueConfig(width=4, batch_size=2), lambda frozen: world, 0.999)
+    world = fine_tuning.Imagination(lambda lean, goal: WORLD, jnp.zeros(1), s, jnp.ones(()), goals)
+    learner = fine_tuning.learner(
+        value.ValueConfig(width=4, batch_size=2), lambda frozen: world, 0.999
+    )
     assert learner.init(KEY, rows).weights.returns.mean == pytest.approx(start, rel=1e-4)
 
 
@@ -93,9 +97,9 @@ def test_the_share_of_chains_that_begin_anew_is_the_one_asked_for():
     """In this world nothing ends, and only a new chain draws new errors."""
     s = jnp.linspace(-2, 2, 100)[:, None]
     rows = Batch(s, 0.1 * s, s[:, 0], s, s, jnp.ones(100))
-    world = value.Imagination(lambda lean, goal: WORLD, jnp.zeros(1), s, jnp.ones(()))
+    world = fine_tuning.Imagination(lambda lean, goal: WORLD, jnp.zeros(1), s, jnp.ones(()))
     config = value.ValueConfig(width=4, depth=1, batch_size=1000, H=1, restarts=0.4)
-    learner = value.learner(config, lambda frozen: world, 0.8)
+    learner = fine_tuning.learner(config, lambda frozen: world, 0.8)
     advance = make_advance(learner)
     first, _ = advance(learner.init(KEY, rows), rows, KEY, 0, 1)
     before = np.array(first.chains.errors)
