@@ -101,7 +101,7 @@ _SPARSE = {
     **{"sparse": True, "penalty": 0.0, "fall_cost": 0.0, "errors": 1.0, "anchor": 1.0},
     **{"restarts": 0.25, "policy_share": 1.0, "changes": 0.0},
 }
-# The chains must also cover the goals, and the penalty here grows on with the model's error.
+# For an objective's reward. `ensemble_model` raises this penalty for a model of large error.
 OWN_REWARD = {"changes": 0.2, "penalty": 0.25, "fall_cost": 6.0}
 RECIPE = Recipe(
     config=ValueConfig(),
