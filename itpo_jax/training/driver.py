@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from tqdm import tqdm
 
-from itpo_jax.core.devices import Stack
+from itpo_jax.core.devices import Stack, on_accelerator
 from itpo_jax.core.errors import require
 from itpo_jax.core.interrupts import deferred_signals
 from itpo_jax.core.programs import once
@@ -23,6 +23,7 @@ from itpo_jax.training.loop import make_advance
 SAVE_EVERY_SECONDS = 30.0
 _LOG_ROWS = 20
 _LONGEST_SCAN = 100  # updates between looks at the clock and at signals
+_LONGEST_ACCELERATOR_SCAN = 500
 
 OnRow = Callable[[Path, Row], None]  # a stage's folder, and a new row of its metrics
 
@@ -66,7 +67,8 @@ def run_stage(
 
     advance = once(make_advance, learner, stack)
     validate = once(jax.jit, learner.validate) if learner.validate else None
-    scan = max(min(steps // _LOG_ROWS, _LONGEST_SCAN), 1)
+    longest = _LONGEST_ACCELERATOR_SCAN if on_accelerator() else _LONGEST_SCAN
+    scan = max(min(steps // _LOG_ROWS, longest), 1)
     log_every = scan * math.ceil(steps / scan / _LOG_ROWS)
     saved_at = time.monotonic()
     name = members[0].folder.name

@@ -12,10 +12,17 @@ from itpo_jax.core.sequences import windows
 from itpo_jax.core.types import Array, Batch, Key, Learner, Metrics, State
 
 ACCELERATOR_UNROLL = 4
+# An update is over a hundred kernels, each too small to fill a GPU. This runs independent ones
+# at the same time.
+_SIDE_BY_SIDE = {"xla_gpu_command_buffer_scheduling_mode": "CONCURRENT"}
 
 
 def make_advance(
-    learner: Learner[State], stack: Stack | None = None, unroll: int | None = None
+    learner: Learner[State],
+    stack: Stack | None = None,
+    unroll: int | None = None,
+    *,
+    concurrent: bool = True,
 ) -> Callable[..., tuple[State, Metrics]]:
     """`advance(state, rows, key, start, count)` runs updates `start` to `start + count - 1`.
 
@@ -25,13 +32,14 @@ def make_advance(
     With a `stack`, the first three have an axis of members, and `sizes` says how many of each
     member's rows are not padding.
 
-    A GPU waits for its host at each branch and each turn of a loop. So an accelerator runs `unroll`
-    updates in a turn, and takes a learner's `turns` in place of its branch.
+    A GPU waits for its host at each branch. So an accelerator takes a learner's `turns` in place of
+    its branch, and runs `unroll` such updates in each round of the loop.
     """
-    unroll = unroll or (ACCELERATOR_UNROLL if on_accelerator() else 1)
+    unroll = unroll or (ACCELERATOR_UNROLL if on_accelerator() and learner.turns else 1)
     turns = learner.turns if learner.turns and unroll % len(learner.turns) == 0 else ()
+    options = _SIDE_BY_SIDE if concurrent and jax.default_backend() == "gpu" else None
 
-    @functools.partial(jax.jit, static_argnums=(4, 6))
+    @functools.partial(jax.jit, static_argnums=(4, 6), compiler_options=options)
     def advance(
         state: State,
         rows: Batch,

@@ -2,13 +2,14 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import optax
 
+from itpo_jax.core.devices import on_accelerator
 from itpo_jax.core.fit import FitConfig, FitState, Weights, fitter, held_out_error
 from itpo_jax.core.kernels import silu
 from itpo_jax.core.nets import MLP, Standardizer, fan_in_uniform, orthogonal_steps
@@ -87,6 +88,11 @@ class SamplerSpec(Recipe[Config]):
     tilt: Callable[[Config], Callable[[Likelihood], Array] | None] = lambda config: None
 
 
+def _activation(x: Array) -> Array:
+    """Returns SiLU. An accelerator, whose limit is its memory's speed, keeps no slope for later."""
+    return cast(Array, jax.checkpoint(jax.nn.silu)(x)) if on_accelerator() else silu(x)
+
+
 class Denoiser(nn.Module):
     """This MLP reads a noisy target, a condition and a time, through a first layer in three parts.
 
@@ -102,7 +108,7 @@ class Denoiser(nn.Module):
         self.noisy = nn.Dense(self.width, kernel_init=fan_in_uniform)
         self.condition = nn.Dense(self.width, use_bias=False, kernel_init=fan_in_uniform)
         self.time = nn.Dense(self.width, use_bias=False, kernel_init=fan_in_uniform)
-        self.rest = MLP(self.outputs, self.width, self.depth - 1, silu)
+        self.rest = MLP(self.outputs, self.width, self.depth - 1, _activation)
 
     def __call__(self, noisy: Array, condition: Array, time: Array) -> Array:
         return self.finish(noisy, self.condition(condition) + self.time(time))
@@ -111,7 +117,7 @@ class Denoiser(nn.Module):
         return self.condition(condition), self.time(time)
 
     def finish(self, noisy: Array, projected: Array) -> Array:
-        return self.rest(silu(self.noisy(noisy) + projected))
+        return self.rest(_activation(self.noisy(noisy) + projected))
 
 
 def _origin(config: SamplerConfig, states: Array) -> Array:

@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 import optax
+from jax.flatten_util import ravel_pytree
 
 from itpo_jax.agents import rebrac
 from itpo_jax.commands.benchmark.paper_sizes import ETA, PAPER, H, K, M
@@ -27,29 +28,36 @@ SEEDS = 8
 
 
 def seeds(bench: Bench) -> dict[str, Any]:
-    """Times one of ReBRAC's updates at the paper's sizes: alone, unrolled, and for many seeds."""
+    """Times one of ReBRAC's updates at the paper's sizes, alone and for many seeds.
+
+    One seed's `error` is how far running kernels side by side moves the weights, over their norm.
+    """
     data, count = load_dataset("generated", env="hopper-medium-replay"), bench.scaled(1024)
     config = rebrac.RebracConfig(width=8, batch_size=8) if bench.quick else rebrac.RebracConfig()
     learner = rebrac.agent(config, data.spaces.action_size, 0.99).learner
     rows, key = as_batch(data, 1.0), jax.random.key(0)
     state = jax.jit(learner.init)(key, rows)
 
-    def updates(members: int, unroll: int) -> Callable[[], object]:
+    def updates(members: int, concurrent: bool = True) -> Callable[[], Any]:
         stack = Stack(members)
         states, copies, keys, sizes = (
             stack.put([each] * members)
             for each in (state, rows, jax.random.key_data(key), np.int32(len(rows)))
         )
         inputs = states, copies, jax.random.wrap_key_data(keys), 0, count, sizes
-        return functools.partial(make_advance(learner, stack, unroll), *inputs)
+        advance = make_advance(learner, stack, ACCELERATOR_UNROLL, concurrent=concurrent)
+        return functools.partial(advance, *inputs)
 
     contenders = {
-        "1 seed": updates(1, ACCELERATOR_UNROLL),
-        "1 seed, in a plain loop": updates(1, 1),
-        f"{SEEDS} seeds": updates(SEEDS, ACCELERATOR_UNROLL),
+        "1 seed": updates(1),
+        "1 seed, kernels in order": updates(1, concurrent=False),
+        f"{SEEDS} seeds": updates(SEEDS),
     }
     times = interleave(contenders, bench.rounds)
-    return {name: per_call(each, count) for name, each in times.items()}
+    ours, plain = (ravel_pytree(call()[0].critic.params)[0] for call in [*contenders.values()][:2])
+    error = float(np.linalg.norm(ours - plain) / np.linalg.norm(plain))
+    found = {name: per_call(each, count) for name, each in times.items()}
+    return found | {"1 seed": found["1 seed"] | {"error": error}}
 
 
 def filling(bench: Bench) -> dict[str, Any]:
