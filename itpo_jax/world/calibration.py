@@ -38,6 +38,17 @@ def model_error(misses: Array, held_out: Array) -> Array:
     return jnp.nan_to_num(jnp.maximum(_beyond_noise(misses, 0), _beyond_noise(held_out, 2)), nan=1)
 
 
+def disagreement_error(apart: Array, misses: Array) -> Array:
+    """Returns the members' RMS disagreement, times its share of their miss.
+
+    This finds an error that looks Gaussian. Members also disagree by fitting noise, but then by far
+    less than they miss. Both arrays are [N, columns], and rows whose misses are NaN do not count.
+    """
+    squares = jnp.nanmean(jnp.square(apart + 0 * misses), 0)
+    shares = jnp.minimum(squares / (jnp.nanmean(jnp.square(misses), 0) + 1e-20), 1)
+    return jnp.nan_to_num(jnp.sqrt((squares * shares).mean()))
+
+
 def caution(error: Array) -> Array:
     """Returns the share of the full pessimism that a model of this error gets."""
     return jnp.clip(jnp.square(error / LARGE_ERROR), 1e-3, 1)

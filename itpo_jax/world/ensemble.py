@@ -22,7 +22,7 @@ from itpo_jax.world.exogenous import Jumps
 from itpo_jax.world.linear import Linear
 from itpo_jax.world.residual import Residual
 
-_SMALLEST_ERROR = 0.01  # of a column's change
+SMALLEST_ERROR = 0.01  # of a column's change
 _LOG_STD = -6.0, 1.0  # its bounds, in deviations of the target
 
 
@@ -118,7 +118,7 @@ def features(config: EnsembleConfig, weights: Ensemble, s: Array, a: Array) -> A
 
 def expected_error(weights: Ensemble, prediction: Prediction) -> Array:
     """Returns the standard deviation of each column's miss, from the noise and the disagreement."""
-    floor = _SMALLEST_ERROR * weights.structure.widened(weights.targets.std[:-1])
+    floor = SMALLEST_ERROR * weights.structure.widened(weights.targets.std[:-1])
     return jnp.sqrt(prediction.spread**2 + 2 * prediction.half_difference**2 + floor**2)
 
 

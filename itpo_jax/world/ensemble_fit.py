@@ -5,6 +5,7 @@ import functools
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from flax import struct
 
@@ -17,9 +18,11 @@ from itpo_jax.core.types import Array, Batch, Key, Learner, Metrics, Params, Sto
 from itpo_jax.world import calibration, exogenous, linear
 from itpo_jax.world.coverage import Coverage
 from itpo_jax.world.ensemble import (
+    SMALLEST_ERROR,
     Calibration,
     Ensemble,
     EnsembleConfig,
+    Prediction,
     beta_nll,
     inputs_of,
     member_outputs,
@@ -29,6 +32,7 @@ from itpo_jax.world.ensemble import (
 )
 
 _TOLERANCE = 0.01  # of the held-out error
+_GATES = np.linspace(0, 1, 5, dtype=np.float32)
 _GATE_TOLERANCE = 1.03
 _PATIENCE = 4  # reviews, of which there are up to 20
 _CALIBRATION_ROWS = 10_000
@@ -69,8 +73,8 @@ def loss(config: EnsembleConfig, weights: Ensemble, index: int, rows: Batch) -> 
     return jnp.mean(known * beta_nll((targets - mean) / scale, log_std - jnp.log(scale)))
 
 
-def _misses(config: EnsembleConfig, weights: Ensemble, rows: Batch) -> tuple[Array, Array]:
-    """Returns the standardised misses, with the reward's last, and the disagreements.
+def _misses(config: EnsembleConfig, weights: Ensemble, rows: Batch) -> tuple[Array, Prediction]:
+    """Returns the standardised misses, with the reward's last, and the predictions.
 
     Misses are NaN in the rows that no model could predict: with no successor, with an exogenous
     jump, or so early in an episode that the history is incomplete.
@@ -81,21 +85,39 @@ def _misses(config: EnsembleConfig, weights: Ensemble, rows: Batch) -> tuple[Arr
     misses = weights.targets.encode(jnp.column_stack([change, found.reward])) - targets
     counted = has_next(rows) & _is_steady(structure, targets)
     counted &= structure.has_history(rows.observations)
-    return jnp.where(counted[:, None], misses, jnp.nan)[
-        :, modelled_targets(structure)
-    ], found.disagreement
+    return jnp.where(counted[:, None], misses, jnp.nan)[:, modelled_targets(structure)], found
 
 
 @functools.partial(jax.jit, static_argnums=0)
 def calibrate(
     config: EnsembleConfig, weights: Ensemble, rows: Batch, held_out: Batch
 ) -> tuple[Array, Array]:
-    """Returns the error beyond the noise, and the RMS disagreement that goes with that error."""
+    """Returns the error beyond the noise, and the RMS disagreement that goes with that error.
+
+    The error is of the next state alone. A wrong reward cannot take the plant out of the data.
+    """
     misses, seen = _misses(config, weights, rows)
-    other, unseen = _misses(config, weights, held_out) if len(held_out) else (misses[:0], seen)
-    disagreement = jnp.sqrt(jnp.square(unseen).mean())
-    error = calibration.model_error(misses[:, :-1], other[:, :-1])
-    return jnp.maximum(error, disagreement * weights.usual), disagreement
+    if not len(held_out):
+        return jnp.ones(()), jnp.sqrt(jnp.square(seen.disagreement).mean())
+    other, unseen = _misses(config, weights, held_out)
+    columns = weights.structure.predicted
+    apart = unseen.half_difference[:, columns] / weights.targets.std[columns]
+    error = jnp.maximum(
+        calibration.model_error(misses[:, :-1], other[:, :-1]),
+        calibration.disagreement_error(apart, other[:, :-1]),
+    )
+    return error, jnp.sqrt(jnp.square(unseen.disagreement).mean())
+
+
+def _errors_by_gate(config: EnsembleConfig, weights: Ensemble, held_out: Batch) -> Array:
+    """Returns each target's mean absolute miss, for each of `_GATES` if there is a linear part."""
+
+    def errors(tried: Ensemble) -> Array:
+        return jnp.nanmean(jnp.abs(_misses(config, tried, held_out)[0]), 0)
+
+    if (fitted := weights.linear) is None:
+        return errors(weights)[None]
+    return jax.vmap(lambda x: errors(weights.replace(linear=fitted.replace(gate=x))))(_GATES)
 
 
 def _gated(config: EnsembleConfig, weights: Ensemble, held_out: Batch) -> Ensemble:
@@ -105,14 +127,8 @@ def _gated(config: EnsembleConfig, weights: Ensemble, held_out: Batch) -> Ensemb
     """
     if (fitted := weights.linear) is None or len(held_out) < calibration.FEWEST_HELD_OUT:
         return weights
-
-    def errors(gate: Array) -> Array:
-        tried = weights.replace(linear=fitted.replace(gate=gate))
-        return jnp.nanmean(jnp.abs(_misses(config, tried, held_out)[0]), 0)
-
-    gates = jnp.linspace(0, 1, 5)
-    found = jax.vmap(errors)(gates)
-    best = gates[(found <= _GATE_TOLERANCE * found.min(0)).argmax(0)]
+    found = _errors_by_gate(config, weights, held_out)
+    best = jnp.asarray(_GATES)[(found <= _GATE_TOLERANCE * found.min(0)).argmax(0)]
     gate = fitted.gate.at[modelled_targets(weights.structure)].set(best)
     return weights.replace(linear=fitted.replace(gate=gate))
 
@@ -121,8 +137,9 @@ def _stopping(config: EnsembleConfig) -> Stopping[EnsembleState]:
     def review(state: EnsembleState, held_out: Batch) -> EnsembleState:
         best, members = state.best, state.weights.members
         assert best
-        misses = jnp.nanmean(jnp.abs(_misses(config, state.weights, held_out)[0]), 0)
-        error = jnp.log(jnp.nan_to_num(misses) + 1e-6).mean()
+        # Noise fitted in a column that the gate will shut must not stop another's learning.
+        misses = _errors_by_gate(config, state.weights, held_out).min(0)
+        error = jnp.log(jnp.nan_to_num(misses) + SMALLEST_ERROR).mean()
         new = optax.tree.where(
             error <= best.error + _TOLERANCE,
             Best(members, jnp.minimum(error, best.error), 0 * best.misses),
@@ -136,7 +153,7 @@ def _stopping(config: EnsembleConfig) -> Stopping[EnsembleState]:
         weights = state.weights.replace(members=members, usual=jnp.ones(()))
         weights = _gated(config, weights, held_out)
         some = rows.map_columns(lambda x: x[:: 1 + len(rows) // _CALIBRATION_ROWS])
-        weights = weights.replace(usual=jnp.median(_misses(config, weights, some)[1]))
+        weights = weights.replace(usual=jnp.median(_misses(config, weights, some)[1].disagreement))
         error, _ = calibrate(config, weights, some, held_out)
         weights = weights.replace(calibration=Calibration(error, rows.rewards.max()))
         # Nothing else is kept, so that it does not matter how long other seeds trained on.
