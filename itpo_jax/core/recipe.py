@@ -26,8 +26,14 @@ class DatasetFacts:
     task: str = ""  # such as hopper-medium-v2
     antmaze: bool = False
     rows: int = 1
+    columns: int = 0  # of an observation and an action together; 0 if that is not known
     return_range: float = 0.0  # from its worst episode to its best
     sparse: bool = False  # all that pays is a goal, which ends the episode
+
+    @property
+    def narrower(self) -> Changes:
+        """Returns the width for a short log of a small plant. More units would fit its noise."""
+        return {"width": 64} if 0 < self.columns <= 12 and self.rows < 30_000 else {}
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

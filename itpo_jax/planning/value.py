@@ -119,6 +119,6 @@ RECIPE = Recipe(
     },
     mid={"polyak": 0.02},
     for_data=lambda config, facts: (
-        {"polyak": 0.1, "steps": 5 * config.steps // 8} if facts.sparse else {}
+        {"polyak": 0.1, "steps": 5 * config.steps // 8} if facts.sparse else facts.narrower
     ),
 )

@@ -115,6 +115,7 @@ def _facts(data: Dataset) -> DatasetFacts:
         task=data.task.name,
         antmaze=data.task.body == "antmaze",
         rows=len(data),
+        columns=data.spaces.observation_size + data.spaces.action_size,
         return_range=float(np.ptp(data.episode_returns)),
         sparse=data.is_sparse() and data.task.healthy_range() is None,
     )

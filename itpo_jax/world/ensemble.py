@@ -68,6 +68,7 @@ class Prediction(struct.PyTreeNode):
     spread: Array  # [..., S] the standard deviation around it
     half_difference: Array  # [..., S] from the mean to the first member
     reward: Array
+    reward_gap: Array  # from the mean to either member
     disagreement: Array  # over its usual size on the log
     correction: Array  # [..., S] the part of the mean that is a residual's
 
@@ -142,6 +143,7 @@ def predict(
         spread=structure.widened(spread[..., :-1]),
         half_difference=structure.widened((weights.targets.std * half)[..., :-1]),
         reward=mean[..., -1],
+        reward_gap=weights.targets.std[-1] * jnp.abs(half[..., -1]),
         disagreement=disagreement,
         correction=correction,
     )

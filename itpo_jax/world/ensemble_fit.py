@@ -231,5 +231,8 @@ RECIPE = Recipe(
     published=lambda facts: {"linear": True, "calibrated": True},
     small={"steps": 10_000, "depth": 3, "learning_rate": 1e-2},
     mid={"depth": 4},
-    for_data=lambda config, facts: {"steps": min(config.steps, max(3 * facts.rows // 10, 2_000))},
+    for_data=lambda config, facts: {
+        **facts.narrower,
+        "steps": min(config.steps, max(3 * facts.rows // 10, 2_000)),
+    },
 )

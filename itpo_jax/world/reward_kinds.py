@@ -8,6 +8,8 @@ from itpo_jax.core.nets import Standardizer
 from itpo_jax.core.types import Array
 from itpo_jax.world.ensemble import Ensemble, Prediction
 
+_GAPS = 3.0  # about two standard deviations of a member's reward, below their mean
+
 
 @dataclasses.dataclass(frozen=True)
 class DenseReward:
@@ -26,7 +28,8 @@ class DenseReward:
             return prediction.reward
         # Only an accurate model is believed about rewards beyond the log's best.
         beyond = self.cost_unit() * (1 / self.ensemble.caution - 1)
-        return jnp.minimum(prediction.reward, known.highest_reward + beyond)
+        believed = jnp.minimum(prediction.reward, known.highest_reward + beyond)
+        return believed - _GAPS * prediction.reward_gap
 
     def is_covered(self, s: Array) -> Array:
         """Returns whether the log says enough about this state for a rollout to go on."""
