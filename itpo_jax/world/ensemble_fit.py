@@ -137,11 +137,12 @@ def _stopping(config: EnsembleConfig) -> Stopping[EnsembleState]:
     def review(state: EnsembleState, held_out: Batch) -> EnsembleState:
         best, members = state.best, state.weights.members
         assert best
-        # Noise fitted in a column that the gate will shut must not stop another's learning.
-        misses = _errors_by_gate(config, state.weights, held_out).min(0)
-        error = jnp.log(jnp.nan_to_num(misses) + SMALLEST_ERROR).mean()
+        misses = _errors_by_gate(config, state.weights, held_out)
+        errors = jnp.log(jnp.nan_to_num(misses) + SMALLEST_ERROR)
+        error, ungated = errors.min(0).mean(), errors[-1].mean()
         new = optax.tree.where(
-            error <= best.error + _TOLERANCE,
+            # Noise fitted in a column that the gate will shut must not stop another's learning.
+            (error < best.error) | (ungated <= best.error + _TOLERANCE),
             Best(members, jnp.minimum(error, best.error), 0 * best.misses),
             best.replace(misses=best.misses + 1),
         )

@@ -270,7 +270,7 @@ def test_an_accelerators_loop_has_no_branch_and_gives_the_same_updates(data, run
     chex.assert_trees_all_close(*found, atol=1e-5, rtol=1e-4)
 
 
-def test_an_accelerator_unrolls_the_denoising_to_the_same_action(wide, monkeypatch):
+def test_an_accelerator_unrolls_the_denoising_to_the_same_state_and_slope(wide, monkeypatch):
     control = control_settings(wide, {"update": "paper", "H": 1, "M": 2})
     trained, noise = WithCritic.load(wide, "diffusion"), np.ones((1, 3), np.float32)
     loops, states = [], []
@@ -281,7 +281,7 @@ def test_an_accelerator_unrolls_the_denoising_to_the_same_action(wide, monkeypat
             (OBSERVATION, noise[0, :1], noise),
         )
         loops.append("hlo.while" in lowered(dynamics, inputs))
-        states.append(dynamics(*inputs))
+        states.append([dynamics(*inputs), jax.jacrev(dynamics, 1)(*inputs)[:, 0]])
     assert loops == [True, False]
     np.testing.assert_allclose(*states, atol=1e-5)
 

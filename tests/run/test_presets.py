@@ -62,3 +62,17 @@ def test_every_agent_has_a_mid_form(agent):
         presets.settings_for(x, DatasetFacts(rows=10**6), agent=agent) for x in ("mid", "small")
     )
     assert mid.stages[agent].steps >= 5 * small.stages[agent].steps
+
+
+@pytest.mark.parametrize(
+    ("preset", "rows", "columns", "widths"),
+    [
+        ("small", 10_000, 12, {64}),
+        ("small", 10_000, 13, {128}),
+        ("small", 100_000, 4, {128}),
+        ("paper", 10_000, 4, {256}),
+    ],
+)
+def test_only_a_short_log_of_a_small_plant_gets_narrow_networks(preset, rows, columns, widths):
+    stages = presets.settings_for(preset, DatasetFacts(rows=rows, columns=columns)).stages
+    assert {stages[x].width for x in ("rebrac", "ensemble", "judge", "value")} == widths

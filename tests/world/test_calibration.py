@@ -10,7 +10,7 @@ from itpo_jax.store import checkpoints
 from itpo_jax.store.metrics import read_metrics
 from itpo_jax.training.driver import Member, run_stage
 from itpo_jax.world import ensemble, ensemble_fit, exogenous
-from itpo_jax.world.calibration import caution, model_error
+from itpo_jax.world.calibration import caution, disagreement_error, model_error
 
 RNG = np.random.default_rng(0)
 
@@ -27,6 +27,14 @@ def test_gaussian_noise_is_no_error_and_rare_large_misses_are():
 def test_rows_learned_by_heart_hide_no_error():
     held_out = np.tile([[0], [0], [0], [1.0]], (100, 1))
     assert model_error(np.zeros((100, 1)), held_out) ** 2 == pytest.approx(0.25 - 0.1 * 3**0.5 / 4)
+
+
+def test_disagreement_counts_by_its_share_of_the_miss():
+    apart = np.full((3, 1), 0.03)
+    for miss, error in [(0.3, 0.003), (0.03, 0.03), (0.001, 0.03)]:
+        assert disagreement_error(apart, np.full((3, 1), miss)) == pytest.approx(error)
+    unknown = np.array([[0.3], [np.nan]])
+    assert disagreement_error(np.array([[0.03], [9]]), unknown) == pytest.approx(0.003)
 
 
 def rows_of(s, a, after):
@@ -59,6 +67,27 @@ def test_training_on_noise_stops_early_at_the_linear_truth(tmp_path):
     weights = checkpoints.restore(tmp_path / "checkpoints", 2000, like).weights
     found = ensemble.predict(config, weights, np.ones(6), np.ones(1)).next_state
     np.testing.assert_allclose(found, 1.4, atol=0.08)
+
+
+@pytest.mark.parametrize("noise", [0, 0.3])
+def test_a_linear_plants_hard_reward_is_learned_to_the_end_and_is_no_error(tmp_path, noise):
+    rng = np.random.default_rng(1)
+
+    def kinked(count):
+        s, a = rng.normal(size=(count, 4)), rng.uniform(-1, 1, (count, 1))
+        rows = rows_of(s, a, 0.5 * s + a + rng.normal(0, noise, s.shape))
+        return rows.replace(rewards=np.float32(np.exp(-2 * np.abs(s[:, 0] - s[:, 1]))))
+
+    sizes = {"steps": 1000, "width": 32, "depth": 2, "batch_size": 64}
+    config = ensemble.EnsembleConfig(**sizes, learning_rate=2e-2, linear=True, calibrated=True)
+    learner, key = ensemble_fit.learner(config, Structure(4, 1)), jax.random.key(0)
+    rows, other = kinked(2000), kinked(400)
+    run_stage(learner, 1000, [Member(tmp_path, key, rows, other)])
+    like = jax.eval_shape(learner.init, key, rows)
+    weights = checkpoints.restore(tmp_path / "checkpoints", 1000, like).weights
+    found = ensemble.predict(config, weights, other.observations, other.actions)
+    assert np.std(found.reward - other.rewards) < 0.1 * other.rewards.std()
+    assert weights.calibration.error < 0.015
 
 
 def test_a_set_point_jumps_at_the_logs_rate_and_takes_its_error_signal_along():

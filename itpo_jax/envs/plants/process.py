@@ -166,3 +166,135 @@ CONE = Plant(
     pid=_pi(0.45, (1.0,), (0.06,), 0.5),
     learned=20,
 )
+
+
+def _drum(x: Array, u: Array, steam: Array) -> Array:
+    surplus = u[0] - 0.5 - steam
+    return jnp.array([0.04 * surplus, (-0.35 * surplus - x[1]) / 6])
+
+
+# Cold feedwater first collapses a boiler's bubbles, so the drum's level falls before it rises.
+BOILER = Plant(
+    move=integrated(_drum, 1),
+    reward=lambda x, u, goal: -10 * jnp.abs(x.sum() - goal[0]),
+    start=((-0.1, 0), (0.1, 0)),
+    actions=((0,), (1,)),
+    steps=200,
+    sense=lambda x, goal: x.sum()[None],
+    noise=(0.004,),
+    goals=((-0.15,), (0.15,)),
+    hold=100,
+    disturbance=Disturbance(0.08, 40, measured=True),
+    pid=_pi(0.5, (1.0,), (0.015,), 0.5),
+)
+
+
+def _side_reaction(x: Array, u: Array, d: Array) -> Array:
+    feed, product = x
+    left = u[0] * (10 - feed) - 50 * feed - 10 * feed**2
+    return jnp.array([left, 50 * feed - (100 + u[0]) * product])
+
+
+# In van de Vusse's (1964) reactor, a higher flow first dilutes the product and then makes more.
+VUSSE = Plant(
+    move=integrated(_side_reaction, 0.004),
+    reward=lambda x, u, goal: -jnp.square((x[1] - goal[0]) / 0.1),
+    start=((2, 0.85), (3, 1.1)),
+    actions=((10,), (60,)),
+    steps=120,
+    goals=((0.8,), (1.15,)),
+    hold=40,
+    pid=Pid(lambda y, goal: 28 + 15 * (goal - y[1]), lambda y, goal: 4 * (goal - y[1]), (-18, 32)),
+)
+
+
+def _room(x: Array, u: Array, d: Array) -> Array:
+    (air, wall), outside = x, 5 + d
+    warming = (wall - air) / 4 + (outside - air) / 30 + 2.2 * u[0]
+    return jnp.array([warming, (air - wall) / 40 + (outside - wall) / 200])
+
+
+# A room pays for its heating. The weather is measured, and its heavy walls are not.
+ROOM = Plant(
+    move=integrated(_room, 1),
+    reward=lambda x, u, goal: -jnp.abs(x[0] - goal[0]) - 0.5 * u[0],
+    start=((18, 16.5), (22, 18.5)),
+    actions=((0,), (1,)),
+    steps=144,
+    sense=lambda x, goal: x[:1],
+    noise=(0.05,),
+    goals=((17,), (23,)),
+    hold=48,
+    disturbance=Disturbance(4, 100, measured=True),
+    pid=_pi(0.5, (0.06,), (0.008,), 0.5),
+    learned=20,
+)
+
+
+def _mixer(x: Array, u: Array, d: Array) -> Array:
+    hot, cold, outlet = x
+    return jnp.append((u - x[:2]) / 2, ((60 * hot + 10 * cold) / (hot + cold) - outlet) / 3)
+
+
+def _stream(x: Array, goal: Array) -> Array:
+    return jnp.array([x[0] + x[1], x[2]])
+
+
+def _valves(y: Array, goal: Array) -> Array:
+    flow, heat = goal - y
+    return flow / 2 + jnp.array([heat, -heat]) / 45
+
+
+# A hot and a cold valve set one stream's flow and its temperature.
+MIXER = Plant(
+    move=integrated(_mixer, 1),
+    reward=lambda x, u, goal: -jnp.abs(_stream(x, goal) - goal) @ jnp.array([5, 0.2]),
+    start=((0.45, 0.45, 32), (0.65, 0.65, 38)),
+    actions=((0.1, 0.1), (1, 1)),
+    steps=150,
+    sense=_stream,
+    noise=(0.005, 0.1),
+    goals=((0.8, 28), (1.4, 42)),
+    hold=50,
+    delay=2,
+    pid=Pid(
+        act=lambda y, goal: 0.55 + 0.2 * _valves(y, goal),
+        rate=lambda y, goal: 0.06 * _valves(y, goal),
+        limits=(-0.45, 0.45),
+    ),
+)
+
+# A paper machine's sheet is weighed far downstream of the valve, by a noisy scanner.
+SHEET = Plant(
+    move=integrated(lambda x, u, d: (60 + 40 * u + d - x) / 3, 1),
+    reward=lambda x, u, goal: -jnp.square((x[0] - goal[0]) / 5),
+    start=((77,), (83,)),
+    actions=((0,), (1,)),
+    steps=150,
+    noise=(0.5,),
+    goals=((70,), (90,)),
+    hold=75,
+    disturbance=Disturbance(2, 60),
+    delay=6,
+    pid=_pi(0.5, (0.005,), (0.0013,), 0.5),
+)
+
+
+def _fermenter(x: Array, dilution: Array, d: Array) -> Array:
+    cells, sugar = x
+    growth = 0.5 * sugar / (1 + sugar) * cells
+    return jnp.array([growth - dilution[0] * cells, dilution[0] * (10 - sugar) - 2 * growth])
+
+
+# A continuous culture grows by Monod's law. Its sugar is measured, and its cells are not.
+FERMENTER = Plant(
+    move=integrated(_fermenter, 0.1, within=((0, 0), (10, 10))),
+    reward=lambda x, u, goal: -2 * jnp.abs(x[1] - goal[0]),
+    start=((4.2, 0.7), (4.7, 1.3)),
+    actions=((0.05,), (0.45,)),
+    steps=150,
+    sense=lambda x, goal: x[1:],
+    goals=((0.5,), (2,)),
+    hold=50,
+    pid=_pi(0.25, (0.06,), (0.01,), 0.2),
+)

@@ -146,3 +146,110 @@ LANE = Plant(
     pid=Pid(lambda y, goal: (-0.025 * y[0] - 0.45 * y[1])[None]),
     learned=20,
 )
+
+
+def _pole(x: Array, u: Array, d: Array) -> Array:
+    _, speed, angle, turning = x
+    return jnp.array([speed, u[0], turning, (9.81 * jnp.sin(angle) - u[0] * jnp.cos(angle)) / 0.7])
+
+
+# A cart carries an upright pole to its set point.
+POLE = Plant(
+    move=integrated(_pole, 0.04),
+    reward=lambda x, u, goal: jnp.exp(-2 * jnp.abs(x[0] - goal[0])) - 0.005 * u[0] ** 2,
+    start=((-0.5, 0, -0.05, 0), (0.5, 0, 0.05, 0)),
+    actions=((-8,), (8,)),
+    steps=150,
+    noise=(0.002, 0.01, 0.002, 0.01),
+    goals=((-1,), (1,)),
+    hold=75,
+    fails=lambda x: (jnp.abs(x[0]) > 2.5) | (jnp.abs(x[2]) > 0.7),
+    pid=Pid(lambda y, goal: 1.2 * (y[0] - goal) + 2.2 * y[1] + 25 * y[2] + 5 * y[3]),
+    learned=20,
+)
+
+
+def _ship(x: Array, u: Array, waves: Array) -> Array:
+    _, turning, rudder = x
+    yaw = (0.1 * (rudder + waves) - turning - 200 * turning**3) / 15
+    return jnp.array([turning, yaw, 0.1 * jnp.tanh((u[0] - rudder) / 0.2)])
+
+
+# A ship comes to its heading in waves. Its rudder is slow, and has no sensor.
+SHIP = Plant(
+    move=integrated(_ship, 2),
+    reward=lambda x, u, goal: -jnp.abs(x[0] - goal[0]) - 0.1 * u[0] ** 2,
+    start=((-0.3, 0, 0), (0.3, 0, 0)),
+    actions=((-0.6,), (0.6,)),
+    steps=150,
+    sense=lambda x, goal: x[:2],
+    noise=(0.002, 0.0005),
+    goals=((-0.6,), (0.6,)),
+    hold=50,
+    disturbance=Disturbance(0.05, 20),
+    pid=Pid(lambda y, goal: 0.6 * (goal - y[0]) - 8 * y[1]),
+)
+
+
+def _steer(y: Array, goal: Array) -> Array:
+    (east, north), (cos, sin, speed) = goal - y[:2], y[2:]
+    return jnp.array([0.8 * (cos * east + sin * north) - 1.6 * speed, cos * north - sin * east])
+
+
+# A wheeled robot drives to its set point, and cannot move sideways.
+ROVER = Plant(
+    move=integrated(
+        lambda x, u, d: jnp.array([x[3] * jnp.cos(x[2]), x[3] * jnp.sin(x[2]), u[1], u[0]]), 0.1
+    ),
+    reward=lambda x, u, goal: -jnp.sqrt(jnp.square(x[:2] - goal).sum() + 1e-6) - 0.02 * u @ u,
+    start=((-1, -1, -jnp.pi, 0), (1, 1, jnp.pi, 0)),
+    actions=((-2, -2), (2, 2)),
+    steps=150,
+    sense=lambda x, goal: jnp.array([x[0], x[1], jnp.cos(x[2]), jnp.sin(x[2]), x[3]]),
+    goals=((-2, -2), (2, 2)),
+    hold=50,
+    pid=Pid(_steer),
+    action_noise=0.2,
+)
+
+
+def _truck(x: Array, u: Array, slope: Array) -> Array:
+    speed, force = x
+    return jnp.array([force - 0.0005 * speed**2 - slope, (u[0] - force) / 0.6])
+
+
+# A truck keeps its speed over hills that it cannot see, and pays for its fuel.
+TRUCK = Plant(
+    move=integrated(_truck, 0.3),
+    reward=lambda x, u, goal: -jnp.abs(x[0] - goal[0]) / 2 - 0.2 * jnp.maximum(u[0], 0),
+    start=((20, 0.2), (24, 0.3)),
+    actions=((-1.5,), (1.5,)),
+    steps=200,
+    sense=lambda x, goal: x[:1],
+    noise=(0.03,),
+    goals=((19,), (25,)),
+    hold=100,
+    disturbance=Disturbance(0.15, 50),
+    delay=1,
+    pid=Pid(lambda y, goal: 0.25 + 0.25 * (goal - y), lambda y, goal: 0.005 * (goal - y), (-1, 1)),
+    learned=20,
+)
+
+
+def _dive(x: Array, planes: Array, d: Array) -> Array:
+    _, pitch, turning = x
+    moment = 0.25 * planes[0] - 0.6 * turning - 0.08 * jnp.sin(pitch)
+    return jnp.array([-2 * jnp.sin(pitch), turning, moment])
+
+
+# An underwater vehicle changes its depth by pitching, and should stay about level.
+DIVER = Plant(
+    move=integrated(_dive, 0.5),
+    reward=lambda x, u, goal: -jnp.abs(x[0] - goal[0]) / 2 - x[1] ** 2,
+    start=((9, -0.05, 0), (13, 0.05, 0)),
+    actions=((-0.5,), (0.5,)),
+    steps=150,
+    goals=((8,), (14,)),
+    hold=50,
+    pid=Pid(lambda y, goal: 0.08 * (y[0] - goal) - 1.2 * y[1] - 1.5 * y[2]),
+)
