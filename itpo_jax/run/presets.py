@@ -21,7 +21,10 @@ _SMALL: Changes = {
     "layer_norm": True,  # without it, the critics overestimate at these rates
 }
 _LONGER = 5  # `mid` has so many times the updates of `small`
-_SMOKE: Changes = {"steps": 100, "width": 32, "depth": 2, "batch_size": 64, "changes": 0.0}
+_SMOKE: Changes = {
+    **{"steps": 100, "width": 32, "depth": 2, "batch_size": 64},
+    **{"changes": 0.0, "reward_steps": 0},
+}
 
 
 def default_preset() -> str:

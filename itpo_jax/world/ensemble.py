@@ -8,6 +8,7 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from flax import struct
 
 from itpo_jax.core.kernels import silu
@@ -16,10 +17,11 @@ from itpo_jax.core.recipe import StageConfig
 from itpo_jax.core.settings import setting
 from itpo_jax.core.structure import Structure
 from itpo_jax.core.types import Array, Params
-from itpo_jax.world import calibration, linear
+from itpo_jax.world import calibration, linear, projected_reward
 from itpo_jax.world.coverage import Coverage
 from itpo_jax.world.exogenous import Jumps
 from itpo_jax.world.linear import Linear
+from itpo_jax.world.projected_reward import ProjectedReward
 from itpo_jax.world.residual import Residual
 
 SMALLEST_ERROR = 0.01  # of a column's change
@@ -40,6 +42,7 @@ class EnsembleConfig(StageConfig):
     calibrated: bool = setting(
         False, "stop by held-out error, and scale all pessimism by the error beyond the noise"
     )
+    reward_steps: int = setting(0, "updates of a small model of the reward alone; 0 fits none")
 
 
 class Calibration(struct.PyTreeNode):
@@ -56,6 +59,7 @@ class Ensemble(struct.PyTreeNode):
     linear: Linear | None = None
     jumps: Jumps | None = None  # if there are exogenous columns
     calibration: Calibration | None = None
+    rewards: ProjectedReward | None = None
 
     @property
     def caution(self) -> Array | float:
@@ -138,12 +142,17 @@ def predict(
         mean += jnp.append(correction[: structure.present], 0)
     spread = modelled * weights.targets.std * jnp.exp((log_one + log_two) / 2)
     disagreement = jnp.sqrt(jnp.square(half).sum(-1) / modelled.sum() + 1e-12) / weights.usual
+    reward, gap = mean[..., -1], half[..., -1]
+    if own := weights.rewards:
+        scaled, own_gap = projected_reward.predict(own, inputs_of(weights, s, a), a)
+        own_reward = weights.targets.mean[-1] + weights.targets.std[-1] * scaled
+        reward, gap = optax.tree.where(own.in_use, (own_reward, own_gap), (reward, gap))
     return Prediction(
         next_state=structure.complete(s, a, s[..., : structure.present] + mean[..., :-1]),
         spread=structure.widened(spread[..., :-1]),
         half_difference=structure.widened((weights.targets.std * half)[..., :-1]),
-        reward=mean[..., -1],
-        reward_gap=weights.targets.std[-1] * jnp.abs(half[..., -1]),
+        reward=reward,
+        reward_gap=weights.targets.std[-1] * jnp.abs(gap),
         disagreement=disagreement,
         correction=correction,
     )

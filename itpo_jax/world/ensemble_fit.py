@@ -15,7 +15,7 @@ from itpo_jax.core.recipe import Recipe
 from itpo_jax.core.sequences import has_next
 from itpo_jax.core.structure import Structure
 from itpo_jax.core.types import Array, Batch, Key, Learner, Metrics, Params, Stopping, tree_map
-from itpo_jax.world import calibration, exogenous, linear
+from itpo_jax.world import calibration, exogenous, linear, projected_reward
 from itpo_jax.world.coverage import Coverage
 from itpo_jax.world.ensemble import (
     SMALLEST_ERROR,
@@ -133,6 +133,20 @@ def _gated(config: EnsembleConfig, weights: Ensemble, held_out: Batch) -> Ensemb
     return weights.replace(linear=fitted.replace(gate=gate))
 
 
+def _with_better_reward(config: EnsembleConfig, weights: Ensemble, held_out: Batch) -> Ensemble:
+    """Takes the reward from its own small model, if that is better on held-out rows."""
+    if (own := weights.rewards) is None or len(held_out) < calibration.FEWEST_HELD_OUT:
+        return weights
+
+    def error(in_use: Array) -> Array:
+        tried = weights.replace(rewards=own.replace(in_use=in_use))
+        found = predict(config, tried, held_out.observations, held_out.actions)
+        return rmse(found.reward, held_out.rewards)
+
+    alone, shared = jax.vmap(error)(jnp.array([True, False]))
+    return weights.replace(rewards=own.replace(in_use=alone < shared))
+
+
 def _stopping(config: EnsembleConfig) -> Stopping[EnsembleState]:
     def review(state: EnsembleState, held_out: Batch) -> EnsembleState:
         best, members = state.best, state.weights.members
@@ -152,7 +166,7 @@ def _stopping(config: EnsembleConfig) -> Stopping[EnsembleState]:
         assert state.best
         members = state.best.members if len(held_out) else state.weights.members
         weights = state.weights.replace(members=members, usual=jnp.ones(()))
-        weights = _gated(config, weights, held_out)
+        weights = _with_better_reward(config, _gated(config, weights, held_out), held_out)
         some = rows.map_columns(lambda x: x[:: 1 + len(rows) // _CALIBRATION_ROWS])
         weights = weights.replace(usual=jnp.median(_misses(config, weights, some)[1].disagreement))
         error, _ = calibrate(config, weights, some, held_out)
@@ -176,6 +190,10 @@ def learner(config: EnsembleConfig, structure: Structure) -> Learner[EnsembleSta
         coverage = Coverage.fit(key, rows, structure)
         weights = Ensemble(members, targets, jnp.ones(()), coverage, structure)
         x, y = inputs_of(weights, rows.observations, rows.actions), targets.encode(changes)
+        if config.calibrated and config.reward_steps:
+            given = x, rows.actions, y[:, -1], config.reward_steps
+            rewards = projected_reward.fit(jax.random.fold_in(key, 3), *given)
+            weights = weights.replace(rewards=rewards)
         if config.linear:
             known = 1.0 * has_next(rows) * _is_steady(structure, y)
             fitted = linear.fit(jax.random.fold_in(key, 2), x, y, known, 2)
@@ -229,7 +247,7 @@ def learner(config: EnsembleConfig, structure: Structure) -> Learner[EnsembleSta
 
 RECIPE = Recipe(
     config=EnsembleConfig(),
-    published=lambda facts: {"linear": True, "calibrated": True},
+    published=lambda facts: {"linear": True, "calibrated": True, "reward_steps": 3000},
     small={"steps": 10_000, "depth": 3, "learning_rate": 1e-2},
     mid={"depth": 4},
     for_data=lambda config, facts: {

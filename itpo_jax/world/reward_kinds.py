@@ -8,7 +8,7 @@ from itpo_jax.core.nets import Standardizer
 from itpo_jax.core.types import Array
 from itpo_jax.world.ensemble import Ensemble, Prediction
 
-_GAPS = 3.0  # about two standard deviations of a member's reward, below their mean
+_GAPS = 3.0  # a policy that seeks a reward's errors finds about so many times the members' gap
 
 
 @dataclasses.dataclass(frozen=True)
