@@ -45,6 +45,7 @@ _LAMBDA = 0.9
 _FIRST_NOISE = 0.8  # at most, on a restarted chain's first action: V must know the states beside
 _RADIUS_ROWS, _UNIT_ROWS = 10_000, 256
 LEAST_CAUTION = 0.2  # for exploration and the cost of a failure, which even an exact model needs
+_LEAST_SPREAD = 0.1  # of V, whose errors grow with its scale. Most of that is the pessimism's.
 _EXACT_RESTARTS = 0.25  # long chains are for finding where an inaccurate model misleads
 
 
@@ -128,9 +129,10 @@ def learner(
         steps = horizon(discount)
         # A goal pays once. Over the whole horizon, V would start so high that no goal is worth it.
         paid = jnp.where(world.goals, 1 / (1 / steps + 1 - rows.continues.mean()), steps)
+        spread = steps * world.cost_unit * jnp.maximum(world.caution, _LEAST_SPREAD)
         states, returns = world.scales or (
             Standardizer.for_inputs(s),
-            Standardizer(paid * rows.rewards.mean(), steps * world.cost_unit),
+            Standardizer(paid * rows.rewards.mean(), spread),
         )
         tuned, inputs, contexts = world.base, s[0], None
         units = units_of(policy, world.base, few) if own and config.any_units else None
@@ -243,7 +245,8 @@ def learner(
                 shift = jnp.sqrt(
                     jnp.square(policy(params, s) - policy(world.base, s)).mean() + 1e-12
                 )
-                return imagined_return(model, path, blend=True), shift
+                # An accurate model's rollouts are worth more than V's early readings.
+                return imagined_return(model, path, blend=world.caution), shift
 
             returns, shifts = jax.vmap(one)(visited, keys)
             # The projection hides how far beyond it the weights would go. This keeps them near it.

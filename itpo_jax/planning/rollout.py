@@ -174,14 +174,16 @@ def weighted_rewards(model: Model, path: Trajectory) -> Array:
     return path.weights[:-1] * (rewards + path.earned[:-1])
 
 
-def imagined_return(model: Model, path: Trajectory, *, blend: bool = False) -> Array:
+def imagined_return(model: Model, path: Trajectory, *, blend: float | Array | None = None) -> Array:
     """Returns L_H = Σ_{j<H} γ^j r(s_j, a_j) + γ^H Q(s_H, a_H).
 
-    With `blend`, the mean of L_1 to L_H takes its place, the last counting twice: no single
-    reading of the critic then decides the gradient.
+    With `blend`, a mean of L_1 to L_H takes its place, in which the last counts twice and each
+    other `blend` times. At 1, no single reading of the critic decides the gradient.
     """
     H = len(path.weights) - 1
-    counts = jnp.ones(H if blend and H else 1, path.weights.dtype).at[-1].set(2)
+    counts = jnp.full(1, 2, path.weights.dtype)
+    if blend is not None and H:
+        counts = jnp.append(jnp.full(H - 1, blend, counts.dtype), counts)
     earned = jnp.pad(weighted_rewards(model, path).cumsum(), (1, 0))[-len(counts) :]
     ends = jax.tree.map(lambda x: x[-len(counts) :], path)
     values = jax.vmap(model.value)(ends.states, ends.actions)

@@ -8,8 +8,8 @@ from flax import struct
 
 from itpo_jax.core.kernels import silu
 from itpo_jax.core.nets import MLP, Standardizer, run
-from itpo_jax.core.recipe import Recipe, StageConfig
-from itpo_jax.core.settings import setting
+from itpo_jax.core.recipe import DatasetFacts, Recipe, StageConfig
+from itpo_jax.core.settings import Changes, setting
 from itpo_jax.core.types import Array, Params
 from itpo_jax.planning.context import Conditioned, Context, in_context
 from itpo_jax.planning.rollout import (
@@ -103,6 +103,15 @@ _SPARSE = {
 }
 # For an objective's reward. `ensemble_model` raises this penalty for a model of large error.
 OWN_REWARD = {"changes": 0.2, "penalty": 0.25, "fall_cost": 6.0}
+
+
+def _for_data(config: ValueConfig, facts: DatasetFacts) -> Changes:
+    if facts.sparse:
+        return {"polyak": 0.1, "steps": 5 * config.steps // 8}
+    # A small plant's model holds for longer, so half as many rollouts are twice as long.
+    return {**facts.narrower, "H": 20, "policy_share": 0.17} if facts.narrower else {}
+
+
 RECIPE = Recipe(
     config=ValueConfig(),
     published=lambda facts: {
@@ -118,7 +127,5 @@ RECIPE = Recipe(
         "polyak": 0.07,
     },
     mid={"polyak": 0.02},
-    for_data=lambda config, facts: (
-        {"polyak": 0.1, "steps": 5 * config.steps // 8} if facts.sparse else facts.narrower
-    ),
+    for_data=_for_data,
 )

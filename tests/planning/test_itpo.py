@@ -107,8 +107,9 @@ def test_nothing_is_earned_after_an_imagined_end():
 
 def test_blending_averages_the_horizons_with_the_last_twice():
     path = imagine(COUNTER, ONE, ZERO, jnp.zeros((2, 1)), jnp.zeros((3, 1)))
-    blended = imagined_return(COUNTER, path, blend=True)
+    blended = imagined_return(COUNTER, path, blend=1.0)
     assert blended == pytest.approx((91 + 2 * 82.9) / 3)
+    assert imagined_return(COUNTER, path, blend=0.5) == pytest.approx((45.5 + 2 * 82.9) / 2.5)
 
 
 def test_a_nan_after_an_imagined_failure_leaves_the_gradient_finite():

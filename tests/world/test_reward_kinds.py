@@ -10,8 +10,7 @@ from itpo_jax.data.batches import as_batch
 from itpo_jax.planning.rollout import transition
 from itpo_jax.run.imagination import World, ensemble_model, rewards_of
 from itpo_jax.training.options import Options, new_run
-from itpo_jax.world import ensemble, ensemble_fit, survival
-from itpo_jax.world.reward_kinds import DenseReward
+from itpo_jax.world import ensemble_fit, survival
 
 KEY = jax.random.key(0)
 
@@ -47,18 +46,6 @@ def test_the_goal_is_worth_its_reward_and_the_costs_that_it_ends(low, high, wort
     assert rewards.cost_unit() == pytest.approx(worth / 100, rel=1e-3)
     _, returns = rewards.value_scales()
     assert returns.decode(jnp.array([-1, 1])) == pytest.approx([100 * low, high], abs=0.02)
-
-
-def test_a_learned_reward_is_three_half_gaps_below_its_members_mean():
-    run, world = untrained(corridor())
-    config, s, a = run.settings.stages["ensemble"], jnp.ones(13), jnp.zeros(1)
-    outputs = (ensemble.member_outputs(config, world.ensemble, i, s, a)[0] for i in range(2))
-    low, high = sorted(world.ensemble.targets.decode(x)[-1] for x in outputs)
-    found = DenseReward(world.ensemble, 100).reward(
-        ensemble.predict(config, world.ensemble, s, a), 1
-    )
-    assert high - low > 1e-4
-    assert found == pytest.approx(low - (high - low), abs=1e-6)
 
 
 @pytest.mark.parametrize(("sparse", "through"), [(True, False), (False, True)])

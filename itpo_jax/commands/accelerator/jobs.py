@@ -37,19 +37,19 @@ def _benchmark(name: str, part: str, folder: Path, rehearsal: bool, *flags: str)
 
 def checks(folder: Path, rehearsal: bool) -> list[Job]:
     """Returns the self-test, and the benchmarks that the targets are about."""
-    return [
+    jobs = [
         Job("selftest", ["selftest"]),
         _benchmark("step", "step", folder, rehearsal),
         _benchmark("seeds", "seeds", folder, rehearsal),
     ]
+    if importlib.util.find_spec("torch"):
+        jobs.append(_benchmark("torch", "step", folder, rehearsal, f"--torch={sys.executable}"))
+    return jobs
 
 
 def comparisons(folder: Path, rehearsal: bool) -> list[Job]:
     """Returns the benchmarks that can wait for the first seed."""
-    jobs = [_benchmark("filling", "filling", folder, rehearsal)]
-    if importlib.util.find_spec("torch"):
-        jobs.insert(0, _benchmark("torch", "step", folder, rehearsal, f"--torch={sys.executable}"))
-    return jobs
+    return [_benchmark("filling", "filling", folder, rehearsal)]
 
 
 def main_commands(folder: Path, seed: int, rehearsal: bool) -> list[Job]:
