@@ -12,8 +12,11 @@ _BEST = 100.0  # the score of a plant's best known controller
 
 
 def closed(rows: Sequence[Row]) -> float:
-    """Returns the share of the way from the base policy's mean score to the best known."""
-    return (mean(rows) - mean(rows, "base")) / (_BEST - mean(rows, "base"))
+    """Returns the share of the way from the base policy's mean score to the best known.
+
+    It is at most 1, so that a plant with a tiny gap cannot lift the mean.
+    """
+    return min((mean(rows) - mean(rows, "base")) / (_BEST - mean(rows, "base")), 1)
 
 
 def held_out() -> str:

@@ -17,7 +17,8 @@ from experiments.measurements import (
     tables,
 )
 from experiments.measurements.record import benchmark_parts
-from experiments.measurements.study import ROOT, read
+from experiments.measurements.study import RESULTS, ROOT, read
+from itpo_jax.commands.accelerator.record import Study, targets
 from itpo_jax.reports.text import markdown
 
 
@@ -71,6 +72,7 @@ def blocks() -> dict[str, str]:
         "planners": tables.planners(parts["planners"]),
         "samplers": tables.samplers(parts["systems"]),
         "systems": tables.systems(parts["costs"]),
+        "accelerator": targets(Study.read(RESULTS / "accelerator.json")),
         "returns": full_size.table(),
         "headline": _headline(parts),
         **refining.tables(),

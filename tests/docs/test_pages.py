@@ -33,7 +33,7 @@ def test_the_committed_results_are_all_from_our_sweep_files():
 
 
 def test_every_committed_row_names_its_commit_and_machine():
-    for row in study.read(*(path.stem for path in study.RESULTS.iterdir())):
+    for row in study.read(*(path.stem for path in study.RESULTS.glob("*.csv"))):
         assert re.fullmatch(r"[0-9a-f]{7,}", row["commit"])
         assert row["machine"]
 

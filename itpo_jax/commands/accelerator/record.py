@@ -29,7 +29,8 @@ class Study(Record):
         return self.jobs[job].found if job in self.jobs else {}
 
 
-def _targets(study: Study) -> list[list[str]]:
+def targets(study: Study) -> str:
+    """Returns the table of the targets that have been measured, if any has."""
     rows = []
 
     def add(what: str, found: float, bound: float, at_least: bool = False) -> None:
@@ -46,7 +47,7 @@ def _targets(study: Study) -> list[list[str]]:
         one = times["1 seed"]["ms"]
         add("A million ReBRAC updates, minutes", one * 1e6 / 60_000, 3)
         add(f"Time of {SEEDS} seeds over one's", times[f"{SEEDS} seeds"]["ms"] / one, 2)
-    return rows
+    return markdown(["Target, for an H100", "Measured", "Wanted", "Met"], rows) if rows else ""
 
 
 def describe(study: Study) -> str:
@@ -59,8 +60,8 @@ def describe(study: Study) -> str:
     parts = [markdown(["Job", "State", "Seconds"], jobs)]
     if study.rehearsal:
         parts.insert(0, "A rehearsal at tiny sizes: its figures measure nothing.")
-    if targets := _targets(study):
-        parts.append(markdown(["Target, for an H100", "Measured", "Wanted", "Met"], targets))
+    if measured := targets(study):
+        parts.append(measured)
     if scores:
         parts.append(markdown(["Generated Walker2d", "Base", "DiffMPC", "GuardedMPC"], scores))
     return "\n\n".join(parts)
