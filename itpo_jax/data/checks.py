@@ -67,6 +67,11 @@ def check_dataset(data: Dataset, history: int) -> Iterator[str]:
         )
 
 
+def is_pure_feedback(data: Dataset) -> bool:
+    """Returns whether the state all but decides some action, whose effect the log then hides."""
+    return bool((action_variety(data)[data.spaces.moves] < _LEAST_VARIETY).any())
+
+
 def action_variety(data: Dataset) -> np.ndarray:
     """Returns an upper bound on each action's spread for a given state, with the bounds at ±1."""
     rows = timing.spread_out(np.arange(len(data)))

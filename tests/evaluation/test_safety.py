@@ -133,6 +133,13 @@ def test_with_too_few_held_out_rows_the_model_is_taken_to_know_nothing(run, tmp_
     assert [bool(each.leash) for each in checks] == [False, True]
 
 
+def test_a_log_of_pure_feedback_keeps_the_base_policy(run, tmp_path):
+    data = aimless_log(tmp_path)
+    feedback = dataclasses.replace(data, actions=np.tanh(data.observations[:, :1]) * 0.5)
+    found = check_run(open_run(run), feedback, np.arange(len(data)) < 500)
+    assert (found.ensemble_error, found.leash) == (1, 0)
+
+
 def test_on_a_sparse_reward_reaching_the_goal_sooner_is_a_gain(run, tmp_path, monkeypatch):
     def play(run, steps, *_):
         arrivals = np.eye(steps)[[30, 10, 20, 20, 20]][:, None, None]
