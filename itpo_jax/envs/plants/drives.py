@@ -162,7 +162,7 @@ def _web(x: Array, u: Array, d: Array) -> Array:
 
 def _rolls(y: Array, goal: Array) -> Array:
     tension, speed = goal - y
-    return speed + 0.02 * tension * jnp.array([-1, 1])
+    return jnp.asarray(speed + 0.02 * tension * jnp.array([-1, 1]))
 
 
 # Two driven rolls set the tension and the speed of an elastic web between them.

@@ -242,7 +242,7 @@ def _stream(x: Array, goal: Array) -> Array:
 
 def _valves(y: Array, goal: Array) -> Array:
     flow, heat = goal - y
-    return flow / 2 + jnp.array([heat, -heat]) / 45
+    return jnp.asarray(flow / 2 + jnp.array([heat, -heat]) / 45)
 
 
 # A hot and a cold valve set one stream's flow and its temperature.
