@@ -128,9 +128,18 @@ def _published(facts: DatasetFacts) -> Changes:
     return {"expectile": 0.5, "beta": 6.0} if facts.task == "hopper-medium-expert-v2" else {}
 
 
+def _for_a_maze(config: IqlConfig, facts: DatasetFacts) -> Changes:
+    """Lets a far goal's value reach the start within a short run."""
+    steps = max(config.steps, facts.rows // 5)
+    return (
+        {"steps": steps, "beta": 10.0, "polyak": 0.05, "discount": 0.995} if facts.antmaze else {}
+    )
+
+
 SPEC = AgentSpec(
     config=IqlConfig(),
     build=agent,
     published=_published,
     small={"depth": 3, "beta": 0.3, "actor_learning_rate": 3e-3, "critic_learning_rate": 1e-3},
+    for_data=_for_a_maze,
 )

@@ -82,7 +82,7 @@ def _for_few_rows(config: RebracConfig, facts: DatasetFacts) -> Changes:
     exploits it.
     """
     least = min(0.01 * (100_000 / facts.rows) ** 2, 0.5)
-    few = td3.CLONE_WELL if facts.rows < 30_000 else {}
+    few = td3.CLONE_WELL if facts.is_short else {}
     return {**few, **facts.narrower, "actor_penalty": max(config.actor_penalty, least)}
 
 

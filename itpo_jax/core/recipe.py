@@ -31,9 +31,13 @@ class DatasetFacts:
     sparse: bool = False  # all that pays is a goal, which ends the episode
 
     @property
+    def is_short(self) -> bool:
+        return self.rows < 30_000
+
+    @property
     def narrower(self) -> Changes:
         """Returns the width for a short log of a small plant. More units would fit its noise."""
-        return {"width": 64} if 0 < self.columns <= 12 and self.rows < 30_000 else {}
+        return {"width": 64} if 0 < self.columns <= 12 and self.is_short else {}
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

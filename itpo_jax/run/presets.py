@@ -8,7 +8,7 @@ from itpo_jax.core.errors import require, require_choice
 from itpo_jax.core.objective import Objective
 from itpo_jax.core.recipe import DatasetFacts
 from itpo_jax.core.settings import Changes, Scalar, check_counts, flatten, override
-from itpo_jax.planning.value import OWN_REWARD
+from itpo_jax.planning.value import OWN_REWARD, ValueConfig
 from itpo_jax.run.settings import RECIPES, Settings, concerns
 
 PRESETS = ("paper", "mid", "small", "smoke")
@@ -57,15 +57,20 @@ def _stage(
     return {f"{name}.{key}" if key in known else key: value for key, value in chosen.items()}
 
 
-def objective_settings(preset: str, named: Collection[str], objective: Objective) -> Changes:
-    """Returns the value's settings for an objective, less those that a user has `named`."""
+def with_objective_settings(
+    settings: Settings, preset: str, named: Collection[str], objective: Objective
+) -> Settings:
+    """Gives the value an objective's settings, less those that a user has `named`."""
     if objective.reward is None:
-        return {}
+        return settings
     dense = _stage("value", preset, DatasetFacts(), None, False)
     chosen = {f"value.{name}": x for name, x in flatten(RECIPES["value"].config).items()} | dense
     chosen |= {f"value.{name}": x for name, x in OWN_REWARD.items()}
     kept = {*named, *(["value.steps"] if "steps" in named else [])}
-    return {name: x for name, x in chosen.items() if name.startswith("value.") and name not in kept}
+    if not settings.of("value", ValueConfig).sparse:  # these suit the plant, whatever its reward
+        kept |= {"value.width", "value.H", "value.policy_share"}
+    changes = {k: x for k, x in chosen.items() if k.startswith("value.") and k not in kept}
+    return override(settings, changes)
 
 
 def settings_for(

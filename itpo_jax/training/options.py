@@ -22,7 +22,7 @@ from itpo_jax.data.dataset import Dataset
 from itpo_jax.planning import PLANNERS
 from itpo_jax.planning.value import ValueConfig
 from itpo_jax.run import known_reward, objectives, pid, policies
-from itpo_jax.run.presets import objective_settings, settings_for
+from itpo_jax.run.presets import settings_for, with_objective_settings
 from itpo_jax.run.record import Run, default_path, fixed_settings, open_run
 from itpo_jax.run.settings import OWN, Settings
 from itpo_jax.store.folders import differences, require_same
@@ -107,7 +107,7 @@ class Options:
         )
         if self.objective is None:
             return settings
-        return override(settings, objective_settings(self.preset, self.named, self.objective))
+        return with_objective_settings(settings, self.preset, self.named, self.objective)
 
 
 def _facts(data: Dataset) -> DatasetFacts:

@@ -10,13 +10,12 @@ import numpy as np
 from itpo_jax.agents.own import Policy
 from itpo_jax.core.errors import ItpoError, require
 from itpo_jax.core.objective import Objective
-from itpo_jax.core.settings import override
 from itpo_jax.core.types import Batch, Name
 from itpo_jax.evaluation.safety import check_in_model, for_samplers
 from itpo_jax.run import progress, weights
 from itpo_jax.run.imagination import World
 from itpo_jax.run.pid import PID
-from itpo_jax.run.presets import objective_settings
+from itpo_jax.run.presets import with_objective_settings
 from itpo_jax.run.record import Run, open_run
 from itpo_jax.run.stages import stages_of
 from itpo_jax.store.folders import claimed
@@ -79,8 +78,8 @@ def retarget(
     rows = _imagined_rows(parent, world, evidence.variety)
     starts = np.asarray(weights.value_state(parent, world).starts)
     run = with_objective(parent, objective, rows)
-    changes = objective_settings(run.preset, run.named, objective)
-    run = dataclasses.replace(run, settings=override(run.settings, changes))
+    settings = with_objective_settings(run.settings, run.preset, run.named, objective)
+    run = dataclasses.replace(run, settings=settings)
     kept = [x for x in stages_of(parent) if x != "value" and progress.is_trained(parent, x)]
     with claimed(path, "run.json", "into"), computing(run):
         run = copied(run, path, kept)

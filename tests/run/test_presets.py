@@ -1,6 +1,7 @@
 import pytest
 
 from itpo_jax.agents import AGENTS, rebrac
+from itpo_jax.core.objective import Objective
 from itpo_jax.core.recipe import DatasetFacts
 from itpo_jax.run import presets
 
@@ -76,3 +77,21 @@ def test_every_agent_has_a_mid_form(agent):
 def test_only_a_short_log_of_a_small_plant_gets_narrow_networks(preset, rows, columns, widths):
     stages = presets.settings_for(preset, DatasetFacts(rows=rows, columns=columns)).stages
     assert {stages[x].width for x in ("rebrac", "ensemble", "judge", "value")} == widths
+
+
+@pytest.mark.parametrize(("sparse", "expected"), [(False, (64, 20, 0.17)), (True, (128, 10, 0.33))])
+def test_a_new_reward_keeps_a_small_plants_sizes_and_drops_a_sparse_ones(sparse, expected):
+    before = presets.settings_for("small", DatasetFacts(rows=10_000, columns=4, sparse=sparse))
+    objective = Objective(reward=lambda s, a, next_s, goal: -s[0])
+    value = presets.with_objective_settings(before, "small", [], objective).stages["value"]
+    assert (value.width, value.H, value.policy_share) == expected
+    assert (value.sparse, value.fall_cost) == (False, 6)
+
+
+def test_small_iql_keeps_its_published_temperature_in_a_maze():
+    def found(**facts):
+        settings = presets.settings_for("small", DatasetFacts(rows=10**6, **facts), agent="iql")
+        return settings.stages["iql"].beta, settings.stages["iql"].steps, settings.discount
+
+    assert found(antmaze=True) == (10, 200_000, 0.995)
+    assert found() == (0.3, 20_000, 0.99)
