@@ -91,10 +91,11 @@ def _allowed(run: Run, check: SafetyCheck | None, asked: Changes) -> dict[str, S
             "policy or --update=paper. Repeat its training command to add one.",
         )
         return {"critic": True, "leash": 0.0}
-    # The filter reads a change from the model's misses, so it needs a model that has learned.
+    # The filter reads a change from the model's misses, so it needs a model that has learned
+    # what the actions do.
     evidence = run.summary().evidence
     calibrated = run.settings.of("ensemble", EnsembleConfig).calibrated
-    follow = calibrated and evidence is not None and evidence.error < _USELESS_ERROR
+    follow = bool(calibrated and evidence and evidence.dithered and evidence.error < _USELESS_ERROR)
     if not asked.get("verdict", True):
         return {"leash": check.radius or 0.0, "follow": follow}
     radius = check.fine_tuned_radius if asked.get("warm_start") else check.leash

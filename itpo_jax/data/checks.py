@@ -67,9 +67,11 @@ def check_dataset(data: Dataset, history: int) -> Iterator[str]:
         )
 
 
-def is_pure_feedback(data: Dataset) -> bool:
-    """Returns whether the state all but decides some action, whose effect the log then hides."""
-    return bool((action_variety(data)[data.spaces.moves] < _LEAST_VARIETY).any())
+def is_dithered(data: Dataset) -> bool:
+    """Returns whether each action has noise, which alone tells its effect from a disturbance's."""
+    s = data.states[:, : data.spaces.structure.present]
+    noise = timing.dither(s, data.spaces.to_unit(data.actions), data.episode_ends())
+    return bool((noise[data.spaces.moves] >= _LEAST_VARIETY).all())
 
 
 def action_variety(data: Dataset) -> np.ndarray:

@@ -1,6 +1,7 @@
 """Finds whether a log's columns line up in time, from what predicts what."""
 
 import numpy as np
+import scipy.special
 
 FEWEST_ROWS = 200
 _MOST_ROWS, _FEATURES, _LONGEST_LAG = 3000, 200, 256
@@ -55,6 +56,21 @@ def unexplained(inputs: np.ndarray, targets: np.ndarray, *, linear: bool = False
     """Returns each target's mean squared error in a regression on the inputs."""
     errors = np.square(_misses(inputs, targets, linear)).mean(0)
     return np.asarray(errors + 1e-9 * targets.var(0, dtype=float) + 1e-30)
+
+
+def dither(s: np.ndarray, a: np.ndarray, ends: np.ndarray) -> np.ndarray:
+    """Returns the size of the noise on each action: what the last three steps leave open.
+
+    A PID's integral looks like noise given the state alone. This takes the median, since the
+    regression misses the few rows in which a controller saturates.
+    """
+    rows, s = spread_out(np.flatnonzero(ages_of(ends) >= 2)), some_columns(s)
+    if len(rows) < FEWEST_ROWS:
+        return np.zeros(a.shape[1])
+    changes = s[rows] - s[rows - 1], s[rows - 1] - s[rows - 2]
+    past = np.hstack([s[rows], *changes, a[rows - 1], a[rows - 2]])
+    sizes = [np.median(np.abs(_misses(past, a[rows], x)), 0) for x in (True, False)]
+    return np.asarray(np.min(sizes, 0) / scipy.special.ndtri(0.75))
 
 
 def actions_are_late(s: np.ndarray, a: np.ndarray, after: np.ndarray, ends: np.ndarray) -> bool:

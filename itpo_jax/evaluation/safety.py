@@ -18,7 +18,7 @@ from itpo_jax.core.programs import shared
 from itpo_jax.core.settings import Changes
 from itpo_jax.core.types import Array
 from itpo_jax.data.batches import as_batch
-from itpo_jax.data.checks import is_pure_feedback
+from itpo_jax.data.checks import is_dithered
 from itpo_jax.data.dataset import Dataset
 from itpo_jax.evaluation.in_model import Imagined, imagined_plant, play_in_model
 from itpo_jax.planning.context import Conditioned, Context, in_context
@@ -130,8 +130,8 @@ def evidence_of(run: Run, data: Dataset, held: np.ndarray) -> Evidence:
     seen, unseen = (np.flatnonzero(data.has_next & each) for each in (~held, held))
     parts = (rows.take(each[:: 1 + len(each) // _ROWS]) for each in (seen, unseen))
     error, disagreement = map(float, calibrate(config, members, *parts))
-    if is_pure_feedback(data):  # then any effect fits the rows, and all members guess the same
-        error = 1.0
+    if not (dithered := is_dithered(data)):  # then no held-out row tests another action
+        error = max(error, LARGE_ERROR / 2)
     some = rows.map_columns(lambda x: x[:: 1 + len(rows) // _ROWS])
     policy = shared(("on rows", run.agent), lambda: jax.jit(jax.vmap(run.agent.policy, (None, 0))))
     apart = np.asarray(policy(policy_weights(run), some.observations)) - some.actions
@@ -141,6 +141,7 @@ def evidence_of(run: Run, data: Dataset, held: np.ndarray) -> Evidence:
         variety=float(np.sqrt(np.square(apart).mean())),
         low_reward=float(np.quantile(rows.rewards, 0.02)),
         steps=min(_step_limit(run, data) or _LONGEST, _LONGEST),
+        dithered=dithered,
     )
 
 

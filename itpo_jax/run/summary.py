@@ -119,10 +119,11 @@ class Evidence:
     """This is all that a safety check needs of the log."""
 
     error: float  # of the validation ensemble, beyond the noise
-    disagreement: float  # its members' RMS on held-out rows
+    disagreement: float  # its members' RMS, measured as the error is
     variety: float  # the RMS distance of the logged actions from the base policy's
     low_reward: float  # the 2nd percentile, scaled
     steps: int  # of an episode
+    dithered: bool = True  # each logged action has noise
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

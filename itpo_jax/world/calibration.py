@@ -14,13 +14,15 @@ FEWEST_HELD_OUT = 20
 _GAUSSIAN_STD = 1.4826  # over the median absolute value
 
 
-def _beyond_noise(misses: Array, errors: float) -> Array:
-    """Returns the root of the mean squared miss, times the share of that which is not noise.
+def _mean_square(x: Array, errors: float) -> Array:
+    """Returns each column's, lowered by so many standard errors. Rows of NaN do not count."""
+    squares, count = jnp.square(x), jnp.isfinite(x).sum(0)
+    return jnp.nanmean(squares, 0) - errors * jnp.nanstd(squares, 0) / jnp.sqrt(count)
 
-    The mean is first lowered by so many standard errors. Rows of NaN do not count.
-    """
-    squares, count = jnp.square(misses), jnp.isfinite(misses).sum(0)
-    total = jnp.nanmean(squares, 0) - errors * jnp.nanstd(squares, 0) / jnp.sqrt(count)
+
+def _beyond_noise(misses: Array, errors: float) -> Array:
+    """Returns the root of the mean squared miss, times the share of that which is not noise."""
+    total = _mean_square(misses, errors)
     excess = total - jnp.square(_GAUSSIAN_STD * jnp.nanmedian(jnp.abs(misses), 0))
     return jnp.sqrt(jnp.mean(jnp.square(jnp.maximum(excess, 0)) / jnp.maximum(total, 1e-20)))
 
@@ -36,6 +38,14 @@ def model_error(misses: Array, held_out: Array) -> Array:
     if len(held_out) < FEWEST_HELD_OUT:
         return jnp.ones(())
     return jnp.nan_to_num(jnp.maximum(_beyond_noise(misses, 0), _beyond_noise(held_out, 2)), nan=1)
+
+
+def typical_disagreement(seen: Array, held_out: Array) -> Array:
+    """Returns the RMS disagreement that goes with `model_error`, from the same rows alike.
+
+    A few wild held-out rows, which the error discounts, would else make any disagreement look small.
+    """
+    return jnp.sqrt(jnp.fmax(_mean_square(seen, 0), _mean_square(held_out, 2)))
 
 
 def disagreement_error(apart: Array, misses: Array) -> Array:

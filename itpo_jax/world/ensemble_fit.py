@@ -106,7 +106,7 @@ def calibrate(
         calibration.model_error(misses[:, :-1], other[:, :-1]),
         calibration.disagreement_error(apart, other[:, :-1]),
     )
-    return error, jnp.sqrt(jnp.square(unseen.disagreement).mean())
+    return error, calibration.typical_disagreement(seen.disagreement, unseen.disagreement)
 
 
 def _errors_by_gate(config: EnsembleConfig, weights: Ensemble, held_out: Batch) -> Array:

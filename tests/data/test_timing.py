@@ -27,3 +27,17 @@ def test_inputs_that_stand_still_leave_the_variance():
 def test_more_features_than_rows_explain_no_noise():
     rng = np.random.default_rng(0)
     assert timing.unexplained(rng.normal(size=(300, 130)), rng.normal(size=(300, 4))).min() > 0.7
+
+
+@pytest.mark.parametrize("noise", [0, 0.02, 0.2])
+def test_the_dither_is_the_noise_on_a_pi_controllers_action_and_not_its_integral(noise):
+    rng, x, integral, rows = np.random.default_rng(0), 0.0, 0.0, []
+    for load in rng.normal(0, 0.02, 3000).cumsum():
+        seen = x + rng.normal(0, 0.05)
+        integral -= 0.2 * seen
+        rows.append((seen, a := integral - seen + rng.normal(0, noise)))
+        x += 0.2 * (a + load - x)
+    s, a = np.hsplit(np.array(rows), 2)
+    assert timing.unexplained(s, a) > 0.1**2
+    # The last actions hold noise too, so they tell the integral only roughly.
+    assert 0.95 * noise <= timing.dither(s, a, np.arange(3000) == 2999)[0] <= 1.3 * noise + 1e-3

@@ -133,11 +133,24 @@ def test_with_too_few_held_out_rows_the_model_is_taken_to_know_nothing(run, tmp_
     assert [bool(each.leash) for each in checks] == [False, True]
 
 
-def test_a_log_of_pure_feedback_keeps_the_base_policy(run, tmp_path):
+def test_a_log_with_no_noise_on_its_actions_gets_no_filter(run, tmp_path):
     data = aimless_log(tmp_path)
     feedback = dataclasses.replace(data, actions=np.tanh(data.observations[:, :1]) * 0.5)
-    found = check_run(open_run(run), feedback, np.arange(len(data)) < 500)
-    assert (found.ensemble_error, found.leash) == (1, 0)
+    copy, follows = open_run(shutil.copytree(run, tmp_path / "run")), []
+    for log in (data, feedback):
+        evidence = evidence_of(copy, log, np.arange(len(data)) < 500)
+        evidence = dataclasses.replace(evidence, error=min(evidence.error, 0.1))
+        dataclasses.replace(copy.summary(), evidence=evidence).write(copy.path / "summary.json")
+        follows.append(control_settings(open_run(copy.path), {}).choices.follow)
+    assert follows == [True, False]
+
+
+def test_an_exact_model_of_a_log_with_no_noise_counts_as_half_wrong(run, tmp_path, monkeypatch):
+    monkeypatch.setattr(safety, "calibrate", lambda *_: (0.0, 1.0))
+    data = aimless_log(tmp_path)
+    feedback = dataclasses.replace(data, actions=np.tanh(data.observations[:, :1]) * 0.5)
+    held = np.arange(len(data)) < 500
+    assert [evidence_of(open_run(run), x, held).error for x in (data, feedback)] == [0, 0.025]
 
 
 def test_on_a_sparse_reward_reaching_the_goal_sooner_is_a_gain(run, tmp_path, monkeypatch):

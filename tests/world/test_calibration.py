@@ -101,3 +101,9 @@ def test_a_set_point_jumps_at_the_logs_rate_and_takes_its_error_signal_along():
     )(jax.random.split(jax.random.key(0), 2000))
     np.testing.assert_allclose(np.unique(moved, axis=0), [[3, 1, 2], [3, 5, -2]], atol=1e-3)
     assert np.mean(moved[:, 1] > 2) == pytest.approx(10 * float(jumps.rate[0]), abs=0.04)
+
+
+def test_one_wild_held_out_row_does_not_raise_the_typical_disagreement():
+    seen, wild = np.full(1000, 2.0), np.append(np.ones(99), 100.0)
+    assert calibration.typical_disagreement(seen, wild) == pytest.approx(2)
+    assert calibration.typical_disagreement(seen, np.full(100, 3.0)) == pytest.approx(3)
