@@ -43,7 +43,7 @@ def model_error(misses: Array, held_out: Array) -> Array:
 def typical_disagreement(seen: Array, held_out: Array) -> Array:
     """Returns the RMS disagreement that goes with `model_error`, from the same rows alike.
 
-    A few wild held-out rows, which the error discounts, would else make any disagreement look small.
+    Else a few wild held-out rows, which the error discounts, make any disagreement look small.
     """
     return jnp.sqrt(jnp.fmax(_mean_square(seen, 0), _mean_square(held_out, 2)))
 

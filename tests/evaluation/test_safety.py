@@ -10,6 +10,7 @@ import pytest
 import itpo_jax
 from itpo_jax.commands import itpo_eval, report
 from itpo_jax.control.controller import settings_to_deploy
+from itpo_jax.control.defaults import control_settings
 from itpo_jax.core.settings import override
 from itpo_jax.evaluation import safety
 from itpo_jax.evaluation.in_model import Imagined

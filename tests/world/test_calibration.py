@@ -9,7 +9,7 @@ from itpo_jax.core.types import Batch
 from itpo_jax.store import checkpoints
 from itpo_jax.store.metrics import read_metrics
 from itpo_jax.training.driver import Member, run_stage
-from itpo_jax.world import ensemble, ensemble_fit, exogenous
+from itpo_jax.world import calibration, ensemble, ensemble_fit, exogenous
 from itpo_jax.world.calibration import caution, disagreement_error, model_error
 
 RNG = np.random.default_rng(0)
