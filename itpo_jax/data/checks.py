@@ -60,10 +60,11 @@ def check_dataset(data: Dataset, history: int) -> Iterator[str]:
             "its effect, so one row is not a whole state. Add that many of its earlier values to "
             "the observation."
         )
-    if len(data) >= 500 and (variety := action_variety(data).max()) < _LEAST_VARIETY:
+    if len(data) >= 500 and not is_dithered(data):
         yield (
-            f"There is too little variety in the actions to learn their effect: given the state, "
-            f"they vary by {variety:.2%} of half their range. Log with some noise on the actions."
+            "There is too little variety in the actions to be sure of their effect: the last steps "
+            f"decide one to within {_LEAST_VARIETY:.0%} of half its range. The controller will be "
+            "more cautious, and will not follow a change. Log with some noise on the actions."
         )
 
 

@@ -65,10 +65,11 @@ def dither(s: np.ndarray, a: np.ndarray, ends: np.ndarray) -> np.ndarray:
     regression misses the few rows in which a controller saturates.
     """
     rows, s = spread_out(np.flatnonzero(ages_of(ends) >= 2)), some_columns(s)
-    if len(rows) < FEWEST_ROWS:
-        return np.zeros(a.shape[1])
-    changes = s[rows] - s[rows - 1], s[rows - 1] - s[rows - 2]
-    past = np.hstack([s[rows], *changes, a[rows - 1], a[rows - 2]])
+    if len(rows) < FEWEST_ROWS:  # as in a log of single steps
+        past = s[rows := spread_out(np.arange(len(s)))]
+    else:
+        changes = s[rows] - s[rows - 1], s[rows - 1] - s[rows - 2]
+        past = np.hstack([s[rows], *changes, a[rows - 1], a[rows - 2]])
     sizes = [np.median(np.abs(_misses(past, a[rows], x)), 0) for x in (True, False)]
     return np.asarray(np.min(sizes, 0) / scipy.special.ndtri(0.75))
 

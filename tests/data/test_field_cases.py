@@ -249,7 +249,8 @@ def test_imitations_real_file_with_its_pickle_closed(real_data, tmp_path, env):
 
 
 def test_stable_baselines_real_file(real_data):
-    data = load_dataset(real_data / "logs" / "stable-baselines-pendulum-expert.npz")
+    with pytest.warns(match="too little variety"):  # the expert played with no noise
+        data = load_dataset(real_data / "logs" / "stable-baselines-pendulum-expert.npz")
     assert (len(data), data.episode_returns.mean()) == (19_900, pytest.approx(-149.87, abs=0.01))
 
 

@@ -41,3 +41,9 @@ def test_the_dither_is_the_noise_on_a_pi_controllers_action_and_not_its_integral
     assert timing.unexplained(s, a) > 0.1**2
     # The last actions hold noise too, so they tell the integral only roughly.
     assert 0.95 * noise <= timing.dither(s, a, np.arange(3000) == 2999)[0] <= 1.3 * noise + 1e-3
+
+
+def test_the_dither_of_single_steps_is_what_the_state_leaves_open():
+    s, noise = np.random.default_rng(0).normal(size=(2, 2000, 1))
+    found = timing.dither(s, -s + 0.1 * noise, np.ones(2000, bool))
+    assert found == pytest.approx(0.1, rel=0.1)
