@@ -62,8 +62,8 @@ def check_dataset(data: Dataset, history: int) -> Iterator[str]:
         )
     if len(data) >= 500 and not is_dithered(data):
         yield (
-            "There is too little variety in the actions to be sure of their effect: the last steps "
-            f"decide one to within {_LEAST_VARIETY:.0%} of half its range. The controller will be "
+            "There is too little variety in the actions to be sure of their effect: feedback "
+            f"decides one to within {_LEAST_VARIETY:.0%} of half its range. The controller will be "
             "more cautious, and will not follow a change. Log with some noise on the actions."
         )
 

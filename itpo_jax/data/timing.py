@@ -59,19 +59,28 @@ def unexplained(inputs: np.ndarray, targets: np.ndarray, *, linear: bool = False
 
 
 def dither(s: np.ndarray, a: np.ndarray, ends: np.ndarray) -> np.ndarray:
-    """Returns the size of the noise on each action: what the last three steps leave open.
+    """Returns the size of each action's variation that is no feedback.
 
-    A PID's integral looks like noise given the state alone. This takes the median, since the
-    regression misses the few rows in which a controller saturates.
+    That is what the state leaves open, or else what the last three steps do: a PID's integral looks
+    like noise given the state alone. A smooth test signal is no feedback, though its own past
+    predicts it. Only rows in which the action moves count, so that held steps count too.
     """
-    rows, s = spread_out(np.flatnonzero(ages_of(ends) >= 2)), some_columns(s)
+    s, rows = some_columns(s), spread_out(np.flatnonzero(ages_of(ends) >= 2))
+    every = spread_out(np.arange(len(s)))
+    given_state = np.sqrt(unexplained(s[every], a[every]))
     if len(rows) < FEWEST_ROWS:  # as in a log of single steps
-        past = s[rows := spread_out(np.arange(len(s)))]
-    else:
-        changes = s[rows] - s[rows - 1], s[rows - 1] - s[rows - 2]
-        past = np.hstack([s[rows], *changes, a[rows - 1], a[rows - 2]])
-    sizes = [np.median(np.abs(_misses(past, a[rows], x)), 0) for x in (True, False)]
-    return np.asarray(np.min(sizes, 0) / scipy.special.ndtri(0.75))
+        return np.asarray(given_state)
+
+    def left_by(*inputs: np.ndarray) -> np.ndarray:
+        # The median, since a regression misses the few rows around a saturation.
+        misses = [np.abs(_misses(np.hstack(inputs), a[rows], x)) for x in (True, False)]
+        moving = np.ma.array(misses, mask=[a[rows] == a[rows - 1]] * 2)
+        return np.asarray(np.ma.median(moving, 1).filled(np.inf).min(0) / scipy.special.ndtri(0.75))
+
+    own, given_state = (a[rows - 1], a[rows - 2]), np.minimum(given_state, left_by(s[rows]))
+    given_all = left_by(*own, s[rows], s[rows] - s[rows - 1], s[rows - 1] - s[rows - 2])
+    is_feedback = left_by(*own) > 2 * given_all + 1e-4
+    return np.where(is_feedback, np.minimum(given_all, given_state), given_state)
 
 
 def actions_are_late(s: np.ndarray, a: np.ndarray, after: np.ndarray, ends: np.ndarray) -> bool:

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.signal
 
 from itpo_jax.data import timing
 
@@ -30,7 +31,7 @@ def test_more_features_than_rows_explain_no_noise():
 
 
 @pytest.mark.parametrize("noise", [0, 0.02, 0.2])
-def test_the_dither_is_the_noise_on_a_pi_controllers_action_and_not_its_integral(noise):
+def test_a_pi_controllers_integral_is_no_dither_and_noise_on_its_action_is(noise):
     rng, x, integral, rows = np.random.default_rng(0), 0.0, 0.0, []
     for load in rng.normal(0, 0.02, 3000).cumsum():
         seen = x + rng.normal(0, 0.05)
@@ -39,11 +40,20 @@ def test_the_dither_is_the_noise_on_a_pi_controllers_action_and_not_its_integral
         x += 0.2 * (a + load - x)
     s, a = np.hsplit(np.array(rows), 2)
     assert timing.unexplained(s, a) > 0.1**2
-    # The last actions hold noise too, so they tell the integral only roughly.
-    assert 0.95 * noise <= timing.dither(s, a, np.arange(3000) == 2999)[0] <= 1.3 * noise + 1e-3
+    (found,) = timing.dither(s, a, np.arange(3000) == 2999)
+    assert found > 0.95 * noise if noise else found < 1e-3
 
 
 def test_the_dither_of_single_steps_is_what_the_state_leaves_open():
     s, noise = np.random.default_rng(0).normal(size=(2, 2000, 1))
     found = timing.dither(s, -s + 0.1 * noise, np.ones(2000, bool))
     assert found == pytest.approx(0.1, rel=0.1)
+
+
+@pytest.mark.parametrize("kind", ["steps", "sines"])
+def test_an_open_loop_test_signal_counts_as_dither(kind):
+    rng, t = np.random.default_rng(0), np.arange(3000)
+    steps = np.repeat(rng.uniform(-1, 1, 75), 40)
+    a = steps if kind == "steps" else sum(0.2 * np.sin(t / x) for x in (9, 17, 43, 110))
+    s = scipy.signal.lfilter([0, 0.05], [1, -0.95], a) + rng.normal(0, 0.01, 3000)
+    assert timing.dither(s[:, None], a[:, None], t == 2999) > 0.1
