@@ -28,9 +28,7 @@ def _headline(parts: speed.Parts) -> str:
         means = (fmean(tables.mean(own, name) for own in sets) for name in ("base", "adapted"))
         return "{:.1f} → {:.1f}".format(*means)
 
-    runs = read("development")
-    plants, dmsd = tables.where(runs, data="plant"), tables.where(runs, task="neorl2/DMSD")
-    samples = [x for x in tables.where(runs, data="sample") if "expert" not in x["task"]]
+    dmsd, samples = tables.where(read("development"), task="neorl2/DMSD"), read("fresh_seeds")
     diffmpc = tables.where(read("algorithm_1"), controller="DiffMPC (residual model)")
     hopper, times = parts["latency"]["hopper"], parts["step"]["times"]
     faster = [times[name]["ms"] / times["float32"]["ms"] for name in ("baseline", "compiled")]
@@ -41,7 +39,6 @@ def _headline(parts: speed.Parts) -> str:
     rows = [
         [f"Mean score on {len(tables.by(unseen, 'task'))} held-out plants", scores(unseen)],
         ["Score on NeoRL-2's DMSD, where the published record is 78.7", scores(dmsd)],
-        [f"Mean score on {len(tables.by(plants, 'task'))} development plants", scores(plants)],
         ["Mean score on six samples of D4RL", scores(samples)],
         ["The paper's DiffMPC on those, with small networks", f"{scores(diffmpc)}, within noise"],
         ["Mean score of three bodies under eleven changes, without following and with", followed],
@@ -62,13 +59,14 @@ def blocks() -> dict[str, str]:
     """Returns every generated piece of text, by the name that marks its place in a page."""
     parts = benchmark_parts()
     plain = (
-        *(tables.plants, tables.by_set, tables.algorithm_1, tables.paper_form, tables.inner_step),
+        *(tables.plants, tables.algorithm_1, tables.paper_form, tables.inner_step),
         *(tables.strong, tables.other_runs, tables.variants, tables.parts, tables.dt),
         *(tables.cloning, changes.by_plant, changes.by_change, changes.update_gain, changes.defect),
         *(objectives.speed_table, objectives.limit_text, held_out.held_out, tables.door),
     )
     return {
         **{make.__name__: make() for make in plain},
+        **{name: tables.by_set(name) for name in ("development", "fresh_seeds")},
         "planners": tables.planners(parts["planners"]),
         "samplers": tables.samplers(parts["systems"]),
         "systems": tables.systems(parts["costs"]),

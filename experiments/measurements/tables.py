@@ -100,15 +100,19 @@ def _counts(rows: Sequence[Row]) -> list[str]:
     return [str(count) for count in (len(rows), kept, sum(map(is_loss, rows)))]
 
 
-def by_set() -> str:
+def by_set(study: str) -> str:
+    def name(kind: str, task: str, agent: str) -> str:
+        own = task.removeprefix("itpo/") if kind in ("plant", "neorl2") else f"{kind} {task}"
+        return own if agent == "rebrac" else f"{own}, from {agent}"
+
     rows = [
         [
-            task.removeprefix("itpo/") if kind in ("plant", "neorl2") else f"{kind} {task}",
+            name(*key),
             f"{mean(own, 'base'):.1f}",
             f"{mean(own):.1f}",
             "; ".join(map(run_gain, own)),
         ]
-        for (kind, task), own in by(read("development"), "data", "task").items()
+        for key, own in by(read(study), "data", "task", "agent").items()
     ]
     return markdown(["Set", "Base", DEFAULT, "Gain of each training"], rows)
 
