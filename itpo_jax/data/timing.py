@@ -80,7 +80,7 @@ def dither(s: np.ndarray, a: np.ndarray, ends: np.ndarray) -> np.ndarray:
     own, given_state = (a[rows - 1], a[rows - 2]), np.minimum(given_state, left_by(s[rows]))
     given_all = left_by(*own, s[rows], s[rows] - s[rows - 1], s[rows - 1] - s[rows - 2])
     is_feedback = left_by(*own) > 2 * given_all + 1e-4
-    return np.where(is_feedback, np.minimum(given_all, given_state), given_state)
+    return np.asarray(np.where(is_feedback, np.minimum(given_all, given_state), given_state))
 
 
 def actions_are_late(s: np.ndarray, a: np.ndarray, after: np.ndarray, ends: np.ndarray) -> bool:
