@@ -77,6 +77,4 @@ def is_dithered(data: Dataset) -> bool:
 
 def action_variety(data: Dataset) -> np.ndarray:
     """Returns an upper bound on each action's spread for a given state, with the bounds at ±1."""
-    rows = timing.spread_out(np.arange(len(data)))
-    actions = data.spaces.to_unit(data.actions[rows])
-    return np.asarray(np.sqrt(timing.unexplained(timing.some_columns(data.states[rows]), actions)))
+    return timing.variety(data.states, data.spaces.to_unit(data.actions))

@@ -58,6 +58,12 @@ def unexplained(inputs: np.ndarray, targets: np.ndarray, *, linear: bool = False
     return np.asarray(errors + 1e-9 * targets.var(0, dtype=float) + 1e-30)
 
 
+def variety(s: np.ndarray, a: np.ndarray) -> np.ndarray:
+    """Returns an upper bound on each action's spread for a given state."""
+    rows = spread_out(np.arange(len(s)))
+    return np.asarray(np.sqrt(unexplained(some_columns(s[rows]), a[rows])))
+
+
 def dither(s: np.ndarray, a: np.ndarray, ends: np.ndarray) -> np.ndarray:
     """Returns the size of each action's variation that is no feedback.
 
@@ -66,10 +72,9 @@ def dither(s: np.ndarray, a: np.ndarray, ends: np.ndarray) -> np.ndarray:
     predicts it. Only rows in which the action moves count, so that held steps count too.
     """
     s, rows = some_columns(s), spread_out(np.flatnonzero(ages_of(ends) >= 2))
-    every = spread_out(np.arange(len(s)))
-    given_state = np.sqrt(unexplained(s[every], a[every]))
+    given_state = variety(s, a)
     if len(rows) < FEWEST_ROWS:  # as in a log of single steps
-        return np.asarray(given_state)
+        return given_state
 
     def left_by(*inputs: np.ndarray) -> np.ndarray:
         # The median, since a regression misses the few rows around a saturation.

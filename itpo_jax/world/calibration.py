@@ -15,7 +15,7 @@ _GAUSSIAN_STD = 1.4826  # over the median absolute value
 
 
 def _mean_square(x: Array, errors: float) -> Array:
-    """Returns each column's, lowered by so many standard errors. Rows of NaN do not count."""
+    """Returns each column's mean square, less so many standard errors. NaN does not count."""
     squares, count = jnp.square(x), jnp.isfinite(x).sum(0)
     return jnp.nanmean(squares, 0) - errors * jnp.nanstd(squares, 0) / jnp.sqrt(count)
 
